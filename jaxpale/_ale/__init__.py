@@ -1,0 +1,1 @@
+"""The mathematics, as pure functions of arrays. Nothing here knows of tables or models."""

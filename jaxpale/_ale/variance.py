@@ -1,0 +1,75 @@
+"""Main and total importance, from per-bin sums alone."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxpale._ale.arrays import accumulate, or_zero, ratio, sum_by
+
+
+class Occupancy(NamedTuple):
+    """How the rows lie in the bins: all that a variance over rows needs to know of them."""
+
+    weight: Float[Array, " bins"]
+    position_mean: Float[Array, " bins"]
+    position_variance: Float[Array, " bins"]
+
+    @property
+    def share(self) -> Array:
+        return ratio(self.weight, self.weight.sum())
+
+
+def occupancy(
+    bin: Int[Array, " rows"],
+    position: Float[Array, " rows"],
+    weight: Float[Array, " rows"],
+    bins: int,
+) -> Occupancy:
+    total = sum_by(bin, weight, bins)
+    mean = ratio(sum_by(bin, weight * position, bins), total)
+    squares = sum_by(bin, weight * (position - or_zero(mean, bin)) ** 2, bins)
+    return Occupancy(total, mean, ratio(squares, total))
+
+
+def centred_curves(
+    steps: Float[Array, "bins curves"], rows: Occupancy
+) -> tuple[Float[Array, "edges curves"], Float[Array, " curves"]]:
+    """Accumulate steps into curves whose rows average 0, and give each one's variance over rows."""
+    share, position = rows.share[:, None], rows.position_mean[:, None]
+    at_edges = accumulate(steps)
+    in_bins = at_edges[:-1] + position * steps
+    mean = (share * in_bins).sum(0, keepdims=True)
+    squares = (in_bins - mean) ** 2 + rows.position_variance[:, None] * steps**2
+    return at_edges - mean, (share * squares).sum(0)
+
+
+def excess_by_pin(
+    slabs: Float[Array, "bins paths"],
+    in_use: Bool[Array, " paths"],
+    bin_variance: Float[Array, " bins"],
+    rows: Occupancy,
+) -> Float[Array, " edges"]:
+    """total(c) - main for every pin c, from slab means of local effects less their bin's mean.
+
+    Paths average to the main effect, so the cross term vanishes and every term left is
+    non-negative: rounding cannot bring a total below its main effect.
+    """
+    path_share = in_use.astype(slabs.dtype) / in_use.sum().astype(slabs.dtype)
+
+    def over_paths(values: Array) -> Array:
+        return (values * path_share[None]).sum(1)
+
+    at_edges, path_variance = centred_curves(slabs, rows)
+    between_paths = over_paths(path_variance[None] + at_edges**2)
+
+    # S_k, weighted by the mean of a_ik(c)^2: one form for bins below the pin, one for those above.
+    hidden = jnp.maximum(bin_variance - over_paths(slabs**2), 0)
+    share, position, spread = rows.share, rows.position_mean, rows.position_variance
+    if_below = accumulate(share)[:-1] + share * ((1 - position) ** 2 + spread)
+    if_above = _from_the_top(share)[1:] + share * (position**2 + spread)
+    return between_paths + accumulate(hidden * if_below) + _from_the_top(hidden * if_above)
+
+
+def _from_the_top(values: Array) -> Array:
+    return accumulate(values[::-1])[::-1]

@@ -1,0 +1,58 @@
+"""Checks of plain option values, the limits, and the one warning class."""
+
+import difflib
+import inspect
+import numbers
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+MAX_LEVELS = 1_000
+MAX_BINS = 10_000
+MAX_PAIR_BINS = 200
+MAX_PATHS = 65_536
+MAX_UNLISTED_PAIRS = 5_000
+MAX_SLABS = 50_000_000
+MAX_CELLS = 100_000
+
+
+class AccuracyWarning(UserWarning):
+    """The result was computed as asked, but is probably not the number that you want."""
+
+
+def warn(message: str) -> None:
+    """Warn at the line of the caller's code that entered the package."""
+    package, frame, level = str(Path(__file__).parent), inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, AccuracyWarning, stacklevel=level)
+
+
+def is_integer(value: Any) -> bool:
+    return isinstance(value, numbers.Integral) and not isinstance(value, bool)
+
+
+def check_choice(name: str, value: Any, choices: Sequence[Any]) -> None:
+    if not any(isinstance(value, type(choice)) and value == choice for choice in choices):
+        raise ValueError(f"{name}={value!r} is unknown. Pass one of {listing(choices)}.")
+
+
+def check_count(name: str, value: Any, least: int = 1, most: int | None = None) -> int:
+    if not is_integer(value):
+        raise TypeError(f"{name} must be an integer, but is {value!r}. Pass a plain int.")
+    if value < least:
+        raise ValueError(f"{name}={value} is too small. Pass {least} or more.")
+    if most is not None and value > most:
+        raise ValueError(f"{name}={value:,} is over the limit of {most:,}. Pass a smaller number.")
+    return int(value)
+
+
+def listing(items: Sequence[Any], most: int = 12) -> str:
+    shown = ", ".join(repr(item) for item in items[:most])
+    return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
+
+
+def suggestion(name: Any, names: Sequence[Any]) -> str:
+    close = difflib.get_close_matches(str(name), [n for n in names if isinstance(n, str)], n=1)
+    return f"Did you mean {close[0]!r}?" if close else f"Choose from {listing(names)}."

@@ -1,0 +1,190 @@
+"""One column of any dtype, as numbers that sort the same way."""
+
+import dataclasses
+import datetime
+import decimal
+import numbers
+import re
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+
+_PADDED_NUMBER = re.compile(r"\s+[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*")
+
+
+@dataclasses.dataclass(frozen=True)
+class Column:
+    """Numbers or times in their own dtype, or else codes into `labels`.
+
+    A categorical column has no missing rows: missing is its last level, labelled None.
+    """
+
+    values: np.ndarray
+    missing: np.ndarray
+    labels: tuple[Any, ...] | None = None
+    ordered: bool = False
+    floats: np.ndarray | None = None  # as a JAX model receives it; None for text and times
+
+    @property
+    def categorical(self) -> bool:
+        return self.labels is not None
+
+    @property
+    def sortable(self) -> np.ndarray:
+        return self.values.view(np.int64) if self.values.dtype.kind in "mM" else self.values
+
+    @property
+    def absent(self) -> np.ndarray:
+        """The rows whose value is missing, for either kind of column."""
+        if self.labels is not None and self.labels[-1] is None:
+            return self.values == len(self.labels) - 1
+        return self.missing
+
+    def at(self, rows: np.ndarray) -> "Column":
+        """Some of the rows, without the levels that then no longer occur."""
+        floats = None if self.floats is None else self.floats[rows]
+        values, labels = self.values[rows], self.labels
+        if labels is not None:
+            occurring, values = np.unique(values, return_inverse=True)
+            labels = tuple(labels[code] for code in occurring)
+        return Column(values, self.missing[rows], labels, self.ordered, floats)
+
+
+def read_array_column(name: Hashable, values: np.ndarray, categorical: bool) -> Column:
+    if values.dtype.kind == "O":
+        missing = np.array([_is_missing(value) for value in values])
+        return read_column(name, values[~missing], missing, categorical)
+    return read_column(name, values, np.zeros(len(values), bool), categorical)
+
+
+def read_column(
+    name: Hashable,
+    present: np.ndarray,
+    missing: np.ndarray,
+    categorical: bool,
+    declared: Sequence[Any] | None = None,
+) -> Column:
+    """Read a column from its values that are `present` and a mask of the rows that are not."""
+    labels, numeric = present, True
+    if present.dtype.kind in "OUST":
+        present, numeric = _from_objects(present.astype(object, copy=False), categorical)
+    elif present.dtype.kind == "c" or present.dtype.names:
+        raise TypeError(
+            f"Column {name!r} has dtype {present.dtype}, which has no order. Convert it to real "
+            "numbers or strings."
+        )
+    elif present.dtype.kind == "V" or present.dtype == np.float16:
+        present = present.astype(np.float32)  # NumPy sees bfloat16 as raw bytes
+
+    if present.dtype.kind in "fmM" and (absent := np.isnan(present)).any():
+        missing = missing.copy()
+        missing[np.flatnonzero(~missing)[absent]] = True
+        present, labels = present[~absent], labels[~absent]
+    floats = None
+    if numeric and present.dtype.kind in "biuf":
+        floats = _spread(present.astype(float), missing, np.nan) if missing.any() else present
+    if categorical or present.dtype.kind in "bO":
+        codes, levels = _levels(name, labels if declared else present, missing, declared)
+        return Column(codes, np.zeros_like(missing), levels, declared is not None, floats)
+    return Column(_spread(present, missing, 0), missing, floats=floats)
+
+
+def _is_missing(value: Any) -> bool:
+    if value is None or type(value).__name__ in ("NAType", "NaTType"):
+        return True
+    return isinstance(value, numbers.Number) and value != value
+
+
+def _spread(present: np.ndarray, missing: np.ndarray, filler: float) -> np.ndarray:
+    if not missing.any():
+        return present
+    values = np.full(len(missing), filler, present.dtype)
+    values[~missing] = present
+    return values
+
+
+def _from_objects(objects: np.ndarray, categorical: bool) -> tuple[np.ndarray, bool]:
+    """Python objects in a NumPy dtype if they have one, and whether a JAX model could take them."""
+    kinds = set(map(type, objects))
+
+    def all_are(*bases: Any) -> bool:
+        return all(issubclass(kind, bases) for kind in kinds)
+
+    if not kinds:
+        return objects.astype(float), True
+    if all_are(bool, np.bool_):
+        return objects.astype(bool), True
+    if all_are(numbers.Integral) and max(map(abs, objects)) < 2**63:
+        return objects.astype(np.int64), True
+    if all_are(numbers.Real, decimal.Decimal):
+        return objects.astype(float), True
+    if categorical:
+        return objects, False
+    if all_are(datetime.date):
+        return np.array([_naive(value) for value in objects], "datetime64[us]"), False
+    if all_are(datetime.time):
+        midnight = datetime.datetime.min
+        since = [midnight.combine(midnight, value, None) - midnight for value in objects]
+        return np.array(since, "timedelta64[us]"), False
+    if all_are(datetime.timedelta):
+        return np.array(list(objects), "timedelta64[us]"), False
+    # Some CSV readers leave the numbers of "39, 77516" as text because of the space.
+    if all_are(str) and all(map(_PADDED_NUMBER.fullmatch, objects)):
+        return objects.astype(float), False
+    return objects, False
+
+
+def _naive(value: datetime.date) -> datetime.date:
+    if isinstance(value, datetime.datetime) and value.tzinfo is not None:
+        return value.astimezone(datetime.UTC).replace(tzinfo=None)
+    return value
+
+
+def _levels(
+    name: Hashable, present: np.ndarray, missing: np.ndarray, declared: Sequence[Any] | None
+) -> tuple[np.ndarray, tuple[Any, ...]]:
+    """Codes and labels of the levels that occur: in the declared order, or else sorted."""
+    if present.dtype.kind == "O":
+        try:
+            distinct = set(present)
+        except TypeError:
+            raise TypeError(
+                f"Column {name!r} holds lists or other nested values. Spread them over columns "
+                "of their own, or convert them to strings."
+            ) from None
+        try:
+            labels = sorted(distinct)
+        except TypeError:
+            labels = sorted(distinct, key=lambda label: (type(label).__name__, str(label)))
+        code = {label: index for index, label in enumerate(labels)}
+        codes = np.fromiter(map(code.__getitem__, present), np.intp, len(present))
+    else:
+        unique, codes = np.unique(present, return_inverse=True)
+        labels = list(unique) if unique.dtype.kind in "mM" else unique.tolist()
+        if unique.dtype.kind in "mM" and declared is not None:
+            declared = list(np.array(declared, unique.dtype))
+    if declared is not None:
+        rank = {label: index for index, label in enumerate(declared)}
+        order = np.argsort([rank[label] for label in labels])
+        codes, labels = np.argsort(order)[codes], [labels[index] for index in order]
+    codes = _spread(codes, missing, len(labels))
+    return codes, (*labels, None) if missing.any() else tuple(labels)
+
+
+def one_hot_column(name: Hashable, parts: Sequence[Column], labels: Sequence[Any]) -> Column:
+    """The categorical column that a group of indicator columns stands for."""
+    for part, label in zip(parts, labels, strict=True):
+        if part.floats is None or not np.isin(part.floats, (0, 1)).all():
+            raise ValueError(
+                f"Column {label!r} of the one_hot group {name!r} holds values other than 0 and 1. "
+                "Pass the indicators unscaled, and scale them inside the model."
+            )
+    hot = np.stack([part.floats == 1 for part in parts], axis=1)
+    if (crowded := np.count_nonzero(hot.sum(1) > 1)) > 0:
+        raise ValueError(
+            f"The one_hot group {name!r} has more than one 1 in {crowded:,} rows. List only the "
+            "indicators of a single category."
+        )
+    codes = np.where(hot.any(1), hot.argmax(1) + 1, 0)
+    return Column(codes, np.zeros(len(hot), bool), ("(none)", *labels)).at(np.arange(len(hot)))

@@ -1,0 +1,99 @@
+"""An order for unordered levels, so that neighbours are alike in the other columns."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from jaxpale._data.columns import Column
+
+QUANTILES = 100
+TIED = 1e-9
+
+
+def level_order(column: Column, others: Iterable[Column], weight: np.ndarray | None) -> np.ndarray:
+    """The column's codes, by classical one-dimensional scaling of the distances between levels."""
+    assert column.labels is not None
+    levels = len(column.labels)
+    if column.ordered or levels <= 2:
+        return np.arange(levels)
+    weight = np.ones(len(column.values)) if weight is None else weight
+    distance = np.zeros((levels, levels))
+    for other in others:
+        measure = _share_distance if other.categorical else _distribution_distance
+        distance += measure(column.values, levels, other, weight)
+    return _scale(distance)
+
+
+def _table(
+    row: np.ndarray, column: np.ndarray, weight: np.ndarray, shape: tuple[int, int]
+) -> np.ndarray:
+    return np.bincount(row * shape[1] + column, weight, shape[0] * shape[1]).reshape(shape)
+
+
+def _between(profiles: np.ndarray, metric: str) -> np.ndarray:
+    from scipy.spatial import distance  # slow to import, and seldom needed
+
+    return distance.squareform(distance.pdist(profiles, metric))
+
+
+def _share_distance(
+    codes: np.ndarray, levels: int, other: Column, weight: np.ndarray
+) -> np.ndarray:
+    """Half the sum over the other column's values of |P(value | a) - P(value | b)|."""
+    share = weight / np.bincount(codes, weight, levels)[codes]
+    # A value seen with one level only adds the same to all its distances. Setting those aside
+    # keeps the table small when the other column is an identifier.
+    witness = np.zeros(other.values.max() + 1, codes.dtype)
+    witness[other.values] = codes
+    is_shared = np.bincount(other.values, witness[other.values] != codes) > 0
+    own = np.bincount(codes, share * ~is_shared[other.values], levels)
+    distance = (own[:, None] + own[None]) * (1 - np.eye(levels))
+
+    value = np.where(is_shared, np.cumsum(is_shared) - 1, -1)[other.values]
+    at_once = 2**22 // levels
+    for start in range(0, value.max() + 1, at_once):
+        width = min(at_once, value.max() + 1 - start)
+        rows = (value >= start) & (value < start + width)
+        table = _table(codes[rows], value[rows] - start, share[rows], (levels, width))
+        distance += _between(table, "cityblock")
+    return distance / 2
+
+
+def _distribution_distance(
+    codes: np.ndarray, levels: int, other: Column, weight: np.ndarray
+) -> np.ndarray:
+    """The largest gap between two levels' distribution functions, at the column's quantiles."""
+    present = ~other.missing & (weight > 0)
+    if not present.any():
+        return np.zeros((levels, levels))
+    codes, values, weight = codes[present], other.sortable[present], weight[present]
+    order = np.argsort(values)
+    running = np.cumsum(weight[order])
+    # No value lies between an interpolated quantile and the order statistic below it.
+    below = np.floor(np.linspace(0, 1, QUANTILES) * max(running[-1] - 1, 0) + 1e-7)
+    grid = values[order[np.searchsorted(running, below, side="right").clip(0, len(order) - 1)]]
+    running = _table(codes, np.searchsorted(grid, values), weight, (levels, QUANTILES + 1)).cumsum(
+        1
+    )
+    seen = running[:, -1] > 0
+    functions = running / np.where(seen, running[:, -1], 1)[:, None]
+    return _between(functions, "chebyshev") * np.outer(seen, seen)
+
+
+def _scale(distance: np.ndarray) -> np.ndarray:
+    levels = len(distance)
+    if distance.max() < TIED:
+        return np.arange(levels)
+    squared = distance**2
+    centred = squared - squared.mean(0) - squared.mean(1)[:, None] + squared.mean()
+    values, vectors = np.linalg.eigh(-centred / 2)
+    top = vectors[:, values >= values[-1] * (1 - TIED)]
+    # An eigenvector's sign, and its direction if the top eigenvalue repeats, vary by platform.
+    # A projection does not: take that of the labels' ranks, or failing that of one level.
+    for probe in (np.linspace(-1, 1, levels), *-np.eye(levels)):
+        coordinate = top @ (top.T @ probe)
+        if np.abs(coordinate).max() > 1e-6:
+            break
+    order = np.argsort(coordinate)
+    apart = np.diff(coordinate[order]) > TIED * np.ptp(coordinate)
+    return order[np.lexsort((order, np.cumulative_sum(apart, include_initial=True)))]

@@ -1,0 +1,76 @@
+"""Which variables a table has. A variable is a column, or a one-hot group of columns."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any, NamedTuple
+
+from jaxpale._data.columns import Column, one_hot_column
+from jaxpale._data.names import as_list, check_distinct, locate, locate_all
+from jaxpale._data.sources import Source
+
+
+class Variables(NamedTuple):
+    column_names: tuple[Hashable, ...]
+    names: tuple[Hashable, ...]
+    of_column: tuple[int, ...]
+    groups: tuple[int, ...]  # the variables that are one-hot groups
+
+    def columns(self, variable: int) -> list[int]:
+        return [column for column, owner in enumerate(self.of_column) if owner == variable]
+
+    def locate(self, argument: str, key: Any) -> int:
+        """The variable that a name, a column's position or a group's name stands for."""
+        for variable in self.groups:
+            if key == self.names[variable]:
+                return variable
+        return self.of_column[locate(argument, key, self.column_names)]
+
+    def explained(self, features: Any) -> tuple[int, ...]:
+        if features is None:
+            return tuple(range(len(self.names)))
+        found = tuple(self.locate("features", key) for key in as_list(features))
+        if not found:
+            raise ValueError("features is empty. Name at least one column, or leave it out.")
+        check_distinct("features", [self.names[variable] for variable in found])
+        return found
+
+
+def find_variables(source: Source, feature_names: Any, one_hot: Any) -> Variables:
+    width = source.shape[1]
+    names = source.labels or tuple(f"x{index}" for index in range(width))
+    if feature_names is not None:
+        names = tuple(as_list(feature_names))
+        if len(names) != width:
+            raise ValueError(
+                f"feature_names has {len(names)} names, but X has {width} columns. Give one name "
+                "for each column."
+            )
+        check_distinct("feature_names", names)
+    if one_hot is not None and not isinstance(one_hot, Mapping):
+        raise TypeError(
+            f"one_hot is a {type(one_hot).__name__}. Pass a dict such as {{'colour': [3, 4, 5]}}."
+        )
+
+    group_of: dict[int, Hashable] = {}
+    for group, keys in (one_hot or {}).items():
+        columns = locate_all(f"one_hot[{group!r}]", keys, names)
+        if not columns:
+            raise ValueError(f"one_hot[{group!r}] is empty. List the group's indicator columns.")
+        if group in names and names.index(group) not in columns:
+            raise ValueError(f"one_hot: {group!r} already names a column. Rename the group.")
+        check_distinct("one_hot", [names[column] for column in [*group_of, *columns]])
+        group_of.update(dict.fromkeys(columns, group))
+
+    owners = [group_of.get(column, name) for column, name in enumerate(names)]
+    index = {owner: variable for variable, owner in enumerate(dict.fromkeys(owners))}
+    groups = tuple(index[group] for group in one_hot or {})
+    return Variables(names, tuple(index), tuple(index[owner] for owner in owners), groups)
+
+
+def merge_groups(columns: list[Column], variables: Variables) -> list[Column]:
+    """One `Column` for each variable."""
+    merged = dict(zip(variables.of_column, columns, strict=True))
+    for group in variables.groups:
+        parts = variables.columns(group)
+        labels = [variables.column_names[part] for part in parts]
+        merged[group] = one_hot_column(variables.names[group], [columns[p] for p in parts], labels)
+    return list(merged.values())

@@ -1,0 +1,65 @@
+"""Sample weights: their checks, their scale, and the cumulative weights at which edges lie."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpale._placement import is_traced, to_host
+
+
+def read_weights(sample_weight: Any, rows: int) -> Any:
+    """A traced array, or else a checked NumPy array of floats."""
+    weight = sample_weight if is_traced(sample_weight) else to_host(sample_weight)
+    if weight.shape != (rows,):
+        raise ValueError(
+            f"sample_weight has shape {weight.shape}, but X has {rows:,} rows. Pass one weight "
+            "for each row."
+        )
+    if is_traced(weight):
+        return weight.astype(jnp.result_type(float))
+    try:
+        weight = weight if weight.dtype == np.float32 else weight.astype(float)
+    except (TypeError, ValueError):
+        raise TypeError(f"sample_weight has dtype {weight.dtype}. Pass numbers.") from None
+    for bad, kind in ((~np.isfinite(weight), "missing or infinite"), (weight < 0, "negative")):
+        if bad.any():
+            raise ValueError(
+                f"sample_weight is {kind} in {np.count_nonzero(bad):,} rows, first in row "
+                f"{bad.argmax()}. Pass finite weights of 0 or more."
+            )
+    if np.count_nonzero(weight) < 2:
+        raise ValueError("sample_weight is positive in fewer than two rows. Give more rows weight.")
+    return weight
+
+
+def in_units(weight: Any, eps: float) -> tuple[Any, Any]:
+    """Weights in units of the smallest, and that unit. `eps` is the precision they came in.
+
+    Weights such as 0.1 and 0.3 become whole numbers, whose sums are exact.
+    """
+    xp = weight.__array_namespace__()
+    unit = xp.maximum(xp.where(weight > 0, weight, xp.inf).min(), weight.max() / 2**20)
+    scaled = weight / unit
+    whole = xp.round(scaled)
+    return xp.where(abs(scaled - whole) <= 4 * eps * scaled, whole, scaled), unit
+
+
+def edge_ranks(weight: Any, bins: int, eps: float) -> Any:
+    """Where in the sorted rows the cumulative weight first reaches k / bins of the total."""
+    xp = weight.__array_namespace__()
+    running = xp.cumsum(weight)
+    total, k = running[-1], xp.arange(1, bins + 1, dtype=weight.dtype)
+    # In two parts, so that nothing rounds while sums of whole weights are exact.
+    base = xp.floor(total / bins)
+    exact = k * base + xp.ceil(k * (total - base * bins) / bins - 0.25 / bins)
+    tolerant = k * (total / bins) - total * (4 * eps + 1e-12)
+    ranks = xp.searchsorted(running, xp.where((weight % 1 == 0).all(), exact, tolerant))
+    # The last edge is the maximum, however little that row weighs.
+    last = len(weight) - 1 - xp.argmax(weight[::-1] > 0)
+    return xp.where(k == bins, last, xp.minimum(ranks, last))
+
+
+def plain_ranks(rows: Any, bins: int, k: Any) -> Any:
+    """The same without weights: ceil(rows * k / bins) - 1, with no overflow."""
+    return rows // bins * k + (rows % bins * k + bins - 1) // bins - 1

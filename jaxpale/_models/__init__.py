@@ -1,0 +1,1 @@
+"""Any model as "rows in, predictions out", on a device or on the host."""

@@ -1,0 +1,187 @@
+"""`Effects` and `Curve`: main effects, and the paths about them."""
+
+import dataclasses
+from collections.abc import Hashable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from jaxpale._checks import listing
+from jaxpale._data.variables import Variables
+from jaxpale._results.base import Tabular, by_output, is_concrete, normal_quantile, result, static
+from jaxpale._results.importance import Importance, Interval
+from jaxpale._results.tables import Table, long_columns, make_frame
+
+
+def label_array(labels: tuple[Any, ...]) -> np.ndarray:
+    if all(isinstance(label, int | float) for label in labels):
+        return np.array(labels)
+    return np.fromiter(labels, object, len(labels))
+
+
+def head(array: Any, outputs: tuple[Hashable, ...], *lengths: int) -> Any:
+    """The first entries along the axes before that of the outputs."""
+    if array is None:
+        return None
+    return array[(..., *map(slice, lengths), *[slice(None)] * (len(outputs) > 1))]
+
+
+def find_feature(key: Any, variables: Variables, features: tuple[Hashable, ...]) -> int:
+    try:
+        name = variables.names[variables.locate("feature", key)]
+    except ValueError as error:
+        raise KeyError(str(error)) from None
+    if name not in features:
+        raise KeyError(f"{name!r} was not explained. Choose from {listing(features)}.")
+    return features.index(name)
+
+
+def bins_in_use(n_bins: Any, feature: int, padded: int) -> int:
+    """Traced shapes cannot depend on ties, so padding is cut off once the values are known."""
+    return int(np.max(jax.device_get(n_bins)[..., feature])) if is_concrete(n_bins) else padded
+
+
+@result
+class Curve:
+    """One feature's main effect, centred so that it averages 0 over the rows.
+
+    Attributes:
+        values: The effect at each point of `grid`, of shape `(points,)` or `(points, outputs)`.
+        counts: Rows in each bin of a numeric feature, or at each level of a categorical one.
+            With `sample_weight`, the sums of their weights.
+        stderr: Standard errors of `values`, or None without `bootstrap`.
+        feature: The feature's name.
+        outputs: The names of the model's outputs.
+    """
+
+    values: Array
+    counts: Array
+    stderr: Array | None
+    _edges: Any
+    _paths: dict[str, Array]
+    feature: Hashable = static()
+    outputs: tuple[Hashable, ...] = static()
+    _labels: tuple[Any, ...] | None = static()
+
+    @property
+    def categorical(self) -> bool:
+        """Whether `grid` holds levels."""
+        return self._labels is not None
+
+    @property
+    def grid(self) -> Any:
+        """The edges, or the levels in their order. The level of missing values is None."""
+        return self._edges if self._labels is None else label_array(self._labels)
+
+    def paths(self, rule: str) -> Array:
+        """The paths of `"quantile"`, `"connected"` or `"custom"`, one row each.
+
+        All meet the curve at their pin, and they average to it.
+        """
+        if rule not in self._paths:
+            raise ValueError(
+                f"No {rule!r} paths were computed, only {listing(list(self._paths)) or 'the curve'}. "
+                "Ask for them with paths=."
+            )
+        return self._paths[rule]
+
+    def interval(self, level: float = 0.95) -> Interval:
+        """A band, point by point: `values` less and plus a normal quantile times `stderr`."""
+        margin = normal_quantile(level, self.stderr) * self.stderr  # type: ignore[operator]
+        return Interval(self.values - margin, self.values + margin)
+
+    def plot(self, **options: Any) -> Any:
+        """Draw the curve with [`plot.curve`][jaxpale.plot.curve], and return the axes."""
+        from jaxpale import plot
+
+        return plot.curve(self, **options)
+
+    def __repr__(self) -> str:
+        return f"Curve of {self.feature!r}, with values of shape {np.shape(self.values)}"
+
+    def _cut(self, bins: int) -> "Curve":
+        return dataclasses.replace(
+            self,
+            values=head(self.values, self.outputs, bins + 1),
+            counts=self.counts[..., : bins + self.categorical],
+            stderr=head(self.stderr, self.outputs, bins + 1),
+            _edges=None if self.categorical else self._edges[..., : bins + 1],
+            _paths={rule: head(p, self.outputs, bins + 1) for rule, p in self._paths.items()},
+        )
+
+
+@result
+class Effects(Tabular):
+    """Every feature's [`Curve`][jaxpale.Curve], by name or position: `effects["hour"]`.
+
+    Attributes:
+        importance: The importances from the same pass.
+        mean: The mean prediction.
+    """
+
+    importance: Importance
+    mean: Array
+    _curves: tuple[Curve, ...]
+    _n_bins: Array
+    _variables: Variables = static()
+
+    @property
+    def features(self) -> tuple[Hashable, ...]:  # type: ignore[override]
+        """The features' names."""
+        return self.importance.features
+
+    def __getitem__(self, feature: Any) -> Curve:
+        return self._curve(find_feature(feature, self._variables, self.features))
+
+    def __iter__(self) -> Iterator[Hashable]:
+        return iter(self.features)
+
+    def __len__(self) -> int:
+        return len(self.features)
+
+    def to_frame(self, library: str | None = None) -> Any:
+        """A row for each feature, grid point, output and stacked step.
+
+        `grid` holds the edge or level and `effect` the curve's value. `count` is that of the
+        level, or of the bin that ends at the edge. `library` is as for
+        [`Importance.to_frame`][jaxpale.Importance.to_frame].
+        """
+        parts = [_curve_columns(self._curve(index)) for index in range(len(self))]
+        columns = {
+            name: [value for part in parts for value in part[name]]
+            if isinstance(parts[0][name], list)
+            else np.concatenate([part[name] for part in parts])
+            for name in parts[0]
+        }
+        return make_frame(columns, library, self.importance._library)
+
+    def plot(self, **options: Any) -> Any:
+        """Draw a grid of curves with [`plot.curves`][jaxpale.plot.curves], and return the axes."""
+        from jaxpale import plot
+
+        return plot.curves(self, **options)
+
+    def _curve(self, index: int) -> Curve:
+        curve = self._curves[index]
+        if curve.categorical:
+            return curve
+        return curve._cut(bins_in_use(self._n_bins, index, curve.counts.shape[-1]))
+
+    def _table(self) -> Table | None:
+        return self.importance._table()
+
+
+def _curve_columns(curve: Curve) -> dict[str, Any]:
+    values = {"effect": by_output(curve.values, curve.outputs)}
+    if curve.stderr is not None:
+        values["stderr"] = by_output(curve.stderr, curve.outputs)
+    shape, counts = values["effect"].shape, np.asarray(curve.counts)
+    if not curve.categorical:
+        counts = np.pad(counts, [(0, 0)] * (counts.ndim - 1) + [(1, 0)])
+    values = {"grid": np.broadcast_to(np.asarray(curve.grid)[..., None], shape), **values}
+    values["count"] = counts[..., None]
+    columns = long_columns({"feature": [curve.feature] * shape[-2]}, curve.outputs, values)
+    grid = columns["grid"]
+    return columns | {"grid": list(grid) if grid.dtype.kind in "mM" else grid.tolist()}

@@ -1,0 +1,198 @@
+"""`Interactions` and `Surface`: second-order effects."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array
+
+from jaxpale._data.variables import Variables
+from jaxpale._results.base import Tabular, by_output, is_concrete, result, static
+from jaxpale._results.effects import bins_in_use, find_feature, head, label_array
+from jaxpale._results.tables import Table, long_columns, make_frame, number_format, ranked_table
+
+PAIRS_SHOWN = 15
+
+
+@result
+class Surface:
+    """The interaction of two features, the first along the first axis.
+
+    Attributes:
+        values: The pure interaction on `grids`, with no main effect of its own and mean 0. It has
+            a last axis of outputs if there are several.
+        joint: The mean prediction, plus both main effects, plus `values`.
+        counts: The members of each cell between grid points. An empty cell borrowed its local
+            effect from the nearest occupied one.
+        features: The two names.
+        outputs: The names of the model's outputs.
+    """
+
+    values: Array
+    joint: Array
+    counts: Array
+    _edges: tuple[Any, Any]
+    features: tuple[Hashable, Hashable] = static()
+    outputs: tuple[Hashable, ...] = static()
+    _labels: tuple[Any, Any] = static()
+
+    @property
+    def grids(self) -> tuple[Any, ...]:
+        """Each feature's edges, or its levels in their order."""
+        both = zip(self._edges, self._labels, strict=True)
+        return tuple(edges if labels is None else label_array(labels) for edges, labels in both)
+
+    def plot(self, **options: Any) -> Any:
+        """Draw the surface with [`plot.surface`][jaxpale.plot.surface], and return the axes."""
+        from jaxpale import plot
+
+        return plot.surface(self, **options)
+
+    def __repr__(self) -> str:
+        return f"Surface of {self.features!r}, with values of shape {np.shape(self.values)}"
+
+
+@result
+class PairVariances:
+    """The measures of [`Interactions`][jaxpale.Interactions] as variances.
+
+    Attributes:
+        pairs: The variance of each pair's surface over the rows.
+        second_order: The variance of each feature's main effect plus its surfaces.
+    """
+
+    pairs: Array
+    second_order: Array
+
+    def __repr__(self) -> str:
+        return f"PairVariances(pairs={self.pairs}, second_order={self.second_order})"
+
+
+@result
+class Interactions(Tabular):
+    """Second-order importances. `result["a", "b"]` is that pair's [`Surface`][jaxpale.Surface].
+
+    Arrays have a last axis of outputs if there are several.
+
+    Attributes:
+        pairs: A symmetric matrix of square roots, 0 on the diagonal and NaN where not computed.
+        second_order: For each feature, the root of the variance of its main effect plus its
+            computed surfaces.
+        r2: The share of the prediction's variance that main effects and computed surfaces explain.
+        variance: `pairs` and `second_order` as variances.
+        features: The features' names.
+        outputs: The names of the model's outputs.
+        backend: `"jax"` or `"host"`, whichever ran.
+    """
+
+    pairs: Array
+    second_order: Array
+    r2: Array
+    variance: PairVariances
+    _surfaces: tuple[Array, ...]  # stacked in groups of one shape, as `_computed` lists them
+    _counts: tuple[Array, ...]
+    _main: Array
+    _mean: Array
+    _edges: tuple[Any, ...]
+    _n_bins: Array
+    features: tuple[Hashable, ...] = static()
+    outputs: tuple[Hashable, ...] = static()
+    backend: str = static()
+    _computed: tuple[tuple[tuple[int, int], ...], ...] = static()
+    _labels: tuple[Any, ...] = static()
+    _variables: Variables = static()
+    _library: str | None = static()
+
+    def __getitem__(self, pair: tuple[Any, Any]) -> Surface:
+        if not isinstance(pair, tuple) or len(pair) != 2:
+            raise KeyError(f"{pair!r} is not a pair. Index with two features: result['a', 'b'].")
+        first, second = (find_feature(key, self._variables, self.features) for key in pair)
+        for group, computed in enumerate(self._computed):
+            for stored in {(first, second), (second, first)}.intersection(computed):
+                return self._surface(first, second, group, computed.index(stored))
+        raise KeyError(f"The pair {pair!r} was not computed. List it in pairs.")
+
+    def to_frame(self, library: str | None = None) -> Any:
+        """A row for each computed pair, output and stacked step.
+
+        `library` is as for [`Importance.to_frame`][jaxpale.Importance.to_frame].
+        """
+        first, second = self._pair_indices()
+        names = {
+            "first": [self.features[i] for i in first],
+            "second": [self.features[i] for i in second],
+        }
+        values = {"importance": by_output(self.pairs, self.outputs)[..., first, second, :]}
+        return make_frame(long_columns(names, self.outputs, values), library, self._library)
+
+    def plot(self, **options: Any) -> Any:
+        """Draw the matrix with [`plot.pairs`][jaxpale.plot.pairs], and return the axes."""
+        from jaxpale import plot
+
+        return plot.pairs(self, **options)
+
+    def _pair_indices(self) -> np.ndarray:
+        return np.array(sorted(sorted(pair) for group in self._computed for pair in group)).T
+
+    def _surface(self, first: int, second: int, group: int, index: int) -> Surface:
+        several = len(self.outputs) > 1
+        tail = (slice(None),) * several
+        values = self._surfaces[group][(..., index, slice(None), slice(None), *tail)]
+        counts = self._counts[group][..., index, :, :]
+        if self._computed[group][index] != (first, second):
+            values, counts = values.swapaxes(-1 - several, -2 - several), counts.swapaxes(-1, -2)
+        down, across = (
+            bins_in_use(self._n_bins, feature, padded) if labels is None else len(labels) - 1
+            for feature, padded in zip((first, second), counts.shape[-2:], strict=True)
+            for labels in [self._labels[feature]]
+        )
+        values = head(values, self.outputs, down + 1, across + 1)
+        joint = (
+            values
+            + self._mean[(..., None, None, *tail)]
+            + self._main[(..., first, slice(down + 1), None, *tail)]
+            + self._main[(..., second, None, slice(across + 1), *tail)]
+        )
+        edges = [
+            None if self._edges[feature] is None else self._edges[feature][..., : bins + 1]
+            for feature, bins in ((first, down), (second, across))
+        ]
+        return Surface(
+            values,
+            joint,
+            counts[..., :down, :across],
+            (edges[0], edges[1]),
+            (self.features[first], self.features[second]),
+            self.outputs,
+            (self._labels[first], self._labels[second]),
+        )
+
+    def _table(self) -> Table | None:
+        if not is_concrete(self.r2) or self.r2.ndim > (len(self.outputs) > 1):
+            return None
+        first, second = self._pair_indices()
+        values = by_output(self.pairs, self.outputs)[first, second]
+        second_order, r2 = (by_output(a, self.outputs) for a in (self.second_order, self.r2))
+        names = [
+            f"{self.features[a]} : {self.features[b]}" for a, b in zip(first, second, strict=True)
+        ]
+        notes, style = [], number_format(second_order)
+        if len(names) > PAIRS_SHOWN:
+            notes.append(
+                f"The strongest {PAIRS_SHOWN} of {len(names):,} pairs; to_frame() has all."
+            )
+        for output, label in enumerate(self.outputs):
+            of = f" of {label}" if len(self.outputs) > 1 else ""
+            order = np.argsort(-second_order[:, output], kind="stable")
+            shown = [f"{self.features[i]} {second_order[i, output]:{style}}" for i in order[:5]]
+            notes.append(f"Second order{of}: {', '.join(shown)}{', ...' * (len(order) > 5)}")
+            notes.append(f"R²{of} from main effects and pairs: {r2[output]:.4f}")
+        possible = len(self.features) * (len(self.features) - 1) // 2
+        if len(names) < possible:
+            notes.append(
+                f"Second order and R² cover only the {len(names):,} of {possible:,} pairs computed."
+            )
+        title, columns = "ALE pair importance, in units of the prediction", {"importance": values}
+        return ranked_table(
+            title, "pair", names, self.outputs, columns, values, None, notes, PAIRS_SHOWN
+        )

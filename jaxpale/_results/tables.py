@@ -1,0 +1,125 @@
+"""Results as text, as HTML and as data frames."""
+
+import html
+import importlib.util
+import math
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import narwhals as nw
+import numpy as np
+
+from jaxpale._checks import check_choice
+
+LIBRARIES = ("pandas", "polars", "pyarrow")
+
+
+class Table(NamedTuple):
+    title: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    labels: int  # leading columns that hold text
+    notes: Sequence[str] = ()
+
+    def text(self) -> str:
+        lines = [self.header, *self.rows]
+        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+        aligned = (
+            "  ".join(
+                cell.ljust(width) if index < self.labels else cell.rjust(width)
+                for index, (cell, width) in enumerate(zip(line, widths, strict=True))
+            ).rstrip()
+            for line in lines
+        )
+        return "\n".join([self.title, *aligned, *self.notes])
+
+    def html(self) -> str:
+        def line(cells: Sequence[str], tag: str) -> str:
+            sides = ["left"] * self.labels + ["right"] * (len(cells) - self.labels)
+            parts = (
+                f'<{tag} style="text-align:{side}">{html.escape(cell)}</{tag}>'
+                for cell, side in zip(cells, sides, strict=True)
+            )
+            return f"<tr>{''.join(parts)}</tr>"
+
+        body = "".join(line(row, "td") for row in self.rows)
+        notes = "".join(f"<div><small>{html.escape(note)}</small></div>" for note in self.notes)
+        # The classes keep MathJax from reading dollar signs in names.
+        return (
+            f'<div class="tex2jax_ignore mathjax_ignore"><div>{html.escape(self.title)}</div>'
+            f"<table><thead>{line(self.header, 'th')}</thead><tbody>{body}</tbody></table>"
+            f"{notes}</div>"
+        )
+
+
+def number_format(*arrays: np.ndarray) -> str:
+    """One format for a whole table, which gives its largest value four digits."""
+    largest = max(float(np.abs(a[np.isfinite(a)]).max(initial=0)) for a in arrays) or 1.0
+    if not 1e-4 <= largest < 1e9:
+        return ".2e"
+    return f".{max(3 - math.floor(math.log10(largest)), 0)}f"
+
+
+def ranked_table(
+    title: str,
+    item: str,
+    names: Sequence[Hashable],
+    outputs: Sequence[Hashable],
+    columns: Mapping[str, np.ndarray],
+    by: np.ndarray,
+    errors: Mapping[str, np.ndarray] | None = None,
+    notes: Sequence[str] = (),
+    most: int | None = None,
+) -> Table:
+    """Columns of shape (items, outputs), one output after another, with the largest `by` first."""
+    style, several, rows = number_format(*columns.values()), len(outputs) > 1, []
+    for output, label in enumerate(outputs):
+        for index in np.argsort(-by[:, output], kind="stable")[:most]:
+            cells = [
+                format(values[index, output], style)
+                + (f" ± {errors[name][index, output]:{style}}" if errors else "")
+                for name, values in columns.items()
+            ]
+            rows.append([*[str(label)] * several, str(names[index]), *cells])
+    return Table(title, [*["output"] * several, item, *columns], rows, 1 + several, notes)
+
+
+def long_columns(
+    labels: Mapping[str, Sequence[Any]],
+    outputs: Sequence[Hashable],
+    values: Mapping[str, np.ndarray],
+) -> dict[str, Any]:
+    """Flatten values of shape (*stacked, items, outputs), with a column to index each axis."""
+    shape = next(iter(values.values())).shape
+    *stacked, item, output = np.indices(shape).reshape(len(shape), -1)
+    names = ["step"] if len(stacked) == 1 else [f"step{axis}" for axis in range(len(stacked))]
+    columns: dict[str, Any] = dict(zip(names, stacked, strict=True))
+    columns.update({name: [found[i] for i in item] for name, found in labels.items()})
+    if len(outputs) > 1:
+        columns["output"] = [outputs[i] for i in output]
+    return columns | {name: np.broadcast_to(found, shape).ravel() for name, found in values.items()}
+
+
+def make_frame(columns: Mapping[str, Any], library: str | None, default: str | None) -> Any:
+    if library is not None:
+        check_choice("library", library, LIBRARIES)
+    wanted = [library] if library else [default] if default in LIBRARIES else LIBRARIES
+    installed = [name for name in wanted if name and importlib.util.find_spec(name)]
+    if not installed:
+        raise ImportError(
+            f"to_frame() needs {' or '.join(map(str, wanted))}. Install one with pip."
+        )
+    if installed[0] != "pandas":
+        columns = {name: _of_one_type(values) for name, values in columns.items()}
+    return nw.from_dict(dict(columns), backend=installed[0]).to_native()  # type: ignore[arg-type]
+
+
+def _of_one_type(values: Any) -> Any:
+    if not isinstance(values, list):
+        return values
+    kinds = {type(value) for value in values if value is not None}
+    if len(kinds) <= 1 and kinds <= {str, int, float, bool}:
+        return values
+    if kinds <= {int, float}:
+        return np.array(values, float)
+    return [None if value is None else str(value) for value in values]

@@ -1,0 +1,1 @@
+"""Runs: the model stage and the path stage, block by block, eagerly or traced."""

@@ -1,0 +1,158 @@
+"""Run stages over all features or pairs, a block at a time, so that memory stays bounded.
+
+Called eagerly this is a Python loop, which can show progress and be interrupted. Traced, it is a
+`lax.map` over the same stages.
+"""
+
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxpale._ale.feature import ORDER
+from jaxpale._data.prepared import Prepared
+from jaxpale._models.connect import Connection, ModelOptions, connect
+from jaxpale._models.host import HostModel
+from jaxpale._placement import device_count, on_mesh, replicate
+from jaxpale._run.progress import check_progress, progress_bar
+from jaxpale._run.stages import Differences
+from jaxpale._tuning import tuning_for
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _compiled(stage: Callable[..., Any], mesh: Any, *args: Any) -> Any:
+    return on_mesh(stage, mesh)(*args)
+
+
+class Schedule:
+    def __init__(self, connection: Connection, advance: Callable[[int], Any], rows: int) -> None:
+        self.connection, self.rows = connection, rows
+        self.traced, self.mesh = connection.traced, connection.mesh
+        self.tuning = tuning_for(self.mesh)
+        self.axes = () if self.mesh is None else tuple(self.mesh.axis_names)
+        self.xp: Any = jnp if self.traced else np
+        self.model: Any = connection.model
+        self.advance = advance
+        if isinstance(self.model, HostModel):
+            # A host model reports each batch, which is finer than each block.
+            self.model, self.advance = dataclasses.replace(self.model, advance=advance), int
+
+    def place(self, tree: Any) -> Any:
+        """Put arrays where the stages run, once and not for every block."""
+        if self.traced:
+            # Or XLA would spend long folding the constants of closed-over data.
+            return lax.optimization_barrier(tree)
+        return jax.device_put(tree) if self.mesh is None else replicate(tree, self.mesh)
+
+    def call(self, stage: Callable[..., Any], *args: Any) -> Any:
+        """Run one stage. With a host model as its first argument, it runs as plain Python."""
+        if isinstance(args[0], HostModel):
+            return stage(*args)
+        if self.traced:
+            # Not through a cache: equal programs may still have different derivative rules.
+            return on_mesh(stage, self.mesh)(*args)
+        return _compiled(stage, self.mesh, *(args if self.mesh is None else self.place(args)))
+
+    def run(
+        self,
+        jobs: np.ndarray,
+        cells: int,
+        measure: Differences,
+        measure_args: tuple[Any, ...],
+        summarise: Callable[..., Any],
+        summarise_args: tuple[Any, ...],
+        refuse: Callable[[np.ndarray], Any],
+    ) -> Any:
+        """The stacked summaries of `jobs`, each of which works on arrays of `cells` numbers.
+
+        Eagerly, `refuse` is called with the first job whose summary is not finite.
+        """
+        size = self.tuning.block_size(len(jobs), cells, device_count(self.mesh))
+        whole = len(jobs) // size * size
+        parts = []
+        for blocks in jobs[:whole].reshape(-1, size, jobs.shape[1]), jobs[None, whole:]:
+            if blocks.size == 0:
+                continue
+            runner = measure.runner(self.model, blocks.shape[1])
+            operands = (runner, measure_args, summarise_args)
+            if self.traced:
+                loop = functools.partial(_traced_loop, measure, summarise, blocks)
+                parts.append(on_mesh(loop, self.mesh)(*operands))
+                continue
+            summaries = self._eager_loop(measure, summarise, blocks, *operands)
+            try:
+                for block, summary in zip(blocks, summaries, strict=True):
+                    if not summary.finite.all():
+                        refuse(block[summary.finite.argmin()])
+                    self.advance(len(block) * measure.passes * self.rows)
+                    parts.append(summary)
+            finally:
+                summaries.close()  # type: ignore[attr-defined]
+        return jax.tree.map(lambda *leaves: self.xp.concatenate(leaves), *parts)
+
+    def _eager_loop(
+        self,
+        measure: Differences,
+        summarise: Callable[..., Any],
+        blocks: np.ndarray,
+        runner: Any,
+        measure_args: tuple[Any, ...],
+        summarise_args: tuple[Any, ...],
+    ) -> Iterator[Any]:
+        on_host = isinstance(runner, HostModel)
+        if not on_host and (self.mesh is not None or self.connection.alone):
+            runner = self.place(runner)
+        # JAX keeps these two settings for each thread.
+        x64, device = jax.config.jax_enable_x64, jax.config.jax_default_device  # type: ignore[attr-defined]
+
+        def step(block: np.ndarray) -> Any:
+            with jax.enable_x64(x64), jax.default_device(device), np.errstate(over="ignore"):
+                effects = self.call(measure, runner, block, *measure_args)
+                return jax.device_get(self.call(summarise, effects, block, *summarise_args))
+
+        # XLA runs one computation at a time for each calling thread, and the path stage uses one
+        # core. Computations that span devices must start in the same order everywhere.
+        if on_host or self.mesh is not None or not self.connection.alone or len(blocks) == 1:
+            yield from map(step, blocks)
+            return
+        pool = ThreadPoolExecutor(self.tuning.threads)
+        try:
+            yield from pool.map(step, blocks)
+        finally:
+            pool.shutdown(wait=False, cancel_futures=True)
+
+
+@contextlib.contextmanager
+def scheduled(
+    model: Any, data: Prepared, options: ModelOptions, progress: Any, model_rows: int
+) -> Iterator[Schedule]:
+    """Connect a model to a table, with a progress bar for as long as the work lasts."""
+    check_progress(progress)
+    connection = connect(model, data, options)
+    with progress_bar(progress, model_rows, connection.traced) as bar:
+        yield Schedule(connection, bar.update, data.layout.rows)
+
+
+def _traced_loop(
+    measure: Differences,
+    summarise: Callable[..., Any],
+    blocks: np.ndarray,
+    runner: Any,
+    measure_args: tuple[Any, ...],
+    summarise_args: tuple[Any, ...],
+) -> Any:
+    def step(block: Any) -> Any:
+        return summarise(measure(runner, block, *measure_args), block, *summarise_args)
+
+    if len(blocks) == 1:
+        return step(jnp.asarray(blocks[0]))
+    policy = jax.checkpoint_policies.save_only_these_names(ORDER)
+    found = lax.map(jax.checkpoint(step, policy=policy, prevent_cse=False), blocks)
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), found)
