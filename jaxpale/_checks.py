@@ -3,6 +3,8 @@
 import difflib
 import inspect
 import numbers
+import os
+import traceback
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -23,10 +25,10 @@ class AccuracyWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Warn at the line of the caller's code that entered the package."""
-    package, frame, level = str(Path(__file__).parent), inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, AccuracyWarning, stacklevel=level)
+    package = f"{Path(__file__).parent}{os.sep}"
+    files = [frame.f_code.co_filename for frame, _ in traceback.walk_stack(inspect.currentframe())]
+    entry = max(depth for depth, file in enumerate(files) if file.startswith(package))
+    warnings.warn(message, AccuracyWarning, stacklevel=entry + 2)
 
 
 def is_integer(value: Any) -> bool:

@@ -1,13 +1,14 @@
 """Where arrays are: traced or concrete, on one device or on a mesh."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.sharding import NamedSharding, PartitionSpec
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 
 def is_traced(tree: Any) -> bool:
@@ -38,14 +39,17 @@ def explicit_mesh(tree: Any) -> Any:
     return None
 
 
+def _is_split(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and any(jax.typeof(leaf).sharding.spec)
+
+
 def replicate(tree: Any, mesh: Any) -> Any:
     """Give every device of the mesh the whole of each array."""
     whole = NamedSharding(mesh, PartitionSpec())
 
     def one(leaf: Any) -> Any:
         if is_traced(leaf):
-            sharded = any(axis is not None for axis in jax.typeof(leaf).sharding.spec)
-            return jax.sharding.reshard(leaf, whole) if sharded else leaf
+            return jax.sharding.reshard(leaf, whole) if _is_split(leaf) else leaf
         if isinstance(leaf, jax.Array) and len(leaf.sharding.device_set) > 1:
             return jax.device_put(leaf, whole)
         if is_staging() or not isinstance(mesh, jax.sharding.Mesh):
@@ -65,6 +69,21 @@ def on_mesh(function: Callable[..., Any], mesh: Any) -> Callable[..., Any]:
     return lambda *args: mapped(*replicate(args, mesh))
 
 
+def as_on_mesh(mesh: Any) -> AbstractContextManager[Any]:
+    """Trace as if within `on_mesh`: a jaxpr remembers the kind of mesh it was traced for."""
+    if mesh is None:
+        return nullcontext()
+    manual = (AxisType.Manual,) * len(mesh.axis_names)
+    return jax.sharding.use_abstract_mesh(mesh.abstract_mesh.update(axis_types=manual))
+
+
+def unsharded(tree: Any, mesh: Any) -> Any:
+    """A model or its weights with no array split over devices; the same object if none is."""
+    if mesh is None or not any(map(_is_split, jax.tree.leaves(tree))):
+        return tree
+    return jax.tree.map(lambda leaf: replicate(leaf, mesh) if _is_split(leaf) else leaf, tree)
+
+
 def device_count(mesh: Any) -> int:
     return 1 if mesh is None else mesh.size
 
@@ -72,7 +91,7 @@ def device_count(mesh: Any) -> int:
 def map_over_devices(
     function: Callable[[Any], Any], items: Any, axes: tuple[Any, ...], vectorise: bool = False
 ) -> Any:
-    """`lax.map`. Within `on_mesh`, each device takes a share of the items and all get the result."""
+    """`lax.map`. Within `on_mesh`, each device takes a share of the items; all get the result."""
     apply = jax.vmap(function) if vectorise else lambda items: lax.map(function, items)
     if not axes:
         return apply(items)

@@ -15,6 +15,7 @@ from jaxpale._api import Backend, Columns, Link, Progress
 from jaxpale._data.prepare import as_prepared
 from jaxpale._data.prepared import Prepared
 from jaxpale._data.request import DataOptions
+from jaxpale._data.sources import per_row
 from jaxpale._models.connect import ModelOptions
 from jaxpale._placement import to_host
 from jaxpale._results.baseline import Baseline
@@ -64,7 +65,7 @@ def permutation(
     options = ModelOptions(params, link, backend, batch_size)
     with scheduled(model, data, options, progress, rows) as schedule:
         random = _generator(schedule, key)
-        targets = _targets(y, schedule, data.layout.rows)
+        targets = _targets(y, schedule, data)
         predicted = predictions(schedule, data)
         squares = rise_in_error(schedule, data, predicted, targets, repeats, random)
     return _result("permutation", squares, schedule, data)
@@ -123,8 +124,13 @@ def _generator(schedule: Schedule, key: Any) -> np.random.Generator:
     return np.random.default_rng(to_host(jax.random.key_data(read_key(key))))
 
 
-def _targets(y: Any, schedule: Schedule, rows: int) -> np.ndarray:
-    y, outputs, classes = to_host(y), schedule.connection.outputs, schedule.connection.classes
+def _targets(y: Any, schedule: Schedule, data: Prepared) -> np.ndarray:
+    y = to_host(y) if data.original is None else per_row(to_host(y), data.original.source)
+    rows, outputs, classes = (
+        data.layout.rows,
+        schedule.connection.outputs,
+        schedule.connection.classes,
+    )
     if classes is not None and y.ndim == 1 and set(y.tolist()) <= set(classes):
         if schedule.model.link is not None:
             raise ValueError("y holds class labels, which have no log or log-odds. Leave link out.")

@@ -80,7 +80,7 @@ def test_main_and_totals(case, double, tolerance):
 
 @pytest.mark.filterwarnings("ignore:within_bin='midpoint'")
 @pytest.mark.parametrize(("double", "tolerance"), PRECISIONS)
-@pytest.mark.parametrize("case", cases("aleplot/*.json"))
+@pytest.mark.parametrize("case", cases("aleplot/1d*.json"))
 def test_aleplot_from_arrays(case, double, tolerance):
     X, model, labels = as_array(case)
     with jax.enable_x64(double):

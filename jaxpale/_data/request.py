@@ -93,5 +93,5 @@ def read_request(source: Source, options: DataOptions) -> Request:
         bins=_checks.check_count("bins", bins, most=_checks.MAX_BINS),
         n_paths=n_paths,
         within_bin=within_bin,
-        weight=None if weight is None else read_weights(weight, rows),
+        weight=None if weight is None else read_weights(weight, source),
     )

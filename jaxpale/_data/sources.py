@@ -4,7 +4,7 @@ from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
-import narwhals as nw
+import narwhals.stable.v2 as nw
 import numpy as np
 
 from jaxpale._data.columns import Column, read_array_column, read_column
@@ -15,6 +15,7 @@ from jaxpale._placement import is_traced, to_host
 class ArraySource:
     library = None
     labels = None
+    blank_lines = 0
 
     def __init__(self, array: Any) -> None:
         self.native = array
@@ -36,7 +37,8 @@ class ArraySource:
 
 class FrameSource:
     def __init__(self, native: Any) -> None:
-        self.native = native
+        self.blank_lines = _blank_lines(native)
+        self.native = native = native[: -self.blank_lines] if self.blank_lines else native
         self.is_pandas = nw.dependencies.is_pandas_like_dataframe(native)
         names = native.column_names if hasattr(native, "column_names") else native.columns
         self.labels = tuple(native.columns.tolist() if self.is_pandas else names)
@@ -75,13 +77,32 @@ class FrameSource:
         return self.frame[rows].with_columns(*swapped).to_native()
 
     def copy(self) -> "FrameSource":
-        return FrameSource(nw.from_native(self.native).clone().to_native())
+        duplicate = FrameSource(nw.from_native(self.native).clone().to_native())
+        duplicate.blank_lines = self.blank_lines
+        return duplicate
 
     def __reduce__(self) -> tuple[Callable[..., Any], tuple[Any]]:
         return FrameSource, (self.native,)
 
 
 Source = ArraySource | FrameSource
+
+
+def _blank_lines(native: Any) -> int:
+    """polars reads blank lines at the end of a file as rows of nulls, which other readers skip.
+
+    Such rows are null throughout, even in a column that has no other null.
+    """
+    if not nw.dependencies.is_polars_dataframe(native) or native.width < 2:
+        return 0
+    count = min(native.null_count().row(0))
+    return count if count and min(native.tail(count).null_count().row(0)) == count else 0
+
+
+def per_row(values: Any, source: Source) -> Any:
+    """Values given for each row of the user's table, without those of its blank lines."""
+    rows = source.shape[0]
+    return values[:rows] if values.shape[:1] == (rows + source.blank_lines,) else values
 
 
 def _boxed(values: Sequence[Any]) -> np.ndarray:

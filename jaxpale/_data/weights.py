@@ -5,12 +5,14 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpale._data.sources import Source, per_row
 from jaxpale._placement import is_traced, to_host
 
 
-def read_weights(sample_weight: Any, rows: int) -> Any:
+def read_weights(sample_weight: Any, source: Source) -> Any:
     """A traced array, or else a checked NumPy array of floats."""
     weight = sample_weight if is_traced(sample_weight) else to_host(sample_weight)
+    weight, rows = per_row(weight, source), source.shape[0]
     if weight.shape != (rows,):
         raise ValueError(
             f"sample_weight has shape {weight.shape}, but X has {rows:,} rows. Pass one weight "

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import narwhals as nw
+import narwhals.stable.v2 as nw
 import numpy as np
 
 from jaxpale import _checks
@@ -18,7 +18,7 @@ from jaxpale._models.device import DeviceModel
 from jaxpale._models.host import HostModel
 from jaxpale._models.predictions import LINKS, PredictionError, host_matrix
 from jaxpale._models.program import Program
-from jaxpale._placement import explicit_mesh, is_staging, is_traced, to_host
+from jaxpale._placement import explicit_mesh, is_staging, is_traced, to_host, unsharded
 from jaxpale._tuning import host_batch_size, tuning_for
 
 PROBE_ROWS = 16
@@ -59,7 +59,8 @@ class Connection(NamedTuple):
 
 def connect(model: Any, data: Prepared, options: ModelOptions) -> Connection:
     _check(options)
-    adapted, original = adapt(model, options.params), data.original
+    mesh = options.mesh or explicit_mesh((data, model, options.params))
+    adapted, original = adapt(*unsharded((model, options.params), mesh)), data.original
     traced = is_staging() or is_traced(data)
     if options.backend == "host" or (options.backend == "auto" and adapted.kind == "host"):
         return _on_host(adapted, data, options, traced)
@@ -97,6 +98,7 @@ def connect(model: Any, data: Prepared, options: ModelOptions) -> Connection:
             if may_fall_back and not traced:
                 return _on_host(adapted, data, options, traced, wants_array=True)
             _warn_of_merged(original.merged, table.dtype)
+        options = options._replace(mesh=mesh or explicit_mesh(weights))
         return _on_device(device, program, weights, data, options, traced)
 
     try:
@@ -145,8 +147,7 @@ def _on_device(
     options: ModelOptions,
     traced: bool,
 ) -> Connection:
-    rows, pick = _probe_rows(data, options)
-    mesh = options.mesh or explicit_mesh((data, weights))
+    (rows, pick), mesh = _probe_rows(data, options), options.mesh
     per_row = [array for array in program.arrays() if len(rows) in array.shape[:1]]
     widest = max(array.size // len(rows) for array in (*per_row, program.jaxpr.invars[-1].aval))
     floats = [array.dtype for array in per_row if jnp.issubdtype(array.dtype, jnp.floating)]
@@ -203,6 +204,7 @@ def _on_host(
     outputs = adapted.outputs or _column_names(returned)
     if outputs is None or len(outputs) != sample.shape[1]:
         outputs = _numbered(sample.shape[1])
+    host = dataclasses.replace(host, outputs=len(outputs))
     return Connection(host, outputs, adapted.classes, False, options.mesh, sample, coarsest)
 
 

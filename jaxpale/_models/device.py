@@ -15,7 +15,7 @@ from jaxpale._ale.arrays import take
 from jaxpale._data.variables import Variables
 from jaxpale._models.predictions import apply_link, as_matrix, not_an_array
 from jaxpale._models.program import Program, trace
-from jaxpale._placement import device_count, map_over_devices
+from jaxpale._placement import as_on_mesh, device_count, map_over_devices
 
 
 class Tiling(NamedTuple):
@@ -124,7 +124,8 @@ class DeviceModel:
 
     def runner(self, passes: int, slopes: bool = False) -> DeviceRunner:
         tiling = _tile(passes, self.table.shape[0], self.batch_size, device_count(self.mesh))
-        program, weights = self.trace(tiling.passes * tiling.rows, slopes)
+        with as_on_mesh(self.mesh):
+            program, weights = self.trace(tiling.passes * tiling.rows, slopes)
         axes = () if self.mesh is None else self.mesh.axis_names
         return DeviceRunner(weights, program, tiling, self.variables.of_column, axes)
 

@@ -22,6 +22,7 @@ class HostModel:
     variables: Variables
     link: str | None
     batch_size: int
+    outputs: int = 0
     advance: Callable[[int], Any] = int  # told of every batch's rows
 
     def runner(self, passes: int) -> "HostModel":
@@ -38,6 +39,11 @@ class HostModel:
 
     def predict(self, rows: np.ndarray, moved: dict[int, np.ndarray]) -> np.ndarray:
         found = host_matrix(self.function(self.table(rows, moved)), len(rows))
+        if found.shape[1] != self.outputs:
+            raise PredictionError(
+                f"The model returned {self.outputs} outputs for one batch and {found.shape[1]} for "
+                "another. It must always return the same outputs."
+            )
         if not jnp.issubdtype(found.dtype, jnp.floating):
             found = found.astype(float)
         elif found.itemsize < 4:
@@ -60,10 +66,5 @@ class HostModel:
                         moved[variable] = rows.copy()
                     moved[variable][part] = donor[rows[part]]
             found.append(self.predict(rows, moved))
-            if found[-1].shape[1] != found[0].shape[1]:
-                raise PredictionError(
-                    f"The model returned {found[0].shape[1]} outputs for one batch and "
-                    f"{found[-1].shape[1]} for another. It must always return the same outputs."
-                )
             self.advance(end - start)
         return np.concatenate(found).reshape(passes, size, -1)

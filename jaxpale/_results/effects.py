@@ -81,9 +81,9 @@ class Curve:
         All meet the curve at their pin, and they average to it.
         """
         if rule not in self._paths:
+            kept = listing(list(self._paths)) or "the curve"
             raise ValueError(
-                f"No {rule!r} paths were computed, only {listing(list(self._paths)) or 'the curve'}. "
-                "Ask for them with paths=."
+                f"No {rule!r} paths were computed, only {kept}. Ask for them in paths."
             )
         return self._paths[rule]
 

@@ -1,0 +1,115 @@
+"""The estimators as the manual states them: loops, float64, and no thought for speed."""
+
+import math
+from fractions import Fraction
+
+import numpy as np
+
+from jaxpale._ale.sorting import shuffled
+
+
+def moved(model, X, rows, column, value):
+    changed = X[rows].copy()
+    changed[:, column] = value
+    return np.asarray(model(changed), float)
+
+
+def numeric_bins(x, bins):
+    """Edges, each bin's members, and u[i, k] for the rows that are not missing."""
+    rows = np.flatnonzero(~np.isnan(x))
+    ordered = np.sort(x[rows])
+    ranks = [math.ceil(Fraction(len(rows) * k, bins)) for k in range(1, bins + 1)]
+    edges = np.unique([ordered[0], *(ordered[rank - 1] for rank in ranks)])
+    bin = np.maximum(np.searchsorted(edges, x[rows]), 1) - 1
+    members = [rows[bin == k] for k in range(len(edges) - 1)]
+    return edges, members, np.clip((x[rows, None] - edges[:-1]) / np.diff(edges), 0, 1)
+
+
+def level_bins(x, levels):
+    members = [np.flatnonzero(np.isin(x, levels[k : k + 2])) for k in range(len(levels) - 1)]
+    rank = np.array([list(levels).index(value) for value in x])
+    return levels, members, (rank[:, None] > np.arange(len(levels) - 1)).astype(float)
+
+
+def level_coordinates(X, column, categorical):
+    levels = np.unique(X[:, column])
+    distance = np.zeros((len(levels), len(levels)))
+    for other in set(range(X.shape[1])) - {column}:
+        x = X[:, other]
+        parts = [x[(X[:, column] == level) & ~np.isnan(x)] for level in levels]
+        for a, b in np.ndindex(distance.shape):
+            if other in categorical:
+                gaps = [np.mean(parts[a] == v) - np.mean(parts[b] == v) for v in np.unique(x)]
+                distance[a, b] += np.abs(gaps).sum() / 2
+            else:
+                grid = np.nanquantile(x, np.linspace(0, 1, 100))
+                gaps = [np.mean(parts[a] <= q) - np.mean(parts[b] <= q) for q in grid]
+                distance[a, b] += np.abs(gaps).max()
+    centring = np.eye(len(levels)) - 1 / len(levels)
+    return levels, np.linalg.eigh(-centring @ distance**2 @ centring / 2)[1][:, -1]
+
+
+def total(ordered_effects, u, paths):
+    slabs = np.array([np.repeat(e, paths).reshape(paths, -1).mean(1) for e in ordered_effects])
+    hidden = np.array([e.var() for e in ordered_effects]) - slabs.var(1)
+    totals = []
+    for pin in range(len(slabs) + 1):
+        a = u - (np.arange(len(slabs)) < pin)
+        totals.append((a @ slabs).var() + (a**2 @ hidden).mean())
+    return min(totals)
+
+
+def connected(X, column, members, effects, paths, categorical):
+    """Each bin's local effects in the order of the tree."""
+    keys, tie = [], np.argsort(shuffled(len(X)))
+    rows, residual = np.concatenate(members), np.concatenate([e - e.mean() for e in effects])
+    for other in sorted(set(range(X.shape[1])) - {column}):
+        key = np.nan_to_num(X[:, other], nan=np.inf)
+        if other in categorical:
+            means = {v: residual[key[rows] == v].mean() for v in np.unique(key[rows])}
+            key = np.array([means.get(v, 0) for v in key])
+        keys.append(key)
+    order = [np.arange(len(rows)) for rows in members]
+    path = [(2 * np.arange(len(rows)) + 1) * paths // (2 * len(rows)) for rows in members]
+
+    def grow(first, end):
+        if end - first < 2:
+            return
+        cut, tried = first + (end - first) // 2, []
+        for key in keys:
+            score, orders = 0, [slots.copy() for slots in order]
+            for k, slots in enumerate(orders):
+                region = (path[k] >= first) & (path[k] < end)
+                inside = members[k][slots[region]]
+                slots[region] = slots[region][np.lexsort((tie[inside], key[inside]))]
+                left, right = region & (path[k] < cut), region & (path[k] >= cut)
+                if left.any() and right.any():
+                    score += abs(effects[k][slots[left]].mean() - effects[k][slots[right]].mean())
+            tried.append((score, orders))
+        best = max(score for score, _ in tried)
+        order[:] = next(orders for score, orders in tried if score >= best * (1 - 1e-5))
+        grow(first, cut)
+        grow(cut, end)
+
+    grow(0, paths)
+    return [e[slots] for e, slots in zip(effects, order, strict=True)]
+
+
+def importance(model, X, bins, paths, levels):
+    """Variances by measure. `levels` maps each categorical column to its levels, in order."""
+    found = []
+    for column, x in enumerate(X.T):
+        edges, members, u = (
+            level_bins(x, levels[column]) if column in levels else numeric_bins(x, bins)
+        )
+        effects = [
+            moved(model, X, rows, column, edges[k + 1]) - moved(model, X, rows, column, edges[k])
+            for k, rows in enumerate(members)
+        ]
+        if not effects:
+            found.append([0, 0, 0])
+            continue
+        by_tree = connected(X, column, members, effects, paths, levels)
+        main = (u @ [e.mean() for e in effects]).var()
+        found.append([main, total(list(map(np.sort, effects)), u, paths), total(by_tree, u, paths)])
+    return dict(zip(("main", "quantile", "connected"), np.array(found).T, strict=True))

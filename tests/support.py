@@ -1,0 +1,107 @@
+"""Tables, models and comparisons that several test files use.
+
+Compiling is most of the suite's time, and programs are compiled for a shape. So tests take their
+data from `table()` unless they need another size.
+"""
+
+import contextlib
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from flax import nnx
+from numpy.testing import assert_allclose
+
+ROOT = Path(__file__).parents[1]
+ROWS = 400
+
+
+def table(seed=0):
+    """Three correlated normal columns."""
+    X = np.random.default_rng(seed).normal(size=(ROWS, 3))
+    return (X + 0.5 * X[:, :1]).astype(np.float32)
+
+
+def mixed_table(seed=0):
+    """As `table`, but the last column has four levels."""
+    X = table(seed)
+    X[:, 2] = np.digitize(X[:, 2], [-1, 0, 0.7])
+    return X
+
+
+def curved(X):
+    """Works on NumPy and JAX arrays alike."""
+    return X[:, 0] * X[:, 1] + X[:, 1] ** 2 + X[:, 2] * (1 + X[:, 0] ** 2 / 4)
+
+
+def weights(seed=0, hidden=8):
+    random = np.random.default_rng(seed)
+    shapes = {"inner": (3, hidden), "bias": (hidden,), "outer": (hidden,)}
+    return {name: jnp.asarray(random.normal(size=shape) / 2) for name, shape in shapes.items()}
+
+
+def network(params, X):
+    return jnp.tanh(X @ params["inner"] + params["bias"][None]) @ params["outer"]
+
+
+class Network(nnx.Module):
+    def __init__(self, seed=0):
+        rngs = nnx.Rngs(seed)
+        self.inner, self.outer = nnx.Linear(3, 8, rngs=rngs), nnx.Linear(8, 1, rngs=rngs)
+
+    def __call__(self, X):
+        return self.outer(jnp.tanh(self.inner(X)))
+
+
+def never(X):
+    pytest.fail("The model was called.")
+
+
+def data_file(name):
+    path = ROOT.parent / "shared" / "data" / name
+    if not path.exists():
+        pytest.skip(f"{name} is not in ../shared/data")
+    return path
+
+
+def assert_same(found, expected, rtol=1e-4, atol=1e-5):
+    """Compare all arrays of two results."""
+    found, expected = jax.tree.leaves(found), jax.tree.leaves(expected)
+    assert expected
+    for a, b in zip(found, expected, strict=True):
+        assert_allclose(a, b, rtol=rtol, atol=atol, equal_nan=False)
+
+
+class Counted:
+    """A JAX model that records, as it runs, the rows that it is given."""
+
+    def __init__(self, model):
+        self.model, self.calls = model, []
+
+    def __call__(self, X):
+        rows = len(X)
+        jax.debug.callback(lambda _: self.calls.append(rows), X[0, 0])
+        return self.model(X)
+
+    @property
+    def rows(self):
+        jax.effects_barrier()
+        return sum(rows for rows in self.calls)
+
+
+@contextlib.contextmanager
+def compilations():
+    """The names of the programs that XLA compiles meanwhile."""
+    names = []
+
+    def listen(event, duration, **details):
+        if event.endswith("backend_compile_duration"):
+            names.append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield names
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
