@@ -77,11 +77,20 @@ def as_on_mesh(mesh: Any) -> AbstractContextManager[Any]:
     return jax.sharding.use_abstract_mesh(mesh.abstract_mesh.update(axis_types=manual))
 
 
-def unsharded(tree: Any, mesh: Any) -> Any:
-    """A model or its weights with no array split over devices; the same object if none is."""
-    if mesh is None or not any(map(_is_split, jax.tree.leaves(tree))):
-        return tree
-    return jax.tree.map(lambda leaf: replicate(leaf, mesh) if _is_split(leaf) else leaf, tree)
+def data_parallel(function: Callable[[Any], Any], weights: Any, mesh: Any) -> Callable[[Any], Any]:
+    """Split a model's batch over the devices by its type, for weights that are typed likewise.
+
+    `on_mesh` cannot run a function that closes over such arrays. If the weights are themselves
+    split, the model is left to place its batch.
+    """
+    axes = None if any(map(_is_split, jax.tree.leaves(weights))) else tuple(mesh.explicit_axes)
+
+    def spread(x: Any) -> Any:
+        padded = jnp.pad(x, ((0, -len(x) % mesh.size), (0, 0)), mode="edge")
+        found = function(jax.sharding.reshard(padded, NamedSharding(mesh, PartitionSpec(axes))))
+        return jax.sharding.reshard(found, NamedSharding(mesh, PartitionSpec()))[: len(x)]
+
+    return spread
 
 
 def device_count(mesh: Any) -> int:

@@ -101,7 +101,7 @@ def test_a_pair_that_leaves_the_models_domain_is_named():
     X[:, 1] = X[:, 0]
 
     def model(X):
-        return jnp.where(abs(X[:, 0] - X[:, 1]) > 2, jnp.inf, 0.0)
+        return jnp.where(abs(X[:, 0] - X[:, 1]) > 2.5, jnp.inf, 0.0)
 
     with pytest.raises(ValueError, match=r"not finite for \d+ rows with 'x0' and 'x1' moved"):
-        jaxpale.interactions(model, X, pair_bins=2)
+        jaxpale.interactions(model, X, bins=400, pair_bins=2)

@@ -9,6 +9,7 @@ import sys
 from collections import Counter
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.sharding import AxisType, NamedSharding
@@ -77,10 +78,28 @@ def test_rows_that_arrive_sharded(kind, pass_mesh, jit):
 
     X = jax.device_put(table(), NamedSharding(mesh, P("rows")))
     params = jax.device_put(weights(), NamedSharding(mesh, P()))
-    params["inner"] = jax.device_put(params["inner"], NamedSharding(mesh, P(None, "rows")))
     assert_same((jax.jit(explain) if jit else explain)(params, X), expected)
     with jax.set_mesh(mesh):
         assert_same((jax.jit(explain) if jit else explain)(params, X), expected)
+
+
+@pytest.mark.parametrize("spec", [P(), P("rows")], ids=["whole", "split"])
+def test_a_closure_over_weights_on_an_explicit_mesh(spec):
+    mesh, X = make_mesh(AxisType.Explicit), table()[:397]
+
+    def penalty(bias, mesh=None):
+        def model(X):
+            return jnp.tanh(X[:, :1] * X[:, 1:2] + bias[None]).sum(1)
+
+        options = {"paths": (), "local_effects": "gradient", "mesh": mesh}
+        return jaxpale.importance(model, X, **options).main.sum()
+
+    bias = weights()["bias"]
+    placed = jax.device_put(bias, NamedSharding(mesh, spec))
+    expected = jax.jit(jax.value_and_grad(penalty))(bias)
+    with jax.set_mesh(mesh):
+        assert_same(jax.jit(jax.value_and_grad(penalty))(placed), expected)
+    assert_same(penalty(placed, mesh), expected[0])
 
 
 def test_each_device_does_its_share(monkeypatch):

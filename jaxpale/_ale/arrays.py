@@ -46,7 +46,7 @@ def root(variance: Array) -> Array:
 
 def accumulate(steps: Array, axis: int = 0) -> Array:
     """Running sums that start from 0, so one more than there are steps."""
-    return jnp.cumulative_sum(steps, axis=axis, include_initial=True)
+    return jnp.cumulative_sum(steps, axis=axis, dtype=steps.dtype, include_initial=True)
 
 
 def or_zero(per_group: Array, group: Array) -> Array:

@@ -7,6 +7,7 @@ sort and running sums. Both forms give the same order.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -90,7 +91,7 @@ def _split_by_running_sums(lists: Array, old_start: Array, new_start: Array) -> 
 def _radix_sort(items: Array, bits: Array) -> Array:
     width = 11 if len(items) > 4096 else 8
 
-    def by_digit(items: Array, shift: Array) -> tuple[Array, None]:
+    def by_digit(items: Array, shift: Any) -> tuple[Array, None]:
         digit = ((bits >> shift) & (2**width - 1)).astype(jnp.int32)
         return _deal(items[None], digit, first_slots(digit, 2**width))[0], None
 

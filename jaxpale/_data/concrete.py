@@ -75,7 +75,7 @@ def prepare_concrete(request: Request, with_candidates: bool) -> Prepared:
     counted = (None, None) if weight is None else (weight.astype(floats), np.asarray(unit, floats))
     x, bins, candidates, counted = jax.device_put((x, bins, candidates, counted))
     original = Original(request.source, stand_in, columns, weight, eps, merged)
-    return Prepared(x, bins, candidates, *counted, layout, original)
+    return Prepared(x, bins, candidates, counted[0], counted[1], layout, original)
 
 
 def store(bins: Any, feature: int, binned: Binned) -> None:
@@ -187,7 +187,9 @@ def _merged(request: Request, x: np.ndarray, bins: Any) -> tuple[Hashable, ...]:
 
 
 def _warn_of_one_bin(bins: Any, features: Sequence[Hashable]) -> None:
-    single = [features[index] for index in np.flatnonzero((bins.n_bins == 1) & ~bins.categorical)]
+    single = [
+        features[int(index)] for index in np.flatnonzero((bins.n_bins == 1) & ~bins.categorical)
+    ]
     if single:
         _checks.warn(
             f"within_bin='midpoint' gives a main importance of 0 to a feature with one bin: "

@@ -55,7 +55,7 @@ def rebin(data: Prepared, pair_bins: int) -> Bins:
     if original is not None and not is_traced(data):
         bins = resized(jax.tree.map(np.array, jax.device_get(data.bins)))
         shuffle = shuffled(layout.rows)
-        for feature in numeric:
+        for feature in numeric.tolist():
             column = original.columns[layout.explained[feature]]
             order = sorted_rows(column, shuffle)
             binned = bin_numbers(column, order, pair_bins, original.weight, original.weight_eps)

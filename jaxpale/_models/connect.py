@@ -18,7 +18,7 @@ from jaxpale._models.device import DeviceModel
 from jaxpale._models.host import HostModel
 from jaxpale._models.predictions import LINKS, PredictionError, host_matrix
 from jaxpale._models.program import Program
-from jaxpale._placement import explicit_mesh, is_staging, is_traced, to_host, unsharded
+from jaxpale._placement import data_parallel, explicit_mesh, is_staging, is_traced, to_host
 from jaxpale._tuning import host_batch_size, tuning_for
 
 PROBE_ROWS = 16
@@ -59,8 +59,7 @@ class Connection(NamedTuple):
 
 def connect(model: Any, data: Prepared, options: ModelOptions) -> Connection:
     _check(options)
-    mesh = options.mesh or explicit_mesh((data, model, options.params))
-    adapted, original = adapt(*unsharded((model, options.params), mesh)), data.original
+    adapted, original = adapt(model, options.params), data.original
     traced = is_staging() or is_traced(data)
     if options.backend == "host" or (options.backend == "auto" and adapted.kind == "host"):
         return _on_host(adapted, data, options, traced)
@@ -98,7 +97,6 @@ def connect(model: Any, data: Prepared, options: ModelOptions) -> Connection:
             if may_fall_back and not traced:
                 return _on_host(adapted, data, options, traced, wants_array=True)
             _warn_of_merged(original.merged, table.dtype)
-        options = options._replace(mesh=mesh or explicit_mesh(weights))
         return _on_device(device, program, weights, data, options, traced)
 
     try:
@@ -147,7 +145,9 @@ def _on_device(
     options: ModelOptions,
     traced: bool,
 ) -> Connection:
-    (rows, pick), mesh = _probe_rows(data, options), options.mesh
+    rows, pick = _probe_rows(data, options)
+    typed = explicit_mesh(weights)
+    mesh = options.mesh or typed or explicit_mesh(data)
     per_row = [array for array in program.arrays() if len(rows) in array.shape[:1]]
     widest = max(array.size // len(rows) for array in (*per_row, program.jaxpr.invars[-1].aval))
     floats = [array.dtype for array in per_row if jnp.issubdtype(array.dtype, jnp.floating)]
@@ -159,6 +159,13 @@ def _on_device(
         _warn_of_batch_dependence(sample, again, pick, coarsest)
     batch_size = options.batch_size or tuning_for(mesh).batch_size(widest)
     device = dataclasses.replace(device, link=options.link, batch_size=batch_size, mesh=mesh)
+    if typed is not None:
+        device = dataclasses.replace(
+            device,
+            function=data_parallel(device.function, weights, typed),
+            batch_size=options.batch_size or batch_size * typed.size,
+            mesh=None,
+        )
     arrays = [leaf for leaf in jax.tree.leaves((weights, data)) if isinstance(leaf, jax.Array)]
     alone = not traced and all(len(array.sharding.device_set) == 1 for array in arrays)
     return Connection(

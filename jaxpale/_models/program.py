@@ -47,10 +47,11 @@ def trace(function: Callable[[Any], Any], x: jax.ShapeDtypeStruct) -> tuple[Prog
 
     def lift(atom: Any) -> Any:
         """A scalar weight is traced as a literal, and a new value would compile anew."""
-        if not (isinstance(atom, core.Literal) and jnp.issubdtype(atom.aval.dtype, jnp.floating)):
+        aval = atom.aval
+        if not (isinstance(atom, core.Literal) and jnp.issubdtype(aval.dtype, jnp.floating)):
             return atom
-        variables.append(core.Var(atom.aval))
-        weights.append(np.asarray(atom.val, atom.aval.dtype))
+        variables.append(core.Var(aval))
+        weights.append(np.asarray(atom.val, aval.dtype))
         return variables[-1]
 
     # XLA is much faster at a power whose exponent it knows.

@@ -24,7 +24,7 @@ def static() -> Any:
 def result(cls: type[T]) -> type[T]:
     return jax.tree_util.register_dataclass(
         dataclasses.dataclass(cls, frozen=True, eq=False, repr=False)
-    )  # type: ignore[call-overload]
+    )
 
 
 def is_concrete(array: Any) -> bool:

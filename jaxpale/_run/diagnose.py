@@ -22,9 +22,8 @@ def refuse_job(
     """Predict a feature or pair again, without the link, and raise for what went wrong."""
     names = " and ".join(repr(data.features[index]) for index in job)
     counted = (to_host(bins.bin)[job] >= 0).all(0)
-    refuse_passes(
-        schedule, data, *passes_for(bins, job[None], shapes), counted, f"with {names} moved"
-    )
+    variables, donors = passes_for(bins, job[None], shapes)
+    refuse_passes(schedule, data, variables, donors, counted, f"with {names} moved")
     raise ValueError(
         f"The predictions are finite, but the local effects of {names} are not. Rescale the "
         "model's output if it is huge, or use local_effects='difference' if its gradient is NaN."

@@ -160,5 +160,5 @@ def mean_prediction(schedule: Schedule, data: Prepared, predicted: Any) -> Any:
     if schedule.traced:
         weight = weight_or_ones(data.weight, data.layout.rows).astype(predicted.dtype)
         return weighted_moments(predicted, weight)[0]
-    weight = None if data.weight is None else to_host(data.weight)
-    return np.average(predicted.astype(float), axis=0, weights=weight).astype(predicted.dtype)
+    weights = None if data.weight is None else to_host(data.weight)
+    return np.average(predicted.astype(float), axis=0, weights=weights).astype(predicted.dtype)

@@ -7,7 +7,7 @@ Called eagerly this is a Python loop, which can show progress and be interrupted
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -19,6 +19,7 @@ from jax import lax
 from jaxpale._ale.feature import ORDER
 from jaxpale._data.prepared import Prepared
 from jaxpale._models.connect import Connection, ModelOptions, connect
+from jaxpale._models.device import DeviceRunner
 from jaxpale._models.host import HostModel
 from jaxpale._placement import device_count, on_mesh, replicate
 from jaxpale._run.progress import check_progress, progress_bar
@@ -55,10 +56,11 @@ class Schedule:
         """Run one stage. With a host model as its first argument, it runs as plain Python."""
         if isinstance(args[0], HostModel):
             return stage(*args)
+        mesh = self.model.mesh if isinstance(args[0], DeviceRunner) else self.mesh
         if self.traced:
             # Not through a cache: equal programs may still have different derivative rules.
-            return on_mesh(stage, self.mesh)(*args)
-        return _compiled(stage, self.mesh, *(args if self.mesh is None else self.place(args)))
+            return on_mesh(stage, mesh)(*args)
+        return _compiled(stage, mesh, *(args if mesh is None else self.place(args)))
 
     def run(
         self,
@@ -76,57 +78,43 @@ class Schedule:
         """
         size = self.tuning.block_size(len(jobs), cells, device_count(self.mesh))
         whole = len(jobs) // size * size
+
+        def step(runner: Any, block: Any) -> Any:
+            effects = self.call(measure, runner, block, *measure_args)
+            return self.call(summarise, effects, block, *summarise_args)
+
         parts = []
         for blocks in jobs[:whole].reshape(-1, size, jobs.shape[1]), jobs[None, whole:]:
             if blocks.size == 0:
                 continue
-            runner = measure.runner(self.model, blocks.shape[1])
-            operands = (runner, measure_args, summarise_args)
+            one_block = functools.partial(step, self._runner(measure, blocks.shape[1]))
             if self.traced:
-                loop = functools.partial(_traced_loop, measure, summarise, blocks)
-                parts.append(on_mesh(loop, self.mesh)(*operands))
+                parts.append(_traced_loop(one_block, blocks))
                 continue
-            summaries = self._eager_loop(measure, summarise, blocks, *operands)
-            try:
+            with contextlib.closing(_eager_loop(one_block, blocks, self._threads)) as summaries:
                 for block, summary in zip(blocks, summaries, strict=True):
                     if not summary.finite.all():
                         refuse(block[summary.finite.argmin()])
                     self.advance(len(block) * measure.passes * self.rows)
                     parts.append(summary)
-            finally:
-                summaries.close()  # type: ignore[attr-defined]
         return jax.tree.map(lambda *leaves: self.xp.concatenate(leaves), *parts)
 
-    def _eager_loop(
-        self,
-        measure: Differences,
-        summarise: Callable[..., Any],
-        blocks: np.ndarray,
-        runner: Any,
-        measure_args: tuple[Any, ...],
-        summarise_args: tuple[Any, ...],
-    ) -> Iterator[Any]:
-        on_host = isinstance(runner, HostModel)
-        if not on_host and (self.mesh is not None or self.connection.alone):
-            runner = self.place(runner)
-        # JAX keeps these two settings for each thread.
-        x64, device = jax.config.jax_enable_x64, jax.config.jax_default_device  # type: ignore[attr-defined]
+    def _runner(self, measure: Differences, jobs: int) -> Any:
+        runner = measure.runner(self.model, jobs)
+        if self.traced or isinstance(runner, HostModel):
+            return runner
+        # Weights that are spread over devices stay as they are, unless we need them whole.
+        return self.place(runner) if self.model.mesh or self._on_one_device else runner
 
-        def step(block: np.ndarray) -> Any:
-            with jax.enable_x64(x64), jax.default_device(device), np.errstate(over="ignore"):
-                effects = self.call(measure, runner, block, *measure_args)
-                return jax.device_get(self.call(summarise, effects, block, *summarise_args))
+    @property
+    def _on_one_device(self) -> bool:
+        return self.mesh is None and self.connection.alone
 
-        # XLA runs one computation at a time for each calling thread, and the path stage uses one
-        # core. Computations that span devices must start in the same order everywhere.
-        if on_host or self.mesh is not None or not self.connection.alone or len(blocks) == 1:
-            yield from map(step, blocks)
-            return
-        pool = ThreadPoolExecutor(self.tuning.threads)
-        try:
-            yield from pool.map(step, blocks)
-        finally:
-            pool.shutdown(wait=False, cancel_futures=True)
+    @property
+    def _threads(self) -> int:
+        """A host model may not be thread-safe, and work across devices must start in order."""
+        on_device = self.connection.backend == "jax"
+        return self.tuning.threads if on_device and self._on_one_device else 1
 
 
 @contextlib.contextmanager
@@ -140,19 +128,31 @@ def scheduled(
         yield Schedule(connection, bar.update, data.layout.rows)
 
 
-def _traced_loop(
-    measure: Differences,
-    summarise: Callable[..., Any],
-    blocks: np.ndarray,
-    runner: Any,
-    measure_args: tuple[Any, ...],
-    summarise_args: tuple[Any, ...],
-) -> Any:
-    def step(block: Any) -> Any:
-        return summarise(measure(runner, block, *measure_args), block, *summarise_args)
+def _eager_loop(
+    step: Callable[[Any], Any], blocks: np.ndarray, threads: int
+) -> Generator[Any, None, None]:
+    """XLA runs one computation at a time for each calling thread, and a tree uses one core."""
+    # JAX keeps these two settings for each thread.
+    x64, device = jax.config.jax_enable_x64, jax.config.jax_default_device  # type: ignore[attr-defined]
 
+    def fetch(block: np.ndarray) -> Any:
+        with jax.enable_x64(x64), jax.default_device(device), np.errstate(over="ignore"):
+            return jax.device_get(step(block))
+
+    if threads == 1 or len(blocks) == 1:
+        yield from map(fetch, blocks)
+        return
+    pool = ThreadPoolExecutor(threads)
+    try:
+        yield from pool.map(fetch, blocks)
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def _traced_loop(step: Callable[[Any], Any], blocks: np.ndarray) -> Any:
     if len(blocks) == 1:
         return step(jnp.asarray(blocks[0]))
+    # A backward pass recomputes each block, except for its orders.
     policy = jax.checkpoint_policies.save_only_these_names(ORDER)
     found = lax.map(jax.checkpoint(step, policy=policy, prevent_cse=False), blocks)
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), found)

@@ -1,0 +1,37 @@
+"""Clocks. Machines are noisy, so contenders take turns and only ratios are compared."""
+
+import statistics
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+
+def seconds(run: Callable[[], Any]) -> float:
+    start = time.perf_counter()
+    jax.block_until_ready(run())
+    return (time.perf_counter() - start) * getattr(run, "scale", 1)
+
+
+def first_call(run: Callable[[], Any], forget: bool) -> dict[str, float]:
+    """The time of a call with nothing compiled yet, and the part of it that XLA compiles."""
+    compiling = []
+
+    def listen(event, duration, **_):
+        if event.endswith("backend_compile_duration"):
+            compiling.append(duration)
+
+    if forget:
+        jax.clear_caches()
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        return {"seconds": seconds(run), "compiling": sum(compiling)}
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def interleaved(runs: dict[str, Callable[[], Any]], rounds: int) -> dict[str, float]:
+    """The median warm time of each run."""
+    times = [{name: seconds(run) for name, run in runs.items()} for _ in range(rounds + 1)]
+    return {name: statistics.median(found[name] for found in times[1:]) for name in runs}
