@@ -37,7 +37,7 @@ def _model_stage(model, data):
             Differences(layout.shapes[:1]),
         )
         return schedule.run(
-            jobs, 20 * layout.rows, stage, (data.x, data.bins), _NoPaths(), (), print
+            jobs, (layout.rows, 4), stage, (data.x, data.bins), _NoPaths(), (), print
         )
 
 
@@ -112,7 +112,8 @@ def against_peers(name: str, quick: bool, rounds: int, alibi: str | None) -> dic
         }
         if max(found["disagreement"].values(), default=0) > MOST_DISAGREEMENT:
             raise SystemExit(f"The curves differ on {name}: {found['disagreement']}")
-        times = timing.interleaved(runs | others, rounds)
+        slow = {"shap": others.pop("shap")} if "shap" in others else {}
+        times = timing.interleaved(runs | others, rounds) | timing.interleaved(slow, 1)
     return found | {
         "seconds": times,
         "stages": _stage_shares(times),

@@ -17,7 +17,7 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from bench.workloads import compiled
 
 BINS = 100
-SHAP_ROWS = 100
+SHAP_ROWS = 20
 CURVES = ("alibi", "effector", "scikit-explain", "PyALE")
 
 

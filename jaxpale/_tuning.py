@@ -16,9 +16,14 @@ class Tuning(NamedTuple):
     def batch_size(self, widest: int) -> int:
         return min(max(self.batch_cells // widest, 128), self.most_rows)
 
-    def block_size(self, jobs: int, cells: int, devices: int) -> int:
-        """How many features or pairs go together. A remainder costs a second compilation."""
-        most = max(self.block_cells // cells, 1) * devices
+    def block_size(self, jobs: int, cells: int, width: int, devices: int) -> int:
+        """How many features or pairs go together. A remainder costs a second compilation.
+
+        Each has `cells` local effects, and works on arrays `width` times as large.
+        """
+        most = max(self.block_cells // (cells * width if self.vectorise else cells), 1) * devices
+        if devices == 1 and jobs * cells > self.block_cells // 2:
+            most = min(most, -(-jobs // self.threads))
         if most >= jobs:
             return jobs
         even = [size for size in range(most, most // 3, -devices) if jobs % size == 0]

@@ -11,6 +11,14 @@ def take(values: Array, index: Any) -> Array:
     return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+def put(index: Array, values: Array) -> Array:
+    """The inverse of `take`, for a permutation."""
+    target = jnp.zeros_like(values).at[index]
+    return target.set(
+        values, mode="promise_in_bounds", unique_indices=True, wrap_negative_indices=False
+    )
+
+
 def add_at(size: int, index: Array, values: Array) -> Array:
     """Sum the rows of `values` into `size` rows, by indices known to be in range."""
     zeros = jnp.zeros((size, *values.shape[1:]), values.dtype)

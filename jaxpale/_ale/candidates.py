@@ -1,17 +1,19 @@
 """The columns that a tree may split on, each as an order of the rows."""
 
 import dataclasses
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, UInt16
 
 from jaxpale._ale import sorting
-from jaxpale._ale.arrays import add_at, ratio, sum_by, take
+from jaxpale._ale.arrays import put, ratio, sum_by, take
 from jaxpale._ale.bins import Members
 
 SHORTLIST = 32
+EXACT_RANKS = 2**16
 
 
 @jax.tree_util.register_dataclass
@@ -20,28 +22,49 @@ class Candidates:
     """Every variable's rows in rising order, ties shuffled and missing values last."""
 
     order: Int[Array, "variables rows"]
+    rank: UInt16[Array, "variables rows"]  # the inverse of `order`; see `short_ranks`
     allowed: Bool[Array, " variables"]
     unordered: Int[Array, " unordered"]  # variables whose levels each tree ranks for itself
     level: Int[Array, "unordered rows"]
     levels: int = dataclasses.field(metadata={"static": True})
 
 
-def orders_for(
+class Shortlist(NamedTuple):
+    """The candidates that one tree scores."""
+
+    order: Int[Array, "candidates rows"]
+    rank: UInt16[Array, "candidates rows"]
+    allowed: Bool[Array, " candidates"]
+
+
+def short_ranks(rows: int, xp: Any) -> Any:
+    """0, 1, ... in 16 bits. In a table of over `EXACT_RANKS` rows, neighbours share a rank."""
+    return (xp.arange(rows, dtype=xp.int32) // -(-rows // EXACT_RANKS)).astype(xp.uint16)
+
+
+def ranks_of(order: Int[Array, "variables rows"]) -> UInt16[Array, "variables rows"]:
+    return jax.vmap(put, in_axes=(0, None))(order, short_ranks(order.shape[1], jnp))
+
+
+def shortlist(
     variable: Int[Array, ""],
     residual: Float[Array, " members"],
     members: Members,
+    by_bin: Int[Array, " members"],
     candidates: Candidates,
-) -> tuple[Int[Array, "candidates rows"], Bool[Array, " candidates"]]:
-    """The row orders of the columns that this variable's tree scores, and which are allowed."""
-    order = candidates.order
+) -> Shortlist:
+    """All other variables, or in a wide table the most promising of them."""
+    order, rank = candidates.order, candidates.rank
     if len(candidates.unordered):
-        order = order.at[candidates.unordered].set(_rank_levels(residual, members, candidates))
+        ranked = _rank_levels(residual, members, candidates)
+        order = order.at[candidates.unordered].set(ranked)
+        rank = rank.at[candidates.unordered].set(ranks_of(ranked))
     others = jnp.arange(len(order) - 1, dtype=jnp.int32)
     others += (others >= variable).astype(jnp.int32)
     if len(others) > SHORTLIST:
-        promise = jnp.where(candidates.allowed, _promise(order, residual, members), -1)
+        promise = jnp.where(candidates.allowed, _promise(rank, residual, members, by_bin), -1)
         others = jnp.sort(others[lax.top_k(promise[others], SHORTLIST)[1]])
-    return take(order, others), take(candidates.allowed, others)
+    return Shortlist(take(order, others), take(rank, others), take(candidates.allowed, others))
 
 
 def _rank_levels(residual: Array, members: Members, candidates: Candidates) -> Array:
@@ -60,20 +83,31 @@ def _rank_levels(residual: Array, members: Members, candidates: Candidates) -> A
     return jax.vmap(reorder)(candidates.unordered, candidates.level)
 
 
-def _promise(order: Array, residual: Array, members: Members) -> Array:
-    """How much each column says of the residuals' mean or size, within bins, by its quartiles.
+def _promise(rank: Array, residual: Array, members: Members, by_bin: Array) -> Array:
+    """How much of the residuals, and of their size, a parabola in each column's rank explains.
 
-    The size finds columns that act only together with another one.
+    Their size finds columns that act only together with another. The fits are made in equal runs
+    of the members, bin by bin, so that they are matrix products.
     """
-    rows = order.shape[1]
+    runs, rows = members.bins, rank.shape[1]
+    padding = -len(by_bin) % runs
+    member = jnp.pad(by_bin, (0, padding)).reshape(runs, -1)
     weight = jnp.where(members.bin < members.bins, members.weight, 0)
-    signals = jnp.stack([residual, members.centred(jnp.abs(residual)), jnp.ones_like(weight)], 1)
-    signals = (signals * weight[:, None]).reshape(-1, rows, 3)
-    quartile = jnp.arange(rows, dtype=jnp.int32) // -(-rows // 4)
+    weight = jnp.pad(take(weight, by_bin), (0, padding)).reshape(runs, 1, -1)
+    share = ratio(weight, weight.sum(2, keepdims=True))
+    signals = jnp.stack([take(residual, member), jnp.abs(take(residual, member))], axis=1)
+    signals -= (share * signals).sum(2, keepdims=True)
 
-    def explained(by_column: Array) -> Array:
-        cell = 4 * members.bin.reshape(-1, rows)[:, by_column] + quartile[None]
-        sums = add_at(4 * (members.bins + 1), cell.ravel(), signals[:, by_column].reshape(-1, 3))
-        return ratio(sums[:, 0] ** 2 + sums[:, 1] ** 2, sums[:, 2]).sum()
+    def product(left: Array, right: Array) -> Array:
+        return jnp.matmul(left, right, precision="highest")
 
-    return lax.map(explained, order)
+    place = take(rank.T, member % rows).astype(residual.dtype)
+    place -= product(share, place)
+    curved = product(jnp.concatenate([share, share * signals], axis=1), place**2)
+    spread = curved[:, :1]
+    straight = ratio(product(share * signals, place) ** 2, spread)
+    # The square of a centred uniform variable has 0.8 times its variance squared as variance.
+    bent = ratio(curved[:, 1:], spread) ** 2 / 0.8
+    # Cuts are scored by a trend in the residuals themselves, so the other terms count for less.
+    explained = straight[:, :1] + (straight[:, 1:] + bent.sum(1, keepdims=True)) / 4
+    return (weight.sum(2, keepdims=True) * explained).sum((0, 1))

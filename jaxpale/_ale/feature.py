@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from jaxpale._ale import bootstrap, sorting, variance
 from jaxpale._ale.arrays import accumulate, root, sum_by, take
 from jaxpale._ale.bins import Bins, Members, Shape, members_of, positions, row_bins
-from jaxpale._ale.candidates import Candidates, orders_for
+from jaxpale._ale.candidates import Candidates, shortlist
 from jaxpale._ale.slabs import slab_means
 from jaxpale._ale.tree import connected_order
 
@@ -69,6 +69,7 @@ def summarise(
     weight = weight.astype(dtype)
     bins = bins._replace(position=bins.position.astype(dtype))
     members = members_of(bins, shape, weight)
+    by_bin = members.grouped(jnp.arange(len(members.bin), dtype=jnp.int32))
 
     effects = jnp.where(
         (members.bin < shape.bins)[None], effects.reshape(len(members.bin), -1).T, 0
@@ -79,7 +80,7 @@ def summarise(
     def one_output(effect: Array) -> Any:
         fixed = lax.stop_gradient(effect)
         orders = {
-            rule: _order(rule, fixed, members, bins, scores, shared, shape, plan)
+            rule: _order(rule, fixed, members, by_bin, bins, scores, shared, shape, plan)
             for rule in plan.rules
         }
         estimate = _estimate(effect, orders, members, bins, shape, plan, weighted)
@@ -118,6 +119,7 @@ def _order(
     rule: str,
     effect: Array,
     members: Members,
+    by_bin: Array,
     bins: Bins,
     scores: Array | None,
     shared: Shared,
@@ -132,20 +134,20 @@ def _order(
             return members.grouped(sorting.sort(unsorted, effect))
         if rule == "custom":
             assert scores is not None
-            rows = sorting.sort(jnp.asarray(sorting.shuffled(len(scores))), scores)
+            rows = sorting.sort(jnp.asarray(sorting.shuffled(len(scores)), jnp.int32), scores)
             return members.grouped(take(unsorted.reshape(-1, len(rows)).T, rows).ravel())
         assert shared.candidates is not None
         residual = members.centred(effect)
-        orders, allowed = orders_for(bins.variable, residual, members, shared.candidates)
+        others = shortlist(bins.variable, residual, members, by_bin, shared.candidates)
         weighted = shared.weight is not None
         return connected_order(
-            residual, members, orders, allowed, bins.n_paths, shape.paths, weighted
+            residual, members, by_bin, others, bins.n_paths, shape.paths, weighted
         )
 
     if plan.keep_paths:
         return checkpoint_name(by_rule(), ORDER)
     # With one bin every order gives the same total.
-    order = lax.cond(bins.n_bins > 1, by_rule, lambda: members.grouped(unsorted))
+    order = lax.cond(bins.n_bins > 1, by_rule, lambda: by_bin)
     return checkpoint_name(order, ORDER)
 
 

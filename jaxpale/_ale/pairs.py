@@ -87,14 +87,17 @@ def _fill_empty(means: Array, occupied: Array, pair: tuple[Bins, Bins]) -> Array
     down, across = (_squared_gaps(bins).astype(means.dtype) for bins in pair)
     height, length = occupied.shape
 
-    def nearest(cell: Array) -> Array:
-        squared = down[cell // length][:, None] + across[cell % length][None]
-        squared = jnp.where(occupied, squared, jnp.inf).ravel()
-        near = (squared <= squared.min() * (1 + TIED_DISTANCES) ** 2).astype(means.dtype)
-        return (near[:, None] * means.reshape(len(near), -1)).sum(0) / near.sum()
+    barred = jnp.where(occupied, 0, jnp.inf).astype(means.dtype)
+    # For each line of cells, and each place along it, the distance to that line's nearest.
+    along = (across[None] + barred[:, None]).min(2)
+    values = jnp.concatenate([means, jnp.ones_like(means[..., :1])], axis=2)
 
     def line(index: Array) -> Array:
-        return lax.map(nearest, index * length + jnp.arange(length, dtype=jnp.int32), batch_size=0)
+        reach = (down[index][:, None] + along).min(0) * (1 + TIED_DISTANCES) ** 2
+        squared = down[index][None, :, None] + across[:, None] + barred[None]
+        near = (squared <= reach[:, None, None]).astype(means.dtype)
+        sums = jnp.tensordot(near, values, 2, precision="highest")
+        return sums[:, :-1] / sums[:, -1:]
 
     lines = jnp.arange(height, dtype=jnp.int32)
     lines_at_once = max(1, DISTANCES_AT_ONCE // (length * occupied.size))

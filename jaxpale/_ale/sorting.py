@@ -6,6 +6,7 @@ in a scalar loop, at about ten. An accelerator would crawl through that loop, an
 sort and running sums. Both forms give the same order.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -14,17 +15,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.custom_batching import sequential_vmap
-from jaxtyping import Array, Int, Real
+from jaxtyping import Array, Int, Integer, Real
 
-from jaxpale._ale.arrays import accumulate, add_at, take
+from jaxpale._ale.arrays import accumulate, add_at, put, take
 
-Lists = Int[Array, "lists items"]
+Lists = Integer[Array, "lists items"]
 
 
+@functools.lru_cache(maxsize=2)
 def shuffled(rows: int) -> np.ndarray:
     """The fixed pseudo-random order that breaks ties; tables are often sorted by the response."""
     # NumPy never changes the stream of RandomState.
-    return np.random.RandomState(0).permutation(rows).astype(np.int32)
+    order = np.random.RandomState(0).permutation(rows)
+    order.flags.writeable = False
+    return order
 
 
 def by_platform(*args: Array, cpu: Callable[..., Array], other: Callable[..., Array]) -> Array:
@@ -85,7 +89,7 @@ def _split_by_running_sums(lists: Array, old_start: Array, new_start: Array) -> 
     rights -= rights[:, old_start]
     slot = jnp.arange(lists.shape[1], dtype=jnp.int32)[None]
     moved = jnp.where(goes_right, target + rights, slot - rights)
-    return jax.vmap(lambda items, to: items.at[to].set(items, unique_indices=True))(lists, moved)
+    return jax.vmap(put)(moved, lists)
 
 
 def _radix_sort(items: Array, bits: Array) -> Array:
@@ -122,4 +126,4 @@ def _deal(lists: Array, key: Array, first: Array) -> Array:
 
     # Unsigned indices need no check for being negative.
     piles = key.astype(jnp.uint32)
-    return lax.map(lambda items: deal_one(items.astype(jnp.uint32)).astype(jnp.int32), lists)
+    return lax.map(deal_one, lists.astype(jnp.uint32)).astype(lists.dtype)

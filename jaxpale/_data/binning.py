@@ -20,7 +20,7 @@ class Binned(NamedTuple):
 
 def sorted_rows(column: Column, shuffle: np.ndarray) -> np.ndarray:
     """Rows by rising value, with ties in the order of `shuffle` and missing values last."""
-    values, missing = column.sortable[shuffle], column.missing[shuffle]
+    values = column.sortable[shuffle]
     if values.dtype == np.float32:
         bits = (values + np.float32(0)).view(np.int32)
         key = (bits ^ ((bits >> 31) & 0x7FFFFFFF)).astype(np.int64)
@@ -28,7 +28,8 @@ def sorted_rows(column: Column, shuffle: np.ndarray) -> np.ndarray:
         key = values.astype(np.int64)
     else:
         key = np.unique(values, return_inverse=True)[1].astype(np.int64)
-    key[missing] = 2**31 - 1
+    if column.missing.any():
+        key[column.missing[shuffle]] = 2**31 - 1
     # Sorting value and place as one integer is several times faster than a stable argsort.
     key <<= 32
     key |= np.arange(len(key))
@@ -60,9 +61,10 @@ def bin_numbers(
 
     sizes = np.diff(np.searchsorted(values, edges[1:], side="right"), prepend=0)
     bin[order] = np.repeat(np.arange(len(sizes), dtype=np.int16), sizes)
-    width = np.repeat(_above(edges[1:], edges[:-1]), sizes)
-    position[order] = _above(values, np.repeat(edges[:-1], sizes)) / width
-    mean = np.average(_above(values, values[0]), weights=None if weight is None else weight[order])
+    inside = _above(values, np.repeat(edges[:-1], sizes))
+    position[order] = inside / np.repeat(_above(edges[1:], edges[:-1]), sizes)
+    inside += np.repeat(offset[:-1], sizes)
+    mean = np.average(inside, weights=None if weight is None else weight[order])
     mean_edge = int(np.searchsorted(offset, mean * (1 - 1e-12)))
     return Binned(order[ranks], offset, bin, position, mean_edge)
 

@@ -160,7 +160,8 @@ def _levels(
         code = {label: index for index, label in enumerate(labels)}
         codes = np.fromiter(map(code.__getitem__, present), np.intp, len(present))
     else:
-        unique, codes = np.unique(present, return_inverse=True)
+        unique = np.unique(present)
+        codes = np.searchsorted(unique, present)
         labels = list(unique) if unique.dtype.kind in "mM" else unique.tolist()
         if unique.dtype.kind in "mM" and declared is not None:
             declared = list(np.array(declared, unique.dtype))

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxpale import _checks
 from jaxpale._ale.bins import Bins
-from jaxpale._ale.candidates import Candidates
+from jaxpale._ale.candidates import Candidates, short_ranks
 from jaxpale._ale.sorting import shuffled
 from jaxpale._data.binning import Binned, bin_levels, bin_numbers, padded, sorted_rows
 from jaxpale._data.columns import Column
@@ -47,14 +47,17 @@ def prepare_concrete(request: Request, with_candidates: bool) -> Prepared:
     floats = np.dtype(jax.dtypes.canonicalize_dtype(float))
     bins = _empty_bins(len(explained), rows, max(shape.bins for shape in layout.shapes), floats)
     order = np.empty((len(columns) if with_candidates else 0, rows), np.int32)
-    shuffle = shuffled(rows)
+    rank, places, shuffle = np.empty(order.shape, np.uint16), short_ranks(rows, np), shuffled(rows)
     feature_of = {variable: feature for feature, variable in enumerate(explained)}
 
     def sort_and_bin(variable: int) -> None:
         column, feature = columns[variable], feature_of.get(variable)
-        by_value = sorted_rows(column, shuffle)
+        by_value = (
+            sorted_rows(column, shuffle) if with_candidates or not column.categorical else shuffle
+        )
         if with_candidates:
-            order[variable] = by_value if _may_split(column) else shuffle
+            order[variable] = ranked = by_value if _may_split(column) else shuffle
+            rank[variable][ranked] = places
         if feature is None:
             return
         if (levels := level_orders[variable]) is None:
@@ -71,7 +74,7 @@ def prepare_concrete(request: Request, with_candidates: bool) -> Prepared:
     if request.within_bin == "midpoint":
         _warn_of_one_bin(bins, layout.features)
     merged = () if x is None else _merged(request, x, bins)
-    candidates = _candidates(columns, order) if with_candidates else None
+    candidates = _candidates(columns, order, rank) if with_candidates else None
     counted = (None, None) if weight is None else (weight.astype(floats), np.asarray(unit, floats))
     x, bins, candidates, counted = jax.device_put((x, bins, candidates, counted))
     original = Original(request.source, stand_in, columns, weight, eps, merged)
@@ -91,7 +94,7 @@ def store(bins: Any, feature: int, binned: Binned) -> None:
 
 
 def _for_each(work: Callable[[int], Any], items: Sequence[int], rows: int) -> list[Any]:
-    if rows < 5_000:
+    if rows < 50_000:  # threads would mostly wait for the interpreter lock
         return [work(item) for item in items]
     with ThreadPoolExecutor(CPU.threads) as pool:
         return list(pool.map(work, items))
@@ -155,12 +158,12 @@ def _may_split(column: Column) -> bool:
     return column.labels is None or len(column.labels) <= max(20, len(column.values) // 10)
 
 
-def _candidates(columns: list[Column], order: Any) -> Candidates:
+def _candidates(columns: list[Column], order: Any, rank: Any) -> Candidates:
     allowed: Any = np.array([_may_split(column) for column in columns])
     ranked = np.flatnonzero([c.categorical and not c.ordered for c in columns] & allowed)
     level: Any = np.array([columns[v].values for v in ranked], np.int32).reshape(-1, order.shape[1])
     unordered: Any = ranked.astype(np.int32)
-    return Candidates(order, allowed, unordered, level, int(level.max(initial=0)) + 1)
+    return Candidates(order, rank, allowed, unordered, level, int(level.max(initial=0)) + 1)
 
 
 def _empty_bins(features: int, rows: int, bins: int, floats: np.dtype) -> Any:

@@ -11,7 +11,7 @@ from jaxtyping import Array
 from jaxpale._ale import sorting
 from jaxpale._ale.arrays import ratio, take
 from jaxpale._ale.bins import Bins
-from jaxpale._ale.candidates import Candidates
+from jaxpale._ale.candidates import Candidates, ranks_of
 from jaxpale._data.prepared import Prepared
 from jaxpale._data.request import Request
 from jaxpale._data.sources import ArraySource
@@ -41,13 +41,14 @@ def _build(explained: tuple[int, ...], bins: int, paths: int, x: Any, weight: An
         usable = ((weight >= 0) & jnp.isfinite(weight)).all() & ((weight > 0).sum() > 1)
         weight, unit = in_units(weight, float(jnp.finfo(jnp.float32).eps))
         x = jnp.where((weight > 0)[:, None], x, x[jnp.argmax(weight)][None])
-    shuffle = jnp.asarray(sorting.shuffled(rows))
+    shuffle = jnp.asarray(sorting.shuffled(rows), jnp.int32)
     order = lax.map(lambda column: sorting.sort(shuffle, column), lax.stop_gradient(x).T)
     variables = np.array(explained, np.int32)
     binned = bin_columns(x, order, variables, variables, weight, bins)
     binned = binned._replace(n_paths=binned.n_paths + paths, usable=binned.usable & usable)
     none = jnp.zeros((0, rows), jnp.int32)
-    return x, binned, Candidates(order, jnp.ones(width, bool), none[:, 0], none, 1), weight, unit
+    candidates = Candidates(order, ranks_of(order), jnp.ones(width, bool), none[:, 0], none, 1)
+    return x, binned, candidates, weight, unit
 
 
 def bin_columns(

@@ -49,10 +49,15 @@ class DeviceRunner:
         first_passes = np.arange(0, passes, together, dtype=np.int32)
         tiles = np.stack(np.broadcast_arrays(first_passes[None], starts[:, None]), axis=-1)
 
+        # The usual case needs one number a row, not a gather of the whole batch.
+        simple = moved <= 2 and len(set(self.of_column)) == len(self.of_column)
+        if simple:
+            donors = take(lax.stop_gradient(x), (donors, variables[..., None]))
+
         @jax.checkpoint  # a backward pass then holds one batch's activations at a time
         def predict(tile: Array) -> Array:
             corner = (tile[0], jnp.int32(0), tile[1])
-            batch = jax.vmap(self._batch, in_axes=(None, None, 0, 0))(
+            batch = jax.vmap(self._set if simple else self._borrow, in_axes=(None, None, 0, 0))(
                 x,
                 tile[1],
                 lax.dynamic_slice(variables, corner[:2], (together, moved)),
@@ -71,22 +76,19 @@ class DeviceRunner:
         row = jnp.arange(rows, dtype=jnp.int32)
         return found[:, row + jnp.maximum(row // size * size - (rows - size), 0)]
 
-    def _batch(self, x: Array, start: Array, variables: Array, donors: Array) -> Array:
-        size, of_column = self.tiling.rows, np.array(self.of_column, np.int32)
-        fixed = lax.stop_gradient(x)
-        if len(variables) > 2 or len(set(self.of_column)) < len(of_column):
-            own = start + jnp.arange(size, dtype=jnp.int32)
-            source = jnp.tile(own, (of_column.max() + 1, 1)).at[variables].set(donors)[of_column].T
-            moved = take(fixed, (source, np.arange(len(of_column), dtype=np.int32)[None]))
-            return jnp.where(
-                source == own[:, None], lax.dynamic_slice_in_dim(x, start, size), moved
-            )
-        # The usual case needs one number a row, not a gather of the whole batch.
-        batch = lax.dynamic_slice_in_dim(x, start, size)
-        for variable, donor in zip(variables, donors, strict=True):
-            value = take(fixed, (donor, variable))
-            batch = jnp.where((of_column == variable)[None], value[:, None], batch)
+    def _set(self, x: Array, start: Array, columns: Array, values: Array) -> Array:
+        batch = lax.dynamic_slice_in_dim(x, start, self.tiling.rows)
+        place = jnp.arange(x.shape[1], dtype=jnp.int32)
+        for column, value in zip(columns, values, strict=True):
+            batch = jnp.where((place == column)[None], value[:, None], batch)
         return batch
+
+    def _borrow(self, x: Array, start: Array, variables: Array, donors: Array) -> Array:
+        size, of_column = self.tiling.rows, np.array(self.of_column, np.int32)
+        own = start + jnp.arange(size, dtype=jnp.int32)
+        source = jnp.tile(own, (of_column.max() + 1, 1)).at[variables].set(donors)[of_column].T
+        moved = take(lax.stop_gradient(x), (source, np.arange(x.shape[1], dtype=np.int32)[None]))
+        return jnp.where(source == own[:, None], lax.dynamic_slice_in_dim(x, start, size), moved)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -106,7 +106,7 @@ def run_features(
             )
         summary = schedule.run(
             features[:, None],
-            _cells(shape, layout.rows, max(lists, 4 * len(connection.outputs))),
+            (_cells(shape, layout.rows) * len(connection.outputs), max(lists, 4)),
             measure,
             measure_args,
             Paths(shape, plan, schedule.axes, schedule.tuning.vectorise),
@@ -126,8 +126,8 @@ def run_features(
     return found
 
 
-def _cells(shape: Shape, rows: int, width: int) -> int:
-    return max(rows * (shape.visits - 1), shape.bins * shape.paths) * width
+def _cells(shape: Shape, rows: int) -> int:
+    return max(rows * (shape.visits - 1), shape.bins * shape.paths)
 
 
 def _slopes(schedule: Schedule, connection: Connection, x: Any) -> Any:

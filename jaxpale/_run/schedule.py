@@ -65,18 +65,18 @@ class Schedule:
     def run(
         self,
         jobs: np.ndarray,
-        cells: int,
+        cells: tuple[int, int],
         measure: Differences,
         measure_args: tuple[Any, ...],
         summarise: Callable[..., Any],
         summarise_args: tuple[Any, ...],
         refuse: Callable[[np.ndarray], Any],
     ) -> Any:
-        """The stacked summaries of `jobs`, each of which works on arrays of `cells` numbers.
+        """The stacked summaries of `jobs`, whose size `cells` gives as for `Tuning.block_size`.
 
         Eagerly, `refuse` is called with the first job whose summary is not finite.
         """
-        size = self.tuning.block_size(len(jobs), cells, device_count(self.mesh))
+        size = self.tuning.block_size(len(jobs), *cells, device_count(self.mesh))
         whole = len(jobs) // size * size
 
         def step(runner: Any, block: Any) -> Any:

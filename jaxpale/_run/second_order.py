@@ -113,8 +113,10 @@ def run_pairs(schedule: Schedule, data: Prepared, plan: PairPlan) -> PairResults
     summaries = [
         schedule.run(
             jobs,
-            max(
-                4 * layout.rows * len(schedule.connection.outputs), shapes[0].bins * shapes[1].bins
+            (
+                max(layout.rows, shapes[0].bins * shapes[1].bins)
+                * len(schedule.connection.outputs),
+                16,
             ),
             Differences(shapes),
             (x, coarse),
