@@ -49,7 +49,8 @@ def _model_rows(workload) -> int:
         if not isinstance(model, workloads.Perceptron):
             sizes.append(len(X))
             return model.predict(X)
-        jax.debug.callback(lambda _, size=len(X): sizes.append(size), X[0, 0])
+        size = len(X)
+        jax.debug.callback(lambda _: sizes.append(size), X[0, 0])
         return model(X)
 
     backend = "jax" if isinstance(model, workloads.Perceptron) else "host"

@@ -61,7 +61,8 @@ def _first_call(first: dict[str, float]) -> str:
 def lines(results: dict[str, Any]) -> Iterator[str]:
     yield ", ".join(f"{key} {value}" for key, value in results["machine"].items())
     for name, found in results["workloads"].items():
-        yield f"\n{name}: {_first_call(found['first call'])}; {found['model rows']:.3f} model rows a cell"
+        yield f"\n{name}: {_first_call(found['first call'])}"
+        yield f"  model rows, for each row and feature: {found['model rows']:.3f}"
         yield from _times(found["seconds"], "floor")
         yield "  stages: " + ", ".join(
             f"{stage} {share:.0%}" for stage, share in found["stages"].items()
@@ -81,7 +82,8 @@ def lines(results: dict[str, Any]) -> Iterator[str]:
     if "memory" in results:
         yield "\npeak memory"
         for name, peak in results["memory"].items():
-            yield f"  {name:20}{peak['process'] / 1e9:10.2f} GB, device {peak['device'] / 1e9:.2f} GB"
+            process, device = peak["process"] / 1e9, peak["device"] / 1e9
+            yield f"  {name:20}{process:10.2f} GB" + f", device {device:.2f} GB" * (device > 0)
     yield "\ntargets" + " (a quick run shows nothing about them)" * results["quick"]
     for name, value, target in checks(results):
         yield f"  {name:36}{value:7.2f} <= {target:<4} {'ok' if value <= target else 'MISSED'}"

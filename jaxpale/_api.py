@@ -138,6 +138,7 @@ def importance(
         features, feature_names, categorical, one_hot, bins, n_paths, within_bin, sample_weight
     )
     data = as_prepared(X, table, trees="connected" in options.rules)
+    first_order.check_tree_size(data, options)
     run = ModelOptions(params, link, backend, batch_size, precision, mesh)
     with scheduled(model, data, run, progress, first_order.model_rows(data)) as schedule:
         found = first_order.run_features(schedule, data, options)
@@ -185,6 +186,7 @@ def effects(
         features, feature_names, categorical, one_hot, bins, n_paths, within_bin, sample_weight
     )
     data = as_prepared(X, table, trees="connected" in options.rules)
+    first_order.check_tree_size(data, options)
     run = ModelOptions(params, link, backend, batch_size, precision, mesh)
     rows = first_order.model_rows(data) + data.layout.rows
     with scheduled(model, data, run, progress, rows) as schedule:

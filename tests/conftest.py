@@ -7,8 +7,8 @@ from hypothesis import HealthCheck, settings
 os.environ.setdefault("MPLBACKEND", "Agg")
 jax.config.update("jax_num_cpu_devices", 4)
 
-# Compiling is most of the suite's time, and these halve it. The notebooks, the quickstart and the
-# benchmark run without them.
+# Compiling is most of the suite's time, and these flags halve it. CI runs the quickstart and the
+# benchmark without them.
 if "XLA_FLAGS" not in os.environ:
     older = " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11))
     os.environ["XLA_FLAGS"] = f"--xla_backend_optimization_level=0{older}"

@@ -1,34 +1,25 @@
-"""One of the two processes of test_mesh.py. Arguments: a port on loopback, and its index."""
+"""One of the two processes of test_mesh.py. It runs the manual's example, then other forms."""
 
 import json
-import sys
 
 import jax
 import numpy as np
-from jax.sharding import NamedSharding, PartitionSpec
-from support import network, table, weights
+from support import ROOT, python_blocks
 
 import jaxpale
 
-address, index = f"127.0.0.1:{sys.argv[1]}", int(sys.argv[2])
-jax.config.update("jax_cpu_collectives_implementation", "gloo")
-jax.distributed.initialize(
-    coordinator_address=address,
-    coordinator_bind_address=address,
-    num_processes=2,
-    process_id=index,
-    cluster_detection_method="deactivate",
-)
-mesh = jax.make_mesh((2,), ("rows",))
-by_rows = NamedSharding(mesh, PartitionSpec("rows"))
-X = jax.make_array_from_process_local_data(by_rows, np.split(table(), 2)[index])
-params = weights()
+example = {}
+exec(*python_blocks(ROOT / "docs" / "devices.md", distributed=True), example)
+
+
+def explain(X, mesh=None):
+    return jaxpale.importance(lambda X: X[:, 0] * X[:, 1], X, paths=(), mesh=mesh).main
+
+
 found = {
-    "eager": jaxpale.importance(network, X, params=params, mesh=mesh).total,
-    "jit": jax.jit(lambda X: jaxpale.importance(network, X, params=params, paths=(), mesh=mesh))(
-        X
-    ).main,
-    "no mesh": jaxpale.importance(network, X, params=params, paths=()).main,
+    "eager": example["result"].total,
+    "jit": jax.jit(lambda X: explain(X, example["mesh"]))(example["X"]),
+    "no mesh": explain(example["X"]),
 }
 print(json.dumps({name: np.asarray(values).tolist() for name, values in found.items()}))
 jax.distributed.shutdown()

@@ -5,6 +5,7 @@ data from `table()` unless they need another size.
 """
 
 import contextlib
+import re
 from pathlib import Path
 
 import jax
@@ -64,6 +65,14 @@ def data_file(name):
     if not path.exists():
         pytest.skip(f"{name} is not in ../shared/data")
     return path
+
+
+def python_blocks(page, distributed=False):
+    """A page's examples: those that one process can run, or else those marked as needing two."""
+    blocks = re.findall(
+        r"(<!-- run by two processes -->\n)?```python\n(.*?)```", page.read_text(), re.S
+    )
+    return [code for marker, code in blocks if bool(marker) == distributed]
 
 
 def assert_same(found, expected, rtol=1e-4, atol=1e-5):

@@ -112,6 +112,12 @@ def test_bad_pairs(data, options, message):
         jaxpale.interactions(never, data, **options)
 
 
+def test_a_table_too_long_for_a_tree(monkeypatch):
+    monkeypatch.setattr(jaxpale._checks, "MAX_LIST_ENTRIES", 799)
+    with pytest.raises(ValueError, match=r"lists of 800 entries.*Explain a sample"):
+        jaxpale.importance(never, X)
+
+
 def test_data_options_beside_prepared_data():
     with pytest.raises(ValueError, match=r"too late for 'bins', 'within_bin'.*jaxpale\.prepare"):
         jaxpale.importance(never, jaxpale.prepare(X), bins=5, within_bin="linear")
@@ -174,7 +180,7 @@ def test_a_gradient_that_is_not_finite():
 
 def test_strings_for_a_jax_model():
     for model in (Network(), lambda X: jnp.sum(X, axis=1)):
-        with pytest.raises(TypeError, match="strings or times in 'weight'. Code them as numbers"):
+        with pytest.raises(TypeError, match=r"strings or times in 'weight'. Code them as numbers"):
             jaxpale.importance(model, FRAME.assign(weight="heavy"))
 
 

@@ -12,6 +12,7 @@ from support import assert_same, curved, mixed_table, network, table, weights
 import jaxpale
 
 
+@pytest.mark.core
 def test_gradients_agree_with_finite_differences(x64):
     data, params, direction = jaxpale.prepare(table().astype(float)), weights(), weights(1)
 
@@ -109,6 +110,7 @@ def test_gradient_mode_on_curved_functions():
     assert_allclose(result.total, result.main, rtol=0.02)
 
 
+@pytest.mark.core
 def test_gradient_mode_with_several_outputs_and_a_link():
     def model(X):
         return jnp.exp(X @ jnp.array([[1.0, 0.0], [0.5, -1.0], [0.0, 0.2]]))

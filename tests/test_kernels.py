@@ -25,6 +25,7 @@ def branch(request, monkeypatch):
 @pytest.mark.parametrize(
     ("dtype", "size"), [("float32", 5000), ("float64", 300), ("int32", 300), ("uint8", 300)]
 )
+@pytest.mark.core
 def test_sort_is_stable(branch, dtype, size, x64):
     random = np.random.default_rng(0)
     values = np.round(random.normal(size=size) * 50, 1)
@@ -36,6 +37,7 @@ def test_sort_is_stable(branch, dtype, size, x64):
     assert_array_equal(found, items[np.argsort(values[items], kind="stable")])
 
 
+@pytest.mark.core
 def test_group_and_split_are_stable(branch):
     random = np.random.default_rng(0)
     lists = np.stack([random.permutation(200) for _ in range(3)]).astype(np.int32)
@@ -57,6 +59,7 @@ def test_group_and_split_are_stable(branch):
     assert_array_equal(parted, by(2 * key + side))
 
 
+@pytest.mark.core
 def test_the_scalar_loop_compiles_to_one_kernel():
     """If XLA stops doing this, results stay right but the tree is thirty times slower."""
     with jax.default_device(jax.devices("cpu")[0]):

@@ -42,6 +42,7 @@ def test_pairs_on_a_mesh_of_two_axes():
 
 
 @pytest.mark.parametrize("options", [{"local_effects": "gradient"}, {"backend": "host"}], ids=str)
+@pytest.mark.core
 def test_other_ways_to_local_effects(options):
     options = {"params": weights(), "paths": (), **options}
     spread = jaxpale.importance(network, table(), mesh=make_mesh(AxisType.Auto), **options)
@@ -84,6 +85,7 @@ def test_rows_that_arrive_sharded(kind, pass_mesh, jit):
 
 
 @pytest.mark.parametrize("spec", [P(), P("rows")], ids=["whole", "split"])
+@pytest.mark.core
 def test_a_closure_over_weights_on_an_explicit_mesh(spec):
     mesh, X = make_mesh(AxisType.Explicit), table()[:397]
 
@@ -151,7 +153,7 @@ def test_two_processes_each_holding_half_of_the_rows():
         pytest.skip("gloo binds to the host name, which is not a loopback address here")
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]
-    command = [sys.executable, str(ROOT / "tests" / "process.py"), str(port)]
+    command = [sys.executable, str(ROOT / "tests" / "process.py"), f"127.0.0.1:{port}", "2"]
     environment = os.environ | {"JAX_PLATFORMS": "cpu"}
     processes = [
         subprocess.Popen([*command, str(index)], env=environment, stdout=subprocess.PIPE, text=True)
@@ -164,7 +166,8 @@ def test_two_processes_each_holding_half_of_the_rows():
             process.kill()
             process.wait()
 
-    expected = jaxpale.importance(network, table(), params=weights())
+    X = np.concatenate([np.random.default_rng(index).normal(size=(200, 3)) for index in range(2)])
+    expected = jaxpale.importance(lambda X: X[:, 0] * X[:, 1], X)
     for process, output in zip(processes, printed, strict=True):
         assert process.returncode == 0
         found = json.loads(output.splitlines()[-1])

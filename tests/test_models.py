@@ -19,6 +19,7 @@ from support import Network, assert_same, compilations, network, table, weights
 
 import jaxpale
 
+pytestmark = pytest.mark.core
 X = table()
 mains = functools.partial(jaxpale.importance, paths=())
 

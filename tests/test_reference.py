@@ -19,7 +19,13 @@ PRECISIONS = [pytest.param(True, 1e-9, id="float64"), pytest.param(False, 1e-3, 
 def cases(pattern):
     paths = sorted(REFERENCE.glob(pattern))
     assert paths
-    return [pytest.param(json.loads(path.read_text()), id=path.stem) for path in paths]
+    marks = dict.fromkeys(
+        ["uneven_bins", "1d_categorical", "2d_correlated_empty"], pytest.mark.core
+    )
+    return [
+        pytest.param(json.loads(p.read_text()), id=p.stem, marks=marks.get(p.stem, ()))
+        for p in paths
+    ]
 
 
 def as_array(case):

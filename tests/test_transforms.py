@@ -38,6 +38,7 @@ def test_a_traced_array_equals_a_concrete_one(X):
         assert_same(traced[feature], eager[feature])
 
 
+@pytest.mark.core
 def test_a_padded_batch_is_masked_by_its_weights():
     X, weight = tied_table(), np.tile(np.float32([0.1, 0.3, 0, 0.2]), 100)
     X[weight == 0] = np.inf
@@ -100,6 +101,13 @@ def test_vmap_over_an_ensemble_and_its_tables():
     assert "stacked" in repr(result)
 
 
+def test_vmap_over_tables():
+    tables = [table(), mixed_table()]
+    result = jax.jit(jax.vmap(lambda X: jaxpale.importance(curved, X)))(np.stack(tables))
+    alone = [jaxpale.importance(curved, X) for X in tables]
+    assert_same(result, jax.tree.map(lambda *leaves: np.stack(leaves), *alone))
+
+
 def test_scan_with_cond_every_other_step():
     params, X = weights(), table()
 
@@ -114,6 +122,7 @@ def test_scan_with_cond_every_other_step():
     assert_allclose(history.total, np.outer([1, 0, 3, 0], explain(1.0).total), rtol=1e-4)
 
 
+@pytest.mark.core
 def test_a_training_loop_traces_once_and_transfers_nothing():
     X, optimiser, traces = jnp.asarray(table()), optax.adam(0.02), []
     y, data = 2 * X[:, 0], jaxpale.prepare(X)
@@ -149,6 +158,7 @@ def test_interactions_under_jit():
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 @pytest.mark.parametrize("function", [jaxpale.importance, jaxpale.interactions])
+@pytest.mark.core
 def test_export_has_no_callback_and_full_precision(function, platform):
     explain = jax.jit(lambda params, data: function(network, data, params=params))
     exported = jax.export.export(explain, platforms=[platform])(weights(), jaxpale.prepare(table()))

@@ -8,7 +8,6 @@ sort and running sums. Both forms give the same order.
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -32,7 +31,8 @@ def shuffled(rows: int) -> np.ndarray:
 
 
 def by_platform(*args: Array, cpu: Callable[..., Array], other: Callable[..., Array]) -> Array:
-    # Batched, the scalar loop would become a gather and a scatter for every item.
+    # Batched, the scalar loop would become a gather and a scatter for every item. `cpu` must close
+    # over no array: `sequential_vmap` fails on one inside a batched `cond`.
     return lax.platform_dependent(*args, cpu=sequential_vmap(cpu), default=other)
 
 
@@ -95,11 +95,13 @@ def _split_by_running_sums(lists: Array, old_start: Array, new_start: Array) -> 
 def _radix_sort(items: Array, bits: Array) -> Array:
     width = 11 if len(items) > 4096 else 8
 
-    def by_digit(items: Array, shift: Any) -> tuple[Array, None]:
+    def by_digit(items: Array, shift: Array) -> tuple[Array, None]:
         digit = ((bits >> shift) & (2**width - 1)).astype(jnp.int32)
         return _deal(items[None], digit, first_slots(digit, 2**width))[0], None
 
-    return lax.scan(by_digit, items, np.arange(0, 8 * bits.itemsize, width, dtype=bits.dtype))[0]
+    return lax.scan(by_digit, items, width * lax.iota(bits.dtype, -(-8 * bits.itemsize // width)))[
+        0
+    ]
 
 
 def _deal(lists: Array, key: Array, first: Array) -> Array:

@@ -76,6 +76,17 @@ def model_rows(data: Prepared) -> int:
     return data.layout.rows * sum(shape.visits for shape in data.layout.shapes)
 
 
+def check_tree_size(data: Prepared, options: PathOptions) -> None:
+    layout = data.layout
+    members = layout.rows * (max(shape.visits for shape in layout.shapes) - 1)
+    entries = members * min(len(layout.variables.names) - 1, SHORTLIST)
+    if "connected" in options.rules and entries > _checks.MAX_LIST_ENTRIES:
+        raise ValueError(
+            f"Connected paths on {layout.rows:,} rows need lists of {entries:,} entries, over the "
+            f"limit of {_checks.MAX_LIST_ENTRIES:,}. Explain a sample, or pass paths='quantile'."
+        )
+
+
 def run_features(
     schedule: Schedule, data: Prepared, options: PathOptions, keep_paths: bool = False
 ) -> Summaries:

@@ -29,9 +29,9 @@ def importance(
         level: The coverage of the intervals, if the result has standard errors.
     """
     outputs = _style.chosen_outputs(output, result.outputs)
-    measures = [("main", "main effect", MAIN, 0.5)]
+    measures = [("main", "main effect", MAIN)]
     if result.total is not None:
-        measures.insert(0, ("total", "total", TOTAL, 0.8))
+        measures.insert(0, ("total", "total", TOTAL))
     values = {
         name: _style.unstacked(getattr(result, name), result.outputs, 2) for name, *_ in measures
     }
@@ -42,8 +42,8 @@ def importance(
 
     for panel, index in zip(axes, outputs, strict=True):
         bars = []
-        for name, _, colour, height in measures:
-            bars.append(panel.barh(places, values[name][order, index], height, color=colour))
+        for name, _, colour in measures:
+            bars.append(panel.barh(places, values[name][order, index], 0.7, color=colour))
             if result.stderr is not None:
                 ends = (getattr(end, name) for end in result.interval(level))
                 low, high = (_style.unstacked(end, result.outputs, 2)[order, index] for end in ends)
@@ -85,8 +85,9 @@ def history(
     axes = _style.axes_for(ax, len(outputs), (6.5, 3.4), columns=2)
     for panel, index in zip(axes, outputs, strict=True):
         lines = [
-            panel.plot(steps, values[:, feature, index], **_style.line_style(rank))[0]
-            for rank, feature in enumerate(order)
+            panel.plot(steps, values[:, feature, index], **_style.line_style(place))[0]
+            # A feature keeps its colour between plots, whatever its rank.
+            for place, feature in zip(order.argsort().argsort(), order, strict=True)
         ]
         panel.set(xlabel="step", ylabel=f"{measure} importance", ylim=(0, None))
         _style.title_output(panel, result.outputs, index)

@@ -107,6 +107,8 @@ def feature_axis(ax: Any, side: str, name: Hashable, grid: Any, categorical: boo
         if _is_skewed(grid):
             _space_evenly(ax, side, grid)
             label += " (quantile scale)"
+        elif (grid % 1 == 0).all():
+            axis.get_major_locator().set_params(integer=True)
     axis.set_label_text(label, **PLAIN)
     return grid
 
