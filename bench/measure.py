@@ -129,7 +129,7 @@ def growth(quick: bool, rounds: int) -> dict[str, Any]:
         runs[f"{name} floor"] = workloads.floor(workload, 2 * X.size)
         runs[name] = functools.partial(jaxpale.importance, model, X, progress=False)
     first = {name: timing.first_call(runs[name], False) for name in ("long", "longest")}
-    return {"first call": first, "seconds": timing.interleaved(runs, rounds)}
+    return {"first call": first, "seconds": timing.interleaved(runs, rounds, warm=True)}
 
 
 def scaling(quick: bool, rounds: int) -> dict[str, Any]:

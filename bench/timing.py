@@ -31,7 +31,10 @@ def first_call(run: Callable[[], Any], forget: bool) -> dict[str, float]:
         jax.monitoring.unregister_event_duration_listener(listen)
 
 
-def interleaved(runs: dict[str, Callable[[], Any]], rounds: int) -> dict[str, float]:
-    """The median warm time of each run."""
-    times = [{name: seconds(run) for name, run in runs.items()} for _ in range(rounds + 1)]
-    return {name: statistics.median(found[name] for found in times[1:]) for name in runs}
+def interleaved(
+    runs: dict[str, Callable[[], Any]], rounds: int, warm: bool = False
+) -> dict[str, float]:
+    """The median time of each run, after a round that is not counted unless they are `warm`."""
+    turns = range(rounds if warm else rounds + 1)
+    times = [{name: seconds(run) for name, run in runs.items()} for _ in turns][-rounds:]
+    return {name: statistics.median(found[name] for found in times) for name in runs}

@@ -147,6 +147,11 @@ BAD_MODELS = [
         {"batch_size": 267},
         "always return the same outputs",
     ),
+    (
+        lambda X: np.ones((len(X), 1 + len(X) // 100)),
+        {"backend": "host"},
+        "1 outputs for one batch",
+    ),
     (curved, {"paths": lambda X, j: X}, r"paths returned shape \(400, 3\) for 'x0'"),
     (X, {}, "model is a ndarray.*model first"),
     (linen.Dense(1), {}, "holds no weights.*params=variables"),

@@ -93,7 +93,7 @@ def test_a_declared_order_is_kept_with_missing_last():
     assert found.importance.missing[0] == (NOISE > 1.5).sum()
 
     declared = pl.DataFrame({"g": pl.Series(NAMES[LEVEL], dtype=pl.Enum(NAMES))})
-    for X in (declared, pa.Table.from_pandas(frame[["g"]].dropna())):
+    for X in (declared, pa.Table.from_pandas(frame[["g"]].dropna(), preserve_index=False)):
         assert jaxpale.prepare(X).layout.labels == (tuple(NAMES),)
 
 
@@ -217,6 +217,21 @@ def test_large_values_are_not_rounded(dtype):
     assert found.importance.backend == "host"
     assert_allclose(found.importance.main[0], 2 * (X[:, 0] - X[0, 0]).std(), rtol=1e-5)
     assert set(found[0].grid) <= set(X[:, 0])
+
+
+def test_a_large_column_is_not_rounded_when_it_is_not_explained():
+    X = np.column_stack([1.7e9 + np.arange(ROWS) % 3, NOISE])
+    one, both = (
+        main_effects(lambda X: (X[:, 0] - 1.7e9) * X[:, 1], X, features=f) for f in ([1], None)
+    )
+    assert one.importance.main[0] == pytest.approx(both.importance.main[1], rel=1e-5)
+    assert one.importance.main[0] == pytest.approx(NOISE.std(), rel=0.2)
+
+
+def test_products_of_64_bit_integers_do_not_overflow():
+    X = np.column_stack([LEVEL * 100_000, np.full(ROWS, 100_000)])
+    result = main_effects(lambda X: X[:, 0] * X[:, 1], X).importance
+    assert_allclose(result.main, [1e10 * LEVEL.std(), 0], rtol=1e-5)
 
 
 def test_a_jax_model_gets_one_float_array_from_a_frame():

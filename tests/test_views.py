@@ -188,7 +188,7 @@ def test_dates_and_skewed_columns():
     days = pd.date_range("2024-01-01", periods=ROWS)
     frame = pd.DataFrame({"day": days, "income": np.exp(3 * X[:, 0]), "wait": days - days[0]})
     found = jaxpale.effects(
-        lambda rows: rows.day.dt.dayofyear + np.log(rows.income), frame, paths=()
+        lambda rows: rows.day.dt.day_of_year + np.log(rows.income), frame, paths=()
     )
     day, income, wait = found.plot(features=list(frame))
     assert mpl.dates.num2date(artists(day, "curve")[0].get_xdata()[0]).date() == days[0].date()

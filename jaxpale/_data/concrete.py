@@ -18,7 +18,7 @@ from jaxpale._data.prepared import Original, Prepared
 from jaxpale._data.request import Request
 from jaxpale._data.sources import ArraySource
 from jaxpale._data.variables import merge_groups
-from jaxpale._data.weights import in_units
+from jaxpale._data.weights import in_units, plain_ranks
 from jaxpale._tuning import CPU
 
 
@@ -37,6 +37,7 @@ def prepare_concrete(request: Request, with_candidates: bool) -> Prepared:
     names = variables.column_names
     text = tuple(name for name, column in zip(names, columns, strict=True) if column.floats is None)
     x = None if text else _matrix(request, columns, stand_in)
+    merged = () if x is None else _merged(request, x, columns)
     columns = merge_groups(columns, variables)
     level_orders = {
         variable: _level_order(request, columns, variable, weight) for variable in explained
@@ -73,7 +74,6 @@ def prepare_concrete(request: Request, with_candidates: bool) -> Prepared:
     _for_each(sort_and_bin, range(len(columns)) if with_candidates else explained, rows)
     if request.within_bin == "midpoint":
         _warn_of_one_bin(bins, layout.features)
-    merged = () if x is None else _merged(request, x, bins)
     candidates = _candidates(columns, order, rank) if with_candidates else None
     counted = (None, None) if weight is None else (weight.astype(floats), np.asarray(unit, floats))
     x, bins, candidates, counted = jax.device_put((x, bins, candidates, counted))
@@ -179,13 +179,21 @@ def _empty_bins(features: int, rows: int, bins: int, floats: np.dtype) -> Any:
     return Bins(**arrays)
 
 
-def _merged(request: Request, x: np.ndarray, bins: Any) -> tuple[Hashable, ...]:
-    variables, merged = request.variables, []
-    for variable, donor, n_bins in zip(request.explained, bins.donor, bins.n_bins, strict=True):
-        if variable not in variables.groups:
-            edges = x[donor[: n_bins + 1], variables.of_column.index(variable)].astype(float)
-            if np.isinf(edges).any() or len(np.unique(edges)) <= n_bins:
-                merged.append(variables.names[variable])
+def _merged(request: Request, x: np.ndarray, columns: list[Column]) -> tuple[Hashable, ...]:
+    """The columns, explained or not, in which `x` cannot tell two levels or quantiles apart."""
+    merged = []
+    for name, column in zip(request.variables.column_names, columns, strict=True):
+        assert column.floats is not None
+        if x.itemsize < 4 or column.floats.dtype == x.dtype or column.absent.all():
+            continue
+        values = np.sort(column.floats[~column.absent])
+        if not column.categorical:
+            ranks = plain_ranks(len(values), request.bins, np.arange(1, request.bins + 1))
+            values = values[np.r_[0, ranks]]
+        with np.errstate(over="ignore"):
+            rounded = np.unique(values.astype(x.dtype))
+        if np.isinf(rounded).any() or len(rounded) < len(np.unique(values)):
+            merged.append(name)
     return tuple(merged)
 
 

@@ -42,7 +42,7 @@ class Original(NamedTuple):
     columns: list[Column]  # by variable
     weight: np.ndarray | None
     weight_eps: float
-    merged: tuple[Hashable, ...]  # features whose edges JAX's precision cannot tell apart
+    merged: tuple[Hashable, ...]  # columns whose edges JAX's precision cannot tell apart
 
 
 @jax.tree_util.register_pytree_node_class

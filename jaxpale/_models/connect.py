@@ -1,7 +1,6 @@
-"""Choose a backend for a model and a table, and try the model on a few rows."""
+"""Choose a backend for a model and a table."""
 
 import dataclasses
-import functools
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
@@ -13,22 +12,16 @@ import numpy as np
 from jaxpale import _checks
 from jaxpale._data.prepared import Prepared
 from jaxpale._data.sources import ArraySource
+from jaxpale._models import probe
 from jaxpale._models.adapt import Adapted, adapt
 from jaxpale._models.device import DeviceModel
 from jaxpale._models.host import HostModel
-from jaxpale._models.predictions import LINKS, PredictionError, host_matrix
+from jaxpale._models.predictions import LINKS, host_matrix
 from jaxpale._models.program import Program
 from jaxpale._placement import data_parallel, explicit_mesh, is_staging, is_traced, to_host
 from jaxpale._tuning import host_batch_size, tuning_for
 
-PROBE_ROWS = 16
 PRECISIONS = (None, "highest", "high", "default", "float32", "tensorfloat32", "bfloat16")
-NEEDS_VALUES = (
-    jax.errors.ConcretizationTypeError,
-    jax.errors.NonConcreteBooleanIndexError,
-    jax.errors.TracerArrayConversionError,
-    jax.errors.TracerIntegerConversionError,
-)
 
 
 class ModelOptions(NamedTuple):
@@ -82,27 +75,29 @@ def connect(model: Any, data: Prepared, options: ModelOptions) -> Connection:
         adapted.function, table, data.layout.variables, None, options.precision, batch_size=0
     )
     try:
-        program, weights = device.trace(_probe_size(data, options))
+        program, weights = device.trace(probe.size(data, options.batch_size))
     except Exception as failure:
         # Calling it for real would let a Flax module in training mode update itself.
         is_real = type(failure).__module__.startswith("flax") or (
-            adapted.kind == "jax" and not isinstance(failure, NEEDS_VALUES)
+            adapted.kind == "jax" and not isinstance(failure, probe.NEEDS_VALUES)
         )
         if is_real or not may_fall_back:
-            _explain(failure, adapted, table)
+            probe.explain(failure, adapted, table)
             raise
     else:
         traced = traced or is_traced(weights)
-        if original is not None and original.merged:
-            if may_fall_back and not traced:
-                return _on_host(adapted, data, options, traced, wants_array=True)
-            _warn_of_merged(original.merged, table.dtype)
+        merged = () if original is None else original.merged
+        may_overflow = adapted.kind != "jax" and _narrowed(data) and program.multiplies_integers()
+        if (merged or may_overflow) and may_fall_back and not traced:
+            return _on_host(adapted, data, options, traced, wants_array=True)
+        if merged:
+            _warn_of_merged(merged, table.dtype)
         return _on_device(device, program, weights, data, options, traced)
 
     try:
         return _on_host(adapted, data, options, traced)
     except Exception as error:
-        _explain(error, adapted, table)
+        probe.explain(error, adapted, table)
         raise
 
 
@@ -119,22 +114,11 @@ def _check(options: ModelOptions) -> None:
         )
 
 
-def _probe_size(data: Prepared, options: ModelOptions) -> int:
-    size = min(PROBE_ROWS, options.batch_size or PROBE_ROWS)
-    # With as many rows as columns, a model of one row would seem to return the right shape.
-    return size - 1 if 1 < size == len(data.layout.variables.of_column) else size
-
-
-def _probe_rows(data: Prepared, options: ModelOptions) -> tuple[np.ndarray, np.ndarray]:
-    """Rows from all over the table, and a pick of them that puts each in other company."""
-    size = _probe_size(data, options)
-    rows = np.linspace(0, data.layout.rows - 1, size).astype(np.int32)
-    return rows, np.maximum(size // 2 - np.arange(size, dtype=np.int32), 0)
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _probe(program: Program, weights: list[Any], x: Any, rows: Any) -> Any:
-    return program(weights, x[rows])
+def _narrowed(data: Prepared) -> bool:
+    """Whether JAX holds an integer array in fewer bits than it came in."""
+    if data.x is None or data.original is None or data.x.dtype.kind not in "iu":
+        return False
+    return data.original.source.native.dtype != data.x.dtype
 
 
 def _on_device(
@@ -145,7 +129,7 @@ def _on_device(
     options: ModelOptions,
     traced: bool,
 ) -> Connection:
-    rows, pick = _probe_rows(data, options)
+    rows, pick = probe.rows(data, options.batch_size)
     typed = explicit_mesh(weights)
     mesh = options.mesh or typed or explicit_mesh(data)
     per_row = [array for array in program.arrays() if len(rows) in array.shape[:1]]
@@ -155,10 +139,14 @@ def _on_device(
     coarsest = max([*floats, predicted.dtype], key=lambda dtype: float(jnp.finfo(dtype).eps))
     sample = None
     if not traced:
-        sample, again = (to_host(_probe(program, weights, data.x, r)) for r in (rows, rows[pick]))
-        _warn_of_batch_dependence(sample, again, pick, coarsest)
+        sample, again = (
+            to_host(probe.predict(program, weights, data.x, r)) for r in (rows, rows[pick])
+        )
+        probe.warn_of_batch_dependence(sample, again, pick, coarsest)
     batch_size = options.batch_size or tuning_for(mesh).batch_size(widest)
-    device = dataclasses.replace(device, link=options.link, batch_size=batch_size, mesh=mesh)
+    device = dataclasses.replace(
+        device, link=options.link, batch_size=batch_size, mesh=mesh, outputs=predicted.shape[1]
+    )
     if typed is not None:
         device = dataclasses.replace(
             device,
@@ -199,12 +187,12 @@ def _on_host(
     batch_size = options.batch_size or host_batch_size(source.shape[1])
     host = HostModel(function, source, stand_in, data.layout.variables, options.link, batch_size)
 
-    rows, pick = _probe_rows(data, options)
+    rows, pick = probe.rows(data, options.batch_size)
     returned = function(host.table(rows, {}))
     sample = host_matrix(returned, len(rows)).copy()
     coarsest = sample.dtype if jnp.issubdtype(sample.dtype, jnp.floating) else np.dtype(float)
     again = host_matrix(function(host.table(rows[pick], {})), len(rows))
-    _warn_of_batch_dependence(sample, again, pick, coarsest)
+    probe.warn_of_batch_dependence(sample, again, pick, coarsest)
     if original.merged and isinstance(returned, jax.Array):
         _warn_of_merged(original.merged, returned.dtype)
 
@@ -230,43 +218,6 @@ def _text_error(data: Prepared) -> TypeError:
         f"{_checks.listing(data.layout.text)}. Code them as numbers, and list the unordered ones "
         "in categorical."
     )
-
-
-def _explain(error: Exception, adapted: Adapted, table: jax.ShapeDtypeStruct) -> None:
-    """Add the remedy to a model's own error, for the usual causes."""
-    if type(error).__module__.startswith("flax"):
-        error.add_note(
-            "jaxpale needs a model that changes no state and draws no random numbers. Pass an nnx "
-            "module itself and not a function that calls it, or put the model in eval mode."
-        )
-    elif isinstance(error, NEEDS_VALUES):
-        error.add_note("JAX cannot trace this model. Outside jit, backend='host' can run it.")
-    elif _takes_one_row(adapted, table):
-        raise PredictionError(
-            "The model seems to take one row, but jaxpale calls it with a batch of rows. Pass "
-            "jax.vmap(model)."
-        ) from error
-
-
-def _takes_one_row(adapted: Adapted, table: jax.ShapeDtypeStruct) -> bool:
-    row = jax.ShapeDtypeStruct(table.shape[1:], table.dtype)
-    try:
-        found = jax.eval_shape(lambda row: adapted.function(row), row)
-    except Exception:
-        return False
-    return getattr(found, "ndim", 2) < 2
-
-
-def _warn_of_batch_dependence(first: Any, again: Any, pick: np.ndarray, dtype: Any) -> None:
-    first, again = first.astype(float), again.astype(float)
-    if np.isfinite(first).all() and np.isfinite(again).all():
-        rounding = 4 * float(jnp.finfo(dtype).eps) * np.abs(first).max(0)
-        if (np.abs(first[pick] - again).max(0) > rounding + 0.01 * first.std(0)).any():
-            _checks.warn(
-                "The model's prediction for a row depends on the other rows in its batch, or is "
-                "random, so these results mean little. Put BatchNorm and Dropout in eval mode, and "
-                "use no statistic of the batch."
-            )
 
 
 def _warn_of_merged(features: tuple[Hashable, ...], dtype: Any) -> None:

@@ -100,6 +100,7 @@ class DeviceModel:
     precision: str | None
     batch_size: int
     mesh: Any = None
+    outputs: int | None = None
 
     def predict(self, x: Array) -> Array:
         """Checked predictions, on the scale of the link."""
@@ -108,7 +109,7 @@ class DeviceModel:
             found = self.function(x)
         if not hasattr(found, "dtype"):
             raise not_an_array(found)
-        found = as_matrix(jnp.asarray(found), len(x))
+        found = as_matrix(jnp.asarray(found), len(x), self.outputs)
         floats = jnp.float64 if found.dtype == jnp.float64 else jnp.float32
         return apply_link(found.astype(floats), self.link)
 

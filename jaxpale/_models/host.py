@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxpale._data.sources import Source
 from jaxpale._data.variables import Variables
-from jaxpale._models.predictions import PredictionError, apply_link, host_matrix
+from jaxpale._models.predictions import apply_link, host_matrix
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,7 +22,7 @@ class HostModel:
     variables: Variables
     link: str | None
     batch_size: int
-    outputs: int = 0
+    outputs: int | None = None
     advance: Callable[[int], Any] = int  # told of every batch's rows
 
     def runner(self, passes: int) -> "HostModel":
@@ -38,12 +38,7 @@ class HostModel:
         return self.source.rebuild(rows, columns)
 
     def predict(self, rows: np.ndarray, moved: dict[int, np.ndarray]) -> np.ndarray:
-        found = host_matrix(self.function(self.table(rows, moved)), len(rows))
-        if found.shape[1] != self.outputs:
-            raise PredictionError(
-                f"The model returned {self.outputs} outputs for one batch and {found.shape[1]} for "
-                "another. It must always return the same outputs."
-            )
+        found = host_matrix(self.function(self.table(rows, moved)), len(rows), self.outputs)
         if not jnp.issubdtype(found.dtype, jnp.floating):
             found = found.astype(float)
         elif found.itemsize < 4:

@@ -12,8 +12,8 @@ class PredictionError(ValueError):
     """The model ran, but did not return one row of numbers for each row."""
 
 
-def as_matrix(predictions: Any, rows: int) -> Any:
-    """An array of shape (rows, outputs)."""
+def as_matrix(predictions: Any, rows: int, outputs: int | None = None) -> Any:
+    """An array of shape (rows, outputs), where `outputs` is what an earlier batch gave."""
     dtype, shape = predictions.dtype, predictions.shape
     if not (jnp.issubdtype(dtype, jnp.floating) or dtype.kind in "biu"):
         raise PredictionError(
@@ -25,10 +25,16 @@ def as_matrix(predictions: Any, rows: int) -> Any:
             f"The model returned shape {shape} for {rows} rows. It must return ({rows},) or "
             f"({rows}, outputs); wrap it in a function that selects or reshapes its result."
         )
-    return predictions.reshape(rows, -1)
+    matrix = predictions.reshape(rows, -1)
+    if outputs not in (None, matrix.shape[1]):
+        raise PredictionError(
+            f"The model returned {outputs} outputs for one batch and {matrix.shape[1]} for "
+            "another. It must always return the same outputs."
+        )
+    return matrix
 
 
-def host_matrix(predictions: Any, rows: int) -> np.ndarray:
+def host_matrix(predictions: Any, rows: int, outputs: int | None = None) -> np.ndarray:
     if hasattr(predictions, "detach"):
         predictions = predictions.detach()
     try:
@@ -37,7 +43,7 @@ def host_matrix(predictions: Any, rows: int) -> np.ndarray:
             found = found.astype(float)
     except (TypeError, ValueError):
         raise not_an_array(predictions) from None
-    return as_matrix(found, rows)
+    return as_matrix(found, rows, outputs)
 
 
 def not_an_array(predictions: Any) -> PredictionError:

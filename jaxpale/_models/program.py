@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
+PRODUCTS = ("mul", "square", "integer_pow", "dot_general", "reduce_prod")
+
 
 class Program:
     """A jaxpr with no weights inside. Two are equal if they compute the same forward values."""
@@ -32,12 +34,19 @@ class Program:
 
     def arrays(self) -> Iterator[Any]:
         """The shape and dtype of everything that it computes."""
+        values = (var.aval for step in self._steps() for var in step.outvars)
+        return (value for value in values if hasattr(value, "shape"))
+
+    def multiplies_integers(self) -> bool:
+        products = (step for step in self._steps() if step.primitive.name in PRODUCTS)
+        return any(jnp.issubdtype(step.outvars[0].aval.dtype, jnp.integer) for step in products)
+
+    def _steps(self) -> Iterator[Any]:
         waiting = [self.jaxpr]
         while waiting:
             jaxpr = waiting.pop()
             waiting.extend(core.subjaxprs(jaxpr))
-            values = (var.aval for equation in jaxpr.eqns for var in equation.outvars)
-            yield from (value for value in values if hasattr(value, "shape"))
+            yield from jaxpr.eqns
 
 
 def trace(function: Callable[[Any], Any], x: jax.ShapeDtypeStruct) -> tuple[Program, list[Any]]:
