@@ -224,7 +224,7 @@ def test_a_large_column_is_not_rounded_when_it_is_not_explained():
     one, both = (
         main_effects(lambda X: (X[:, 0] - 1.7e9) * X[:, 1], X, features=f) for f in ([1], None)
     )
-    assert one.importance.main[0] == pytest.approx(both.importance.main[1], rel=1e-5)
+    assert_allclose(one.importance.main[0], both.importance.main[1], rtol=1e-5)
     assert one.importance.main[0] == pytest.approx(NOISE.std(), rel=0.2)
 
 
