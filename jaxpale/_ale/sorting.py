@@ -126,6 +126,10 @@ def _deal(lists: Array, key: Array, first: Array) -> Array:
         start = (jnp.uint32(0), jnp.zeros_like(items), first.astype(jnp.uint32) - 1)
         return lax.while_loop(lambda state: state[0] < len(items), step, start)[1]
 
+    def in_place(index: Array, lists: Array) -> Array:
+        dealt = deal_one(read(lists, index).astype(jnp.uint32))
+        return lax.dynamic_update_index_in_dim(lists, dealt.astype(lists.dtype), index, 0)
+
     # Unsigned indices need no check for being negative.
     piles = key.astype(jnp.uint32)
-    return lax.map(deal_one, lists.astype(jnp.uint32)).astype(lists.dtype)
+    return lax.fori_loop(0, len(lists), in_place, lists)

@@ -1,5 +1,6 @@
 """Prepare a table whose values are at hand."""
 
+import dataclasses
 from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -53,6 +54,8 @@ def prepare_concrete(request: Request, with_candidates: bool) -> Prepared:
 
     def sort_and_bin(variable: int) -> None:
         column, feature = columns[variable], feature_of.get(variable)
+        # An array's columns are views of it. Reading one out of order is faster from a copy.
+        column = dataclasses.replace(column, values=np.ascontiguousarray(column.values))
         by_value = (
             sorted_rows(column, shuffle) if with_candidates or not column.categorical else shuffle
         )

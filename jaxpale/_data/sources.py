@@ -22,7 +22,7 @@ class ArraySource:
         self.shape: tuple[int, ...] = array.shape
 
     def column(self, index: int, name: Hashable, categorical: bool) -> Column:
-        return read_array_column(name, np.ascontiguousarray(self.native[:, index]), categorical)
+        return read_array_column(name, self.native[:, index], categorical)
 
     def rebuild(self, rows: np.ndarray, moved: dict[int, np.ndarray]) -> np.ndarray:
         """A new table of `rows`, with each `moved` column taken from rows of its own."""
