@@ -118,11 +118,13 @@ def connected_order(
                 else by_lists()
             )
         children = _children(regions, cut, cut_path)
-        lists = lax.cond(
-            _are_small(children) if has_shortcut else depth + 1 == depths,
-            lambda: lists,
-            lambda: sorting.split(lists, regions.start, put(chosen, children.start)),
-        )
+        done = _are_small(children) if has_shortcut else depth + 1 == depths
+
+        def split(_: Array, lists: Array) -> Array:
+            return sorting.split(lists, regions.start, put(chosen, children.start))
+
+        # A loop of one turn or none works in place, where `cond` would copy the lists.
+        lists = lax.fori_loop(done.astype(jnp.int32), jnp.int32(1), split, lists)
         return jnp.where(regions.is_cut, chosen, order), lists, children
 
     zero = jnp.zeros_like(slot)
