@@ -76,7 +76,8 @@ def _permutation(model, X, frame):
 def _shap(model, X, frame):
     import shap
 
-    shap.PermutationExplainer(model.predict, X[:100])(X[:SHAP_ROWS], silent=True)
+    # Its batches vary in size. Seeded, a warm run repeats them and compiles nothing.
+    shap.PermutationExplainer(model.predict, X[:100], seed=0)(X[:SHAP_ROWS], silent=True)
 
 
 PEERS = {
