@@ -99,9 +99,8 @@ def _radix_sort(items: Array, bits: Array) -> Array:
         digit = ((bits >> shift) & (2**width - 1)).astype(jnp.int32)
         return _deal(items[None], digit, first_slots(digit, 2**width))[0], None
 
-    return lax.scan(by_digit, items, width * lax.iota(bits.dtype, -(-8 * bits.itemsize // width)))[
-        0
-    ]
+    digits = -(-8 * bits.itemsize // width)
+    return lax.scan(by_digit, items, width * lax.iota(bits.dtype, digits))[0]
 
 
 def _deal(lists: Array, key: Array, first: Array) -> Array:
