@@ -50,11 +50,11 @@ def test_group_and_split_are_stable(branch):
         return np.searchsorted(np.sort(key), key).astype(np.int32)
 
     @jax.jit
-    def both(lists, key, old_start, new_start):
+    def both(lists, key, old_start, part):
         grouped = sorting.group(lists, key, sorting.first_slots(key, 7))
-        return grouped, sorting.split(grouped, old_start, new_start)
+        return grouped, sorting.split(grouped, old_start, part, sorting.first_slots(part, 14))
 
-    grouped, parted = both(lists, key, np.sort(starts(key)), starts(2 * key + side))
+    grouped, parted = both(lists, key, np.sort(starts(key)), (2 * key + side).astype(np.int32))
     assert_array_equal(grouped, by(key))
     assert_array_equal(parted, by(2 * key + side))
 

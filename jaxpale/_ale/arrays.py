@@ -11,18 +11,34 @@ def take(values: Array, index: Any) -> Array:
     return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def put(index: Array, values: Array) -> Array:
-    """The inverse of `take`, for a permutation."""
-    target = jnp.zeros_like(values).at[index]
-    return target.set(
+def take_at(table: Array, row: Array, column: Array) -> Array:
+    """`table[row, column]`, through one index if that fits: XLA's CPU code is slow with two."""
+    height, length, *rest = table.shape
+    if height * length >= 2**31:
+        return take(table, (row, column))
+    return take(table.reshape(height * length, *rest), row * length + column)
+
+
+def put_into(target: Array, index: Any, values: Array) -> Array:
+    """`target.at[index].set(values)` for indices known to be distinct and in range."""
+    return target.at[index].set(
         values, mode="promise_in_bounds", unique_indices=True, wrap_negative_indices=False
     )
 
 
+def put(index: Array, values: Array) -> Array:
+    """The inverse of `take`, for a permutation."""
+    return put_into(jnp.zeros_like(values), index, values)
+
+
+def add_into(totals: Array, index: Array, values: Array) -> Array:
+    """Add the rows of `values` to those of `totals`, by indices known to be in range."""
+    return totals.at[index].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
 def add_at(size: int, index: Array, values: Array) -> Array:
-    """Sum the rows of `values` into `size` rows, by indices known to be in range."""
-    zeros = jnp.zeros((size, *values.shape[1:]), values.dtype)
-    return zeros.at[index].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
+    """The same for `size` rows of zeros."""
+    return add_into(jnp.zeros((size, *values.shape[1:]), values.dtype), index, values)
 
 
 def sum_by(
@@ -38,6 +54,11 @@ def sum_by(
     index = jnp.arange(len(group), dtype=jnp.int32) // run * (groups + 1) + group
     partial = add_at(runs * (groups + 1), index, values)
     return partial.reshape(runs, groups + 1, *values.shape[1:]).sum(0)[:groups]
+
+
+def even(length: int) -> int:
+    """A length for a hot loop. Halved between two threads, an odd one is not vectorised by XLA."""
+    return length + length % 2
 
 
 def ratio(top: Array, bottom: Array) -> Array:

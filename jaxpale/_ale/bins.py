@@ -84,11 +84,6 @@ def visited_edges(bins: Bins, shape: Shape) -> Int[Array, "visits rows"]:
     return jnp.stack([level - 1, level, level + 1])
 
 
-def donors(bins: Bins, shape: Shape) -> Int[Array, "visits rows"]:
-    """For each visit, the row from which each row takes the feature's value."""
-    return take(bins.donor, jnp.clip(visited_edges(bins, shape), 0, bins.n_bins))
-
-
 def row_bins(bins: Bins, shape: Shape) -> Int[Array, " rows"]:
     """Each row's own bin, or `shape.bins` for none."""
     return jnp.where(bins.bin < 0, shape.bins, bins.bin)

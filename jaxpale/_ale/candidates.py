@@ -13,7 +13,6 @@ from jaxpale._ale.arrays import put, ratio, sum_by, take
 from jaxpale._ale.bins import Members
 
 SHORTLIST = 32
-EXACT_RANKS = 2**16
 
 
 @jax.tree_util.register_dataclass
@@ -22,7 +21,7 @@ class Candidates:
     """Every variable's rows in rising order, ties shuffled and missing values last."""
 
     order: Int[Array, "variables rows"]
-    rank: UInt16[Array, "variables rows"]  # the inverse of `order`; see `short_ranks`
+    rank: UInt16[Array, "rows variables"] | None  # if the table is wide; see `short_ranks`
     allowed: Bool[Array, " variables"]
     unordered: Int[Array, " unordered"]  # variables whose levels each tree ranks for itself
     level: Int[Array, "unordered rows"]
@@ -33,17 +32,21 @@ class Shortlist(NamedTuple):
     """The candidates that one tree scores."""
 
     order: Int[Array, "candidates rows"]
-    rank: UInt16[Array, "candidates rows"]
     allowed: Bool[Array, " candidates"]
 
 
+def is_wide(variables: int) -> bool:
+    """Whether a tree has more candidates than it scores."""
+    return variables - 1 > SHORTLIST
+
+
 def short_ranks(rows: int, xp: Any) -> Any:
-    """0, 1, ... in 16 bits. In a table of over `EXACT_RANKS` rows, neighbours share a rank."""
-    return (xp.arange(rows, dtype=xp.int32) // -(-rows // EXACT_RANKS)).astype(xp.uint16)
+    """0, 1, ... in 16 bits. In a longer table, neighbours share a rank."""
+    return (xp.arange(rows, dtype=xp.int32) // -(-rows // 2**16)).astype(xp.uint16)
 
 
-def ranks_of(order: Int[Array, "variables rows"]) -> UInt16[Array, "variables rows"]:
-    return jax.vmap(put, in_axes=(0, None))(order, short_ranks(order.shape[1], jnp))
+def ranks_of(order: Int[Array, "variables rows"]) -> UInt16[Array, "rows variables"]:
+    return jax.vmap(put, in_axes=(0, None), out_axes=1)(order, short_ranks(order.shape[1], jnp))
 
 
 def shortlist(
@@ -58,13 +61,14 @@ def shortlist(
     if len(candidates.unordered):
         ranked = _rank_levels(residual, members, candidates)
         order = order.at[candidates.unordered].set(ranked)
-        rank = rank.at[candidates.unordered].set(ranks_of(ranked))
+        if rank is not None:
+            rank = rank.at[:, candidates.unordered].set(ranks_of(ranked))
     others = jnp.arange(len(order) - 1, dtype=jnp.int32)
     others += (others >= variable).astype(jnp.int32)
-    if len(others) > SHORTLIST:
+    if rank is not None:
         promise = jnp.where(candidates.allowed, _promise(rank, residual, members, by_bin), -1)
         others = jnp.sort(others[lax.top_k(promise[others], SHORTLIST)[1]])
-    return Shortlist(take(order, others), take(rank, others), take(candidates.allowed, others))
+    return Shortlist(take(order, others), take(candidates.allowed, others))
 
 
 def _rank_levels(residual: Array, members: Members, candidates: Candidates) -> Array:
@@ -89,7 +93,7 @@ def _promise(rank: Array, residual: Array, members: Members, by_bin: Array) -> A
     Their size finds columns that act only together with another. The fits are made in equal runs
     of the members, bin by bin, so that they are matrix products.
     """
-    runs, rows = members.bins, rank.shape[1]
+    runs, rows = members.bins, len(rank)
     padding = -len(by_bin) % runs
     member = jnp.pad(by_bin, (0, padding)).reshape(runs, -1)
     weight = jnp.where(members.bin < members.bins, members.weight, 0)
@@ -101,7 +105,7 @@ def _promise(rank: Array, residual: Array, members: Members, by_bin: Array) -> A
     def product(left: Array, right: Array) -> Array:
         return jnp.matmul(left, right, precision="highest")
 
-    place = take(rank.T, member % rows).astype(residual.dtype)
+    place = take(rank, member % rows).astype(residual.dtype)
     place -= product(share, place)
     curved = product(jnp.concatenate([share, share * signals], axis=1), place**2)
     spread = curved[:, :1]

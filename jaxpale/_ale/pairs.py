@@ -6,11 +6,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxpale._ale.arrays import accumulate, ratio, sum_by, take, weighted_moments
+from jaxpale._ale.arrays import accumulate, ratio, sum_by, take_at, weighted_moments
 from jaxpale._ale.bins import Bins, Shape, member_bins, positions
 
 TIED_DISTANCES = 1e-6
 DISTANCES_AT_ONCE = 2**20
+BATCHES = 16
 
 
 class PairSummary(NamedTuple):
@@ -60,7 +61,7 @@ def surface_at_rows(
 def _along_second(table: Array, index: Array, second: Bins, within_bin: str) -> Array:
     """`table[index]` of each row, interpolated at its place in the second feature."""
     bin = jnp.maximum(second.bin, 0)
-    lower, upper = take(table, (index, bin)), take(table, (index, bin + 1))
+    lower, upper = take_at(table, index, bin), take_at(table, index, bin + 1)
     return lower + positions(second, within_bin).astype(table.dtype)[:, None] * (upper - lower)
 
 
@@ -85,27 +86,28 @@ def _cell_means(
 def _fill_empty(means: Array, occupied: Array, pair: tuple[Bins, Bins]) -> Array:
     """Give each empty cell the mean of the occupied cells nearest to it."""
     down, across = (_squared_gaps(bins).astype(means.dtype) for bins in pair)
-    height, length = occupied.shape
+    cells, outputs = occupied.size, means.shape[2]
+    line, place = jnp.divmod(jnp.arange(cells, dtype=jnp.int32), occupied.shape[1])
+    is_empty = ~occupied.ravel() & (line < pair[0].n_bins) & (place < pair[1].n_bins)
+    flat = means.reshape(cells, outputs)
+    with_ones = jnp.concatenate([flat, jnp.ones_like(flat[:, :1])], axis=1)
 
-    barred = jnp.where(occupied, 0, jnp.inf).astype(means.dtype)
-    # For each line of cells, and each place along it, the distance to that line's nearest.
-    along = (across[None] + barred[:, None]).min(2)
-    values = jnp.concatenate([means, jnp.ones_like(means[..., :1])], axis=2)
-
-    def line(index: Array) -> Array:
-        reach = (down[index][:, None] + along).min(0) * (1 + TIED_DISTANCES) ** 2
-        squared = down[index][None, :, None] + across[:, None] + barred[None]
-        near = (squared <= reach[:, None, None]).astype(means.dtype)
-        sums = jnp.tensordot(near, values, 2, precision="highest")
+    def from_nearest(empty: Array) -> Array:
+        squared = down[line[empty]][:, :, None] + across[place[empty]][:, None]
+        squared = jnp.where(occupied[None], squared, jnp.inf).reshape(len(empty), cells)
+        near = squared <= squared.min(1, keepdims=True) * (1 + TIED_DISTANCES) ** 2
+        sums = jnp.matmul(near.astype(flat.dtype), with_ones, precision="highest")
         return sums[:, :-1] / sums[:, -1:]
 
-    lines = jnp.arange(height, dtype=jnp.int32)
-    lines_at_once = max(1, DISTANCES_AT_ONCE // (length * occupied.size))
-    filled = lax.map(line, lines, batch_size=min(height, lines_at_once))
-    in_grid = (lines < pair[0].n_bins)[:, None] & (
-        jnp.arange(length, dtype=jnp.int32) < pair[1].n_bins
-    )[None]
-    return jnp.where(occupied[..., None], means, jnp.where(in_grid[..., None], filled, 0))
+    def unless_done(empty: Array) -> Array:
+        nothing = jnp.zeros((len(empty), outputs), flat.dtype)
+        return lax.cond(empty[0] < cells, from_nearest, lambda _: nothing, empty)
+
+    # The empty cells are listed first, so the batches after them can be skipped.
+    at_once = min(-(-cells // BATCHES), max(1, DISTANCES_AT_ONCE // cells))
+    (empty,) = jnp.nonzero(is_empty, size=cells + -cells % at_once, fill_value=cells)
+    filled = lax.map(unless_done, empty.reshape(-1, at_once)).reshape(len(empty), outputs)
+    return flat.at[empty].set(filled, mode="drop").reshape(means.shape)
 
 
 def _squared_gaps(bins: Bins) -> Array:

@@ -46,17 +46,22 @@ def group(lists: Lists, key: Int[Array, " items"], first: Int[Array, " bounds"])
     return by_platform(lists, key, first, cpu=_deal, other=lambda a, k, _: _sort_by(a, k))
 
 
-def split(lists: Lists, old_start: Int[Array, " items"], new_start: Int[Array, " items"]) -> Lists:
+def split(
+    lists: Lists,
+    old_start: Int[Array, " items"],
+    part: Int[Array, " items"],
+    first: Int[Array, " parts"],
+) -> Lists:
     """Part every run of the lists in two, keeping their order otherwise.
 
     `old_start[slot]` is where the run that holds this slot starts, the same in all lists.
-    `new_start[item]` is where the item's part will start: the same slot for the left part.
+    `first[part[item]]` is where the item's part will start: the same slot for the left part.
     """
 
-    def deal(lists: Array, _: Array, new_start: Array) -> Array:
-        return _deal(lists, new_start, jnp.arange(len(new_start), dtype=jnp.int32))
+    def deal(lists: Array, _: Array, part: Array, first: Array) -> Array:
+        return _deal(lists, part, first, scattered=False)
 
-    return by_platform(lists, old_start, new_start, cpu=deal, other=_split_by_running_sums)
+    return by_platform(lists, old_start, part, first, cpu=deal, other=_split_by_running_sums)
 
 
 def sort(items: Int[Array, " items"], values: Real[Array, " items"]) -> Int[Array, " items"]:
@@ -82,8 +87,8 @@ def _sort_by(items: Array, key: Array) -> Array:
     return lax.sort((take(key, items), items), num_keys=1, is_stable=True)[1]
 
 
-def _split_by_running_sums(lists: Array, old_start: Array, new_start: Array) -> Array:
-    target = take(new_start, lists)
+def _split_by_running_sums(lists: Array, old_start: Array, part: Array, first: Array) -> Array:
+    target = take(take(first, part), lists)
     goes_right = target != old_start[None]
     rights = accumulate(goes_right.astype(jnp.int32), axis=1)[:, :-1]
     rights -= rights[:, old_start]
@@ -103,22 +108,27 @@ def _radix_sort(items: Array, bits: Array) -> Array:
     return lax.scan(by_digit, items, width * lax.iota(bits.dtype, digits))[0]
 
 
-def _deal(lists: Array, key: Array, first: Array) -> Array:
+def _deal(lists: Array, key: Array, first: Array, *, scattered: bool = True) -> Array:
     """Walk each list, and lay every item on the next free slot of pile `key[item]`.
 
     XLA turns a loop into one native kernel only if a step touches under a kilobyte. So a step
     reads and writes single numbers, and reads the pile's top again *after* raising it: using the
     earlier read would make XLA copy all of `top` at each step, which is thirty times slower.
+
+    If a list's items are `scattered` all over `key`, their piles are looked up beforehand: in
+    the loop, each step would wait out its own cache miss.
     """
 
     def read(array: Array, index: Array) -> Array:
         return lax.dynamic_index_in_dim(array, index, keepdims=False)
 
     def deal_one(items: Array) -> Array:
+        in_turn = take(piles, items) if scattered else None
+
         def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             slot, dealt, top = state
             item = read(items, slot)
-            pile = read(piles, item)
+            pile = read(piles, item) if in_turn is None else read(in_turn, slot)
             top = lax.dynamic_update_index_in_dim(top, read(top, pile) + 1, pile, 0)
             return slot + 1, lax.dynamic_update_index_in_dim(dealt, item, read(top, pile), 0), top
 

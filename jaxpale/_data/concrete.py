@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxpale import _checks
 from jaxpale._ale.bins import Bins
-from jaxpale._ale.candidates import Candidates, short_ranks
+from jaxpale._ale.candidates import Candidates, is_wide, short_ranks
 from jaxpale._ale.sorting import shuffled
 from jaxpale._data.binning import Binned, bin_levels, bin_numbers, padded, sorted_rows
 from jaxpale._data.columns import Column
@@ -49,7 +49,7 @@ def prepare_concrete(request: Request, with_candidates: bool) -> Prepared:
     floats = np.dtype(jax.dtypes.canonicalize_dtype(float))
     bins = _empty_bins(len(explained), rows, max(shape.bins for shape in layout.shapes), floats)
     order = np.empty((len(columns) if with_candidates else 0, rows), np.int32)
-    rank, places, shuffle = np.empty(order.shape, np.uint16), short_ranks(rows, np), shuffled(rows)
+    shuffle = shuffled(rows)
     feature_of = {variable: feature for feature, variable in enumerate(explained)}
 
     def sort_and_bin(variable: int) -> None:
@@ -60,8 +60,7 @@ def prepare_concrete(request: Request, with_candidates: bool) -> Prepared:
             sorted_rows(column, shuffle) if with_candidates or not column.categorical else shuffle
         )
         if with_candidates:
-            order[variable] = ranked = by_value if _may_split(column) else shuffle
-            rank[variable][ranked] = places
+            order[variable] = by_value if _may_split(column) else shuffle
         if feature is None:
             return
         if (levels := level_orders[variable]) is None:
@@ -77,7 +76,7 @@ def prepare_concrete(request: Request, with_candidates: bool) -> Prepared:
     _for_each(sort_and_bin, range(len(columns)) if with_candidates else explained, rows)
     if request.within_bin == "midpoint":
         _warn_of_one_bin(bins, layout.features)
-    candidates = _candidates(columns, order, rank) if with_candidates else None
+    candidates = _candidates(columns, order) if with_candidates else None
     counted = (None, None) if weight is None else (weight.astype(floats), np.asarray(unit, floats))
     x, bins, candidates, counted = jax.device_put((x, bins, candidates, counted))
     original = Original(request.source, stand_in, columns, weight, eps, merged)
@@ -161,7 +160,12 @@ def _may_split(column: Column) -> bool:
     return column.labels is None or len(column.labels) <= max(20, len(column.values) // 10)
 
 
-def _candidates(columns: list[Column], order: Any, rank: Any) -> Candidates:
+def _candidates(columns: list[Column], order: Any) -> Candidates:
+    rank: Any = None
+    if is_wide(len(columns)):
+        rank = np.empty(order.shape, np.uint16)
+        np.put_along_axis(rank, order, short_ranks(order.shape[1], np)[None], axis=1)
+        rank = np.ascontiguousarray(rank.T)
     allowed: Any = np.array([_may_split(column) for column in columns])
     ranked = np.flatnonzero([c.categorical and not c.ordered for c in columns] & allowed)
     level: Any = np.array([columns[v].values for v in ranked], np.int32).reshape(-1, order.shape[1])

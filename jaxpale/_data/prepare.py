@@ -63,7 +63,7 @@ def rebin(data: Prepared, pair_bins: int) -> Bins:
         return jax.device_put(bins)
 
     variables = np.array(layout.explained, np.int32)[numeric]
-    columns = np.array([layout.variables.of_column.index(v) for v in variables], np.int32)
+    columns = np.array(layout.variables.first_columns, np.int32)[variables]
 
     def in_jax(data: Prepared) -> Bins:
         assert data.x is not None and data.candidates is not None

@@ -11,7 +11,7 @@ from jaxtyping import Array
 from jaxpale._ale import sorting
 from jaxpale._ale.arrays import ratio, take
 from jaxpale._ale.bins import Bins
-from jaxpale._ale.candidates import Candidates, ranks_of
+from jaxpale._ale.candidates import Candidates, is_wide, ranks_of
 from jaxpale._data.prepared import Prepared
 from jaxpale._data.request import Request
 from jaxpale._data.sources import ArraySource
@@ -47,7 +47,8 @@ def _build(explained: tuple[int, ...], bins: int, paths: int, x: Any, weight: An
     binned = bin_columns(x, order, variables, variables, weight, bins)
     binned = binned._replace(n_paths=binned.n_paths + paths, usable=binned.usable & usable)
     none = jnp.zeros((0, rows), jnp.int32)
-    candidates = Candidates(order, ranks_of(order), jnp.ones(width, bool), none[:, 0], none, 1)
+    rank = ranks_of(order) if is_wide(width) else None
+    candidates = Candidates(order, rank, jnp.ones(width, bool), none[:, 0], none, 1)
     return x, binned, candidates, weight, unit
 
 

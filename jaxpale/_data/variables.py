@@ -14,6 +14,12 @@ class Variables(NamedTuple):
     of_column: tuple[int, ...]
     groups: tuple[int, ...]  # the variables that are one-hot groups
 
+    @property
+    def first_columns(self) -> tuple[int, ...]:
+        """Each variable's column, or the first of its group."""
+        first = {variable: column for column, variable in reversed([*enumerate(self.of_column)])}
+        return tuple(first[variable] for variable in range(len(self.names)))
+
     def columns(self, variable: int) -> list[int]:
         return [column for column, owner in enumerate(self.of_column) if owner == variable]
 

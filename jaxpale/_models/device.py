@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxpale._ale.arrays import take
+from jaxpale._ale.arrays import even, put_into, take, take_at
 from jaxpale._data.variables import Variables
 from jaxpale._models.predictions import apply_link, as_matrix, not_an_array
 from jaxpale._models.program import Program, trace
@@ -52,7 +52,7 @@ class DeviceRunner:
         # The usual case needs one number a row, not a gather of the whole batch.
         simple = moved <= 2 and len(set(self.of_column)) == len(self.of_column)
         if simple:
-            donors = take(lax.stop_gradient(x), (donors, variables[..., None]))
+            donors = take_at(lax.stop_gradient(x), donors, variables[..., None])
 
         @jax.checkpoint  # a backward pass then holds one batch's activations at a time
         def predict(tile: Array) -> Array:
@@ -78,9 +78,9 @@ class DeviceRunner:
 
     def _set(self, x: Array, start: Array, columns: Array, values: Array) -> Array:
         batch = lax.dynamic_slice_in_dim(x, start, self.tiling.rows)
-        place = jnp.arange(x.shape[1], dtype=jnp.int32)
+        rows = jnp.arange(len(batch), dtype=jnp.int32)
         for column, value in zip(columns, values, strict=True):
-            batch = jnp.where((place == column)[None], value[:, None], batch)
+            batch = put_into(batch, (rows, column), value)
         return batch
 
     def _borrow(self, x: Array, start: Array, variables: Array, donors: Array) -> Array:
@@ -101,6 +101,7 @@ class DeviceModel:
     batch_size: int
     mesh: Any = None
     outputs: int | None = None
+    _traces: dict[Any, Any] = dataclasses.field(default_factory=dict, init=False, compare=False)
 
     def predict(self, x: Array) -> Array:
         """Checked predictions, on the scale of the link."""
@@ -127,8 +128,11 @@ class DeviceModel:
 
     def runner(self, passes: int, slopes: bool = False) -> DeviceRunner:
         tiling = _tile(passes, self.table.shape[0], self.batch_size, device_count(self.mesh))
-        with as_on_mesh(self.mesh):
-            program, weights = self.trace(tiling.passes * tiling.rows, slopes)
+        kind = tiling.passes * tiling.rows, slopes
+        if kind not in self._traces:
+            with as_on_mesh(self.mesh):
+                self._traces[kind] = self.trace(*kind)
+        program, weights = self._traces[kind]
         axes = () if self.mesh is None else self.mesh.axis_names
         return DeviceRunner(weights, program, tiling, self.variables.of_column, axes)
 
@@ -136,7 +140,7 @@ class DeviceModel:
 def _tile(passes: int, rows: int, batch_size: int, devices: int) -> Tiling:
     """Equal tiles of at most `batch_size` rows, the same number for each device."""
     chunks = -(-rows // (batch_size * devices)) * devices
-    size = -(-rows // chunks)
+    size = min(even(-(-rows // chunks)), rows, batch_size)
     chunks = -(-rows // (size * devices)) * devices
     most = min(passes, batch_size // size)
     return Tiling(max(count for count in range(1, most + 1) if passes % count == 0), size, chunks)

@@ -38,7 +38,7 @@ def _edges(schedule: Schedule, data: Prepared, bins: Bins) -> tuple[Any, ...]:
     layout, original = data.layout, None if schedule.traced else data.original
     donor = _fetched(schedule, bins.donor)
     if original is None:
-        columns = np.array([layout.variables.of_column.index(v) for v in layout.explained])
+        columns = np.take(layout.variables.first_columns, layout.explained)
         found = _fetched(schedule, data.x)[donor, columns[:, None]]
     else:
         found = [original.columns[v].values[donor[f]] for f, v in enumerate(layout.explained)]

@@ -33,7 +33,7 @@ def custom_scores(scorer: Scorer, data: Prepared, traced: bool) -> Any:
         table = data.original.source.copy().native
     scores = []
     for name, variable in zip(layout.features, layout.explained, strict=True):
-        found = scorer(table, layout.variables.of_column.index(variable))
+        found = scorer(table, layout.variables.first_columns[variable])
         found = found if is_traced(found) else to_host(found)
         if found.shape != (layout.rows,):
             raise ValueError(

@@ -109,12 +109,8 @@ def run_features(
         measure: Differences = Differences((shape,))
         measure_args: tuple[Any, ...] = (x, bins)
         if slopes is not None and shape.visits == 2:
-            variables = layout.variables
-            first = tuple(map(variables.of_column.index, range(len(variables.names))))
-            measure, measure_args = (
-                Gradients((shape,), layout.bins, first),
-                (x, bins, slopes, shared.weight),
-            )
+            measure = Gradients((shape,), layout.bins, layout.variables.first_columns)
+            measure_args = (x, bins, slopes, shared.weight)
         summary = schedule.run(
             features[:, None],
             (_cells(shape, layout.rows) * len(connection.outputs), max(lists, 4)),

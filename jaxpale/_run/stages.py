@@ -6,7 +6,6 @@ apart, so a new model does not recompile the tree.
 
 import dataclasses
 import functools
-import itertools
 import math
 from typing import Any
 
@@ -17,7 +16,8 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxpale._ale import slopes
-from jaxpale._ale.bins import Bins, Shape, donors, select
+from jaxpale._ale.arrays import take, take_at
+from jaxpale._ale.bins import Bins, Shape, select, visited_edges
 from jaxpale._ale.feature import Plan, Shared, Summary, summarise
 from jaxpale._ale.pairs import PairSummary, summarise_pair
 from jaxpale._placement import map_over_devices
@@ -31,14 +31,17 @@ def weight_or_ones(weight: Array | None, rows: int) -> Array:
 def passes_for(bins: Bins, jobs: Array, shapes: tuple[Shape, ...]) -> tuple[Array, Array]:
     """The variables and donors of every pass. A job is one feature, or two."""
 
-    def one(job: Array) -> tuple[Array, Array]:
-        features = [select(bins, index, shape) for index, shape in zip(job, shapes, strict=True)]
-        corners = list(itertools.product(*map(donors, features, shapes)))
-        variables = jnp.stack([feature.variable for feature in features])
-        return jnp.tile(variables, (len(corners), 1)), jnp.stack([jnp.stack(c) for c in corners])
+    def first_edges(job: Array) -> Array:
+        features = zip(job, shapes, strict=True)
+        return jnp.stack([visited_edges(select(bins, i, shape), shape)[0] for i, shape in features])
 
-    variables, rows = jax.vmap(one)(jobs)
-    return variables.reshape(-1, len(shapes)), rows.reshape(-1, *rows.shape[2:])
+    # By job, pass, moved variable and row.
+    corners = np.array(list(np.ndindex(*(shape.visits for shape in shapes))), np.int32)
+    feature = jobs[:, None, :, None]
+    edge = jax.vmap(first_edges)(jobs)[:, None] + corners[None, :, :, None]
+    donors = take_at(bins.donor, feature, jnp.clip(edge, 0, take(bins.n_bins, feature)))
+    variables = jnp.repeat(take(bins.variable, jobs), len(corners), axis=0)
+    return variables, donors.reshape(-1, *donors.shape[2:])
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,0 +1,85 @@
+"""The depths of a tree at which all regions are small.
+
+Layout. The members stand in their regions, and `keys[slot, candidate]` sorts each region as that
+candidate does. A member's *place*, the slot it would have in that order, is found by comparing it
+with all its neighbours. That is cheap in bulk: 200 comparisons take less time than dealing one
+item of a list.
+
+Keys also rise from one region to the next. So of the neighbours outside a member's region, those
+before it all count and those after it do not, and no comparison needs a mask. Keys and places wrap
+around at 16 bits; the sign of a difference between near ones is still right.
+"""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int, Int16
+
+from jaxpale._ale.arrays import even, put, take, take_at
+from jaxpale._ale.regions import Regions, Tree
+
+SMALL = 128  # members in a region, and slots in the margin at either end of the keys
+MOST_KEYS = 2**21  # more would not stay in a CPU's cache, and lists would be as fast
+AT_ONCE = 16  # neighbours
+
+Keys = Int16[Array, "slots_and_margins candidates"]
+
+
+def keys_after(
+    parents: Regions, children: Regions, source: Array, places: Array, offset: Array | int = 0
+) -> Keys:
+    """Keys for the members that came from the rows `source` of `places`.
+
+    A parent's keys lie between twice its start and twice its end, the left child's in the lower
+    half. `offset` is what each member's places lack to be slots.
+    """
+    base = offset + jnp.where(children.start == parents.start, parents.start, parents.end)
+    was_cut = jnp.pad(parents.is_cut, SMALL)
+    slot = jnp.arange(-SMALL, len(source) + SMALL, dtype=jnp.int32)
+    base = jnp.where(was_cut, jnp.pad(base, SMALL), 2 * slot).astype(jnp.int16)
+    return base[:, None] + was_cut[:, None].astype(jnp.int16) * take(places, jnp.pad(source, SMALL))
+
+
+def descend(
+    tree: Tree,
+    regions: Regions,
+    order: Int[Array, " slots"],
+    keys: Keys,
+    residual: Float[Array, " members"],
+) -> Int[Array, " slots"]:
+    """The members in the order of the leaves, from their order in regions of at most `SMALL`."""
+
+    def step(state: tuple[Regions, Array, Keys]) -> tuple[Regions, Array, Keys]:
+        regions, order, keys = state
+        cut, slot = tree.cut(regions), regions.slot
+        # A place is the first neighbour's slot plus the number of neighbours with a lower key.
+        lower, reach = _count_lower(keys, regions.largest)
+        first = slot - reach
+        left, right = (take(residual, order) / side for side in regions.sides(cut, residual))
+        is_left = lower < (cut - first).astype(jnp.int16)[:, None]
+        gaps = tree.sums(regions, jnp.where(is_left, left[:, None], right[:, None]))
+        place = first + take_at(lower, slot, tree.best(regions, gaps)).astype(jnp.int32)
+        source, children = put(jnp.where(regions.is_cut, place, slot), slot), regions.children(cut)
+        keys = keys_after(regions, children, source, lower, offset=source - reach)
+        return children, take(order, source), keys
+
+    return lax.while_loop(lambda state: state[0].is_cut.any(), step, (regions, order, keys))[1]
+
+
+def _count_lower(keys: Keys, largest: Array) -> tuple[Int16[Array, "slots candidates"], Array]:
+    """How many of the keys from `slot - reach` up to `slot + reach` are lower, and that reach."""
+    # Flat, because XLA's CPU code for a loop as short as the candidates is not vectorised.
+    count, flat = keys.shape[1], keys.ravel()
+    size = keys.size - 2 * SMALL * count
+    own = flat[SMALL * count :][: even(size)]
+    turns = -(-2 * largest // AT_ONCE)
+    reach = turns * (AT_ONCE // 2)
+
+    def compare(turn: Array, lower: Array) -> Array:
+        for shift in range(AT_ONCE):
+            start = ((SMALL - reach + turn * AT_ONCE + shift) * count).astype(jnp.uint32)
+            neighbour = lax.dynamic_slice_in_dim(flat, start, len(own))
+            lower -= (neighbour - own) >> 15  # -1 where the difference is negative
+        return lower
+
+    lower = lax.fori_loop(jnp.int32(0), turns, compare, jnp.zeros_like(own))
+    return lower[:size].reshape(-1, count), reach
