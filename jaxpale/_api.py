@@ -139,7 +139,7 @@ def importance(
     )
     data = as_prepared(X, table, trees="connected" in options.rules)
     first_order.check_tree_size(data, options)
-    run = ModelOptions(params, link, backend, batch_size, precision, mesh)
+    run = ModelOptions(params, link, backend, batch_size, precision, mesh, options.key)
     with scheduled(model, data, run, progress, first_order.model_rows(data)) as schedule:
         found = first_order.run_features(schedule, data, options)
     return assemble.importance(schedule, data, found)
@@ -187,7 +187,7 @@ def effects(
     )
     data = as_prepared(X, table, trees="connected" in options.rules)
     first_order.check_tree_size(data, options)
-    run = ModelOptions(params, link, backend, batch_size, precision, mesh)
+    run = ModelOptions(params, link, backend, batch_size, precision, mesh, options.key)
     rows = first_order.model_rows(data) + data.layout.rows
     with scheduled(model, data, run, progress, rows) as schedule:
         found = first_order.run_features(schedule, data, options, keep_paths=True)

@@ -17,9 +17,10 @@ from jaxpale._data.prepared import Prepared
 from jaxpale._data.request import DataOptions
 from jaxpale._data.sources import per_row
 from jaxpale._models.connect import ModelOptions
-from jaxpale._placement import to_host
+from jaxpale._placement import is_traced, to_host
 from jaxpale._results.baseline import Baseline
-from jaxpale._run.first_order import predictions, read_key
+from jaxpale._run.first_order import predictions
+from jaxpale._run.keys import read_key
 from jaxpale._run.sampling import mean_squared_shapley, rise_in_error
 from jaxpale._run.schedule import Schedule, scheduled
 
@@ -119,7 +120,7 @@ def _table(X: Any, options: DataOptions) -> Prepared:
 
 
 def _generator(schedule: Schedule, key: Any) -> np.random.Generator:
-    if schedule.traced:
+    if schedule.traced or is_traced(key):
         raise TypeError("The baselines cannot run under jit, vmap or grad. Call them outside.")
     return np.random.default_rng(to_host(jax.random.key_data(read_key(key))))
 

@@ -81,6 +81,7 @@ BAD_DATA = [
     (X, {"batch_size": 0}, "batch_size=0 is too small"),
     (X, {"bootstrap": 1}, "bootstrap=1 has no spread"),
     (X, {"bootstrap": 9, "key": "seed"}, "key is a str.*jax.random.key"),
+    (X, {"bootstrap": 9, "key": np.zeros((3, 2), "u4")}, r"shape \(3, 2\). Pass one key"),
     (X, {"bins": 10_001}, "bins=10,001 is over the limit of 10,000"),
     (X, {"n_paths": 65_537}, "n_paths=65,537 is over the limit of 65,536"),
     (X, {"bins": 10_000, "n_paths": 65_536}, "limit of 50,000,000 slabs"),
@@ -197,6 +198,14 @@ def test_a_host_model_inside_jit_or_on_transformed_data():
         jaxpale.importance(model, jax.device_put(jaxpale.prepare(X)))
 
 
+def test_traced_scores_need_a_traced_run():
+    def total(sign):
+        return jaxpale.importance(curved, X, paths=lambda X, j: sign * X[:, 0]).total
+
+    with pytest.raises(TypeError, match=r"returned traced scores.*under jax\.jit"):
+        jax.vmap(total)(jnp.array([1, -1]))
+
+
 WARNINGS = [
     (lambda X: (X - X.mean(0))[:, 0], X, {}, "depends on the other rows in its batch.*eval mode"),
     (lambda X: (X - X.mean(0))[:, 0], X, {"backend": "host"}, "depends on the other rows"),
@@ -229,6 +238,8 @@ def test_progress(backend, capsys, monkeypatch):
         return capsys.readouterr().err
 
     assert "100%" in shown(progress=True)
+    jaxpale.interactions(curved, X, backend=backend, progress=True)
+    assert "100%" in capsys.readouterr().err.split("\r")[-1]
     monkeypatch.setattr(progress, "DELAY", 0)
     monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
     assert shown() == ""

@@ -1,6 +1,7 @@
 """Sample weights act as repeated rows, and the bootstrap reweights them."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -72,6 +73,19 @@ def test_a_host_model_never_sees_a_row_of_weight_zero():
     assert result.missing.tolist() == [0, 0, 0]
 
 
+def test_edges_that_only_weights_bring_too_close_for_float32():
+    X, weight = table().astype(float), np.ones(ROWS)
+    X[:10, 0], weight[:10] = 2e9 + np.arange(10), 100
+
+    def model(X):
+        return (X[:, 0] - 2e9).clip(0)
+
+    result = jaxpale.importance(model, X, sample_weight=weight, paths=())
+    assert result.backend == "host"
+    values = np.repeat(model(X), weight.astype(int))
+    assert result.main[0] == pytest.approx(values.std(), rel=1e-3)
+
+
 def test_the_bootstrap_costs_no_model_rows_and_changes_no_estimate():
     plain, resampled = Counted(curved), Counted(curved)
     without = jaxpale.importance(plain, table())
@@ -98,6 +112,17 @@ def test_the_key_fixes_the_bootstrap_on_either_backend():
     assert_same(errors(key=jax.random.key(3)), errors(key=jax.random.PRNGKey(3)), 0, 0)
     assert_same(errors(backend="host"), errors(key=0), 1e-3)
     assert not np.allclose(errors(key=1).main, errors().main, rtol=1e-4)
+
+
+def test_keys_of_other_kinds_and_a_key_that_is_traced_alone():
+    def errors(key):
+        return jaxpale.importance(curved, table(), paths=(), bootstrap=200, key=key).stderr.main
+
+    expected = errors(3)
+    assert_allclose(jax.vmap(errors)(jnp.array([2, 3]))[1], expected, rtol=1e-3)
+    other = errors(jax.random.key(3, impl="rbg"))
+    assert_allclose(other, expected, rtol=0.25)
+    assert not np.allclose(other, expected, rtol=1e-4)
 
 
 def test_standard_errors_of_a_linear_model_under_jit():

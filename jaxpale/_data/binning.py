@@ -37,6 +37,13 @@ def sorted_rows(column: Column, shuffle: np.ndarray) -> np.ndarray:
     return shuffle[key & 0xFFFFFFFF]
 
 
+def quantile_ranks(rows: int, bins: int, weight: np.ndarray | None, eps: float) -> np.ndarray:
+    """Where the edges lie among the sorted values, with repeats. `weight` is sorted likewise."""
+    if weight is None:
+        return np.r_[0, plain_ranks(rows, bins, np.arange(1, bins + 1))]
+    return np.r_[0, edge_ranks(weight, bins, eps)]
+
+
 def bin_numbers(
     column: Column, order: np.ndarray, bins: int, weight: np.ndarray | None, eps: float
 ) -> Binned:
@@ -48,11 +55,7 @@ def bin_numbers(
         return Binned(np.zeros(1, np.int32), np.zeros(1), bin, position, 0)
 
     values = column.sortable[order]
-    if weight is None:
-        ranks = plain_ranks(len(order), bins, np.arange(1, bins + 1))
-    else:
-        ranks = edge_ranks(weight[order], bins, eps)
-    ranks = np.concatenate([[0], ranks])
+    ranks = quantile_ranks(len(order), bins, None if weight is None else weight[order], eps)
     ranks = ranks[np.unique(values[ranks], return_index=True)[1]]
     edges, offset = values[ranks], _above(values[ranks], values[0])
     if len(edges) == 1:

@@ -15,11 +15,12 @@ from jaxpale._ale.sorting import shuffled
 from jaxpale._data.binning import Binned, bin_levels, bin_numbers, padded, sorted_rows
 from jaxpale._data.columns import Column
 from jaxpale._data.levels import level_order
+from jaxpale._data.matrix import matrix, merged_columns
 from jaxpale._data.prepared import Original, Prepared
 from jaxpale._data.request import Request
 from jaxpale._data.sources import ArraySource
 from jaxpale._data.variables import merge_groups
-from jaxpale._data.weights import in_units, plain_ranks
+from jaxpale._data.weights import in_units
 from jaxpale._tuning import CPU
 
 
@@ -37,8 +38,8 @@ def prepare_concrete(request: Request, with_candidates: bool) -> Prepared:
     columns = _read_columns(request, stand_in)
     names = variables.column_names
     text = tuple(name for name, column in zip(names, columns, strict=True) if column.floats is None)
-    x = None if text else _matrix(request, columns, stand_in)
-    merged = () if x is None else _merged(request, x, columns)
+    x = None if text else matrix(request, columns, stand_in)
+    merged = () if x is None else merged_columns(request, x.dtype, columns, weight, eps)
     columns = merge_groups(columns, variables)
     level_orders = {
         variable: _level_order(request, columns, variable, weight) for variable in explained
@@ -123,19 +124,6 @@ def _read_columns(request: Request, stand_in: np.ndarray | None) -> list[Column]
     return _for_each(read, range(width), rows if isinstance(request.source, ArraySource) else 0)
 
 
-def _matrix(request: Request, columns: list[Column], stand_in: np.ndarray | None) -> np.ndarray:
-    """The table as a JAX model receives it: an array in its own dtype, anything else as floats."""
-    native = request.source.native
-    with np.errstate(over="ignore"):  # reported by `_merged`
-        if isinstance(request.source, ArraySource) and native.dtype.kind != "O":
-            dtype = jax.dtypes.canonicalize_dtype(native.dtype)
-            if dtype.kind in "iu" and (native.astype(dtype) != native).any():
-                dtype = jax.dtypes.canonicalize_dtype(float)
-            return np.asarray(native if stand_in is None else native[stand_in], dtype)
-        floats: list[Any] = [column.floats for column in columns]
-        return np.stack(floats, axis=1, dtype=jax.dtypes.canonicalize_dtype(float))
-
-
 def _level_order(
     request: Request, columns: list[Column], variable: int, weight: np.ndarray | None
 ) -> np.ndarray | None:
@@ -184,24 +172,6 @@ def _empty_bins(features: int, rows: int, bins: int, floats: np.dtype) -> Any:
         usable=np.ones(features, bool),
     )
     return Bins(**arrays)
-
-
-def _merged(request: Request, x: np.ndarray, columns: list[Column]) -> tuple[Hashable, ...]:
-    """The columns, explained or not, in which `x` cannot tell two levels or quantiles apart."""
-    merged = []
-    for name, column in zip(request.variables.column_names, columns, strict=True):
-        assert column.floats is not None
-        if x.itemsize < 4 or column.floats.dtype == x.dtype or column.absent.all():
-            continue
-        values = np.sort(column.floats[~column.absent])
-        if not column.categorical:
-            ranks = plain_ranks(len(values), request.bins, np.arange(1, request.bins + 1))
-            values = values[np.r_[0, ranks]]
-        with np.errstate(over="ignore"):
-            rounded = np.unique(values.astype(x.dtype))
-        if np.isinf(rounded).any() or len(rounded) < len(np.unique(values)):
-            merged.append(name)
-    return tuple(merged)
 
 
 def _warn_of_one_bin(bins: Any, features: Sequence[Hashable]) -> None:

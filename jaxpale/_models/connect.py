@@ -31,6 +31,7 @@ class ModelOptions(NamedTuple):
     batch_size: int | None = None
     precision: str | None = "highest"
     mesh: Any = None
+    key: Any = None  # if it is traced, so is the run
 
 
 class Connection(NamedTuple):
@@ -53,7 +54,7 @@ class Connection(NamedTuple):
 def connect(model: Any, data: Prepared, options: ModelOptions) -> Connection:
     _check(options)
     adapted, original = adapt(model, options.params), data.original
-    traced = is_staging() or is_traced(data)
+    traced = is_staging() or is_traced((data, options.key))
     if options.backend == "host" or (options.backend == "auto" and adapted.kind == "host"):
         return _on_host(adapted, data, options, traced)
     if adapted.kind == "host":

@@ -34,6 +34,11 @@ def custom_scores(scorer: Scorer, data: Prepared, traced: bool) -> Any:
     scores = []
     for name, variable in zip(layout.features, layout.explained, strict=True):
         found = scorer(table, layout.variables.first_columns[variable])
+        if is_traced(found) and not traced:
+            raise TypeError(
+                "The function in paths returned traced scores, but the model and data are not "
+                "traced. Put the call to jaxpale under jax.jit, inside the vmap or grad."
+            )
         found = found if is_traced(found) else to_host(found)
         if found.shape != (layout.rows,):
             raise ValueError(

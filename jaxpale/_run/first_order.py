@@ -18,6 +18,7 @@ from jaxpale._models.connect import Connection
 from jaxpale._placement import to_host
 from jaxpale._run import diagnose
 from jaxpale._run.custom import Scorer, custom_scores, read_paths
+from jaxpale._run.keys import of_default_kind, read_key
 from jaxpale._run.schedule import Schedule
 from jaxpale._run.stages import Differences, Gradients, Paths, Slopes, WholeTable, weight_or_ones
 
@@ -50,16 +51,6 @@ class Summaries(NamedTuple):
         return jax.tree.map(lambda *leaves: xp.concatenate(leaves)[order], *parts)
 
 
-def read_key(key: Any) -> Any:
-    if key is None or _checks.is_integer(key):
-        return jax.random.key(key or 0)
-    if getattr(key, "dtype", None) == np.uint32 and key.ndim == 1:
-        return jax.random.wrap_key_data(key)
-    if not (isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)):
-        raise TypeError(f"key is a {type(key).__name__}. Pass jax.random.key(0), or an integer.")
-    return key
-
-
 def read_path_options(
     paths: Any, center: Any, local_effects: Any, bootstrap: Any, key: Any
 ) -> PathOptions:
@@ -68,7 +59,7 @@ def read_path_options(
     replicates = _checks.check_count("bootstrap", bootstrap, least=0)
     if replicates == 1:
         raise ValueError("bootstrap=1 has no spread. Pass 0, or enough replicates, such as 200.")
-    key = read_key(key) if replicates else None
+    key = of_default_kind(read_key(key)) if replicates else None
     return PathOptions(*read_paths(paths), center, local_effects == "gradient", replicates, key)
 
 
