@@ -65,7 +65,7 @@ def _own_runs(name, workload) -> dict[str, Any]:
     data = jaxpale.prepare(X, **options)
     prepared = functools.partial(jaxpale.importance, model, data, progress=False)
     runs = {
-        "floor": workloads.floor(workload, 2 * X.size),
+        "floor": workloads.floors(workload, 2 * X.size),
         "quantile": lambda: raw(paths="quantile"),
         "connected": raw,
         "prepared": prepared,
@@ -81,7 +81,7 @@ def _own_runs(name, workload) -> dict[str, Any]:
         under_jit = jax.jit(jaxpale.importance)
         runs["under jit"] = lambda: under_jit(model, data)
     if name == "bike":
-        runs["pairs floor"] = workloads.floor(workload, 2 * X.size * (X.shape[1] - 1))
+        runs["pairs floor"] = workloads.floors(workload, 2 * X.size * (X.shape[1] - 1))
         runs["pairs"] = lambda: jaxpale.interactions(model, X, progress=False, **options)
     return runs
 
@@ -126,7 +126,7 @@ def growth(quick: bool, rounds: int) -> dict[str, Any]:
     runs = {}
     for name in ("long", "longest"):
         X, model, _ = workload = workloads.load(name, quick)
-        runs[f"{name} floor"] = workloads.floor(workload, 2 * X.size)
+        runs[f"{name} floor"] = workloads.floors(workload, 2 * X.size)[0]
         runs[name] = functools.partial(jaxpale.importance, model, X, progress=False)
     first = {name: timing.first_call(runs[name], False) for name in ("long", "longest")}
     return {"first call": first, "seconds": timing.interleaved(runs, rounds, warm=True)}

@@ -73,8 +73,8 @@ def compiled(model: Perceptron) -> Callable[[Any], jax.Array]:
     return lambda X: flat(leaves, X)
 
 
-def floor(workload: Workload, rows: int) -> Callable[[], Any]:
-    """`rows` rows through the model alone, in the fastest of the ways tried."""
+def floors(workload: Workload, rows: int) -> list[Callable[[], Any]]:
+    """`rows` rows through the model alone, in the three ways that a short trial finds fastest."""
     X, model = workload.X, workload.model
     if not isinstance(model, Perceptron):
         ways = [(model.predict, np.resize(X, (size, X.shape[1]))) for size in (len(X), 2 * X.size)]
@@ -98,4 +98,4 @@ def floor(workload: Workload, rows: int) -> Callable[[], Any]:
 
     trials = [over(min(rows, 2**17), *way) for way in ways]
     times = [[seconds(trial) for trial in trials] for _ in range(4)]
-    return over(rows, *ways[np.argmin(np.min(times[1:], axis=0))])
+    return [over(rows, *ways[way]) for way in np.argsort(np.min(times[1:], axis=0))[:3]]
