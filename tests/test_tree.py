@@ -36,7 +36,7 @@ def test_from_lists_to_neighbours_where_the_keys_wrap_around(x64):
 
 
 def test_the_largest_regions_that_neighbours_take(x64):
-    check([2 * neighbours.SMALL, 3, 2 * neighbours.SMALL], paths=16, capacity=16, placeholders=0)
+    check([2 * neighbours.SMALL, 3, 2 * neighbours.SMALL], paths=200, capacity=256, placeholders=0)
 
 
 def test_lists_alone_scored_in_overlapping_stretches(x64, monkeypatch):

@@ -102,16 +102,16 @@ def _promise(rank: Array, residual: Array, members: Members, by_bin: Array) -> A
     signals = jnp.stack([take(residual, member), jnp.abs(take(residual, member))], axis=1)
     signals -= (share * signals).sum(2, keepdims=True)
 
-    def product(left: Array, right: Array) -> Array:
-        return jnp.matmul(left, right, precision="highest")
-
+    # Ranks count from that of the run's first member, so that their moments lose little precision.
     place = take(rank, member % rows).astype(residual.dtype)
-    place -= product(share, place)
-    curved = product(jnp.concatenate([share, share * signals], axis=1), place**2)
-    spread = curved[:, :1]
-    straight = ratio(product(share * signals, place) ** 2, spread)
+    place -= take(rank, member[:, :1] % rows).astype(residual.dtype)
+    factors = jnp.concatenate([share, share * signals], axis=1)
+    linear, squared = (jnp.matmul(factors, p, precision="highest") for p in (place, place**2))
+    mean, trend = linear[:, :1], linear[:, 1:]
+    spread = jnp.maximum(squared[:, :1] - mean**2, 0)
+    straight = ratio(trend**2, spread)
     # The square of a centred uniform variable has 0.8 times its variance squared as variance.
-    bent = ratio(curved[:, 1:], spread) ** 2 / 0.8
+    bent = ratio(squared[:, 1:] - 2 * mean * trend, spread) ** 2 / 0.8
     # Cuts are scored by a trend in the residuals themselves, so the other terms count for less.
     explained = straight[:, :1] + (straight[:, 1:] + bent.sum(1, keepdims=True)) / 4
     return (weight.sum(2, keepdims=True) * explained).sum((0, 1))

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, Int16
 
-from jaxpale._ale.arrays import even, put, take, take_at
+from jaxpale._ale.arrays import add_at, even, put, take, take_at
 from jaxpale._ale.regions import Regions, Tree
 
 SMALL = 128  # members in a region, and slots in the margin at either end of the keys
@@ -56,8 +56,8 @@ def descend(
         first = slot - reach
         left, right = (take(residual, order) / side for side in regions.sides(cut, residual))
         is_left = lower < (cut - first).astype(jnp.int16)[:, None]
-        gaps = tree.sums(regions, jnp.where(is_left, left[:, None], right[:, None]))
-        place = first + take_at(lower, slot, tree.best(regions, gaps)).astype(jnp.int32)
+        best = _best(tree, regions, jnp.where(is_left, left[:, None], right[:, None]))
+        place = first + take_at(lower, slot, best).astype(jnp.int32)
         source, children = put(jnp.where(regions.is_cut, place, slot), slot), regions.children(cut)
         keys = keys_after(regions, children, source, lower, offset=source - reach)
         return children, take(order, source), keys
@@ -65,21 +65,36 @@ def descend(
     return lax.while_loop(lambda state: state[0].is_cut.any(), step, (regions, order, keys))[1]
 
 
+def _best(tree: Tree, regions: Regions, terms: Float[Array, "slots candidates"]) -> Array:
+    """Each slot's candidate, from terms that add up to each region's gap."""
+
+    def among(nodes: int) -> Array:
+        return tree.best(regions, add_at(nodes * tree.bins, tree.region(regions), terms))
+
+    # In a deep tree, most depths need not clear and read as many sums as the last.
+    few = tree.nodes // 4
+    if few < 16:
+        return among(tree.nodes)
+    return lax.cond(regions.node.max() < few, lambda: among(few), lambda: among(tree.nodes))
+
+
 def _count_lower(keys: Keys, largest: Array) -> tuple[Int16[Array, "slots candidates"], Array]:
     """How many of the keys from `slot - reach` up to `slot + reach` are lower, and that reach."""
     # Flat, because XLA's CPU code for a loop as short as the candidates is not vectorised.
     count, flat = keys.shape[1], keys.ravel()
     size = keys.size - 2 * SMALL * count
-    own = flat[SMALL * count :][: even(size)]
     turns = -(-2 * largest // AT_ONCE)
     reach = turns * (AT_ONCE // 2)
 
+    def shifted(by: Array) -> Array:
+        return lax.dynamic_slice_in_dim(flat, ((SMALL + by) * count).astype(jnp.uint32), even(size))
+
     def compare(turn: Array, lower: Array) -> Array:
-        for shift in range(AT_ONCE):
-            start = ((SMALL - reach + turn * AT_ONCE + shift) * count).astype(jnp.uint32)
-            neighbour = lax.dynamic_slice_in_dim(flat, start, len(own))
-            lower -= (neighbour - own) >> 15  # -1 where the difference is negative
+        # A shift of 0, written so that XLA does not make a copy of these keys outside the loop.
+        own = shifted(jnp.minimum(turn, 0))
+        for step in range(AT_ONCE):
+            lower -= (shifted(turn * AT_ONCE + step - reach) - own) >> 15  # -1 if negative
         return lower
 
-    lower = lax.fori_loop(jnp.int32(0), turns, compare, jnp.zeros_like(own))
+    lower = lax.fori_loop(jnp.int32(0), turns, compare, jnp.zeros(even(size), jnp.int16))
     return lower[:size].reshape(-1, count), reach

@@ -18,6 +18,8 @@ from jaxtyping import Array, Int, Integer, Real
 
 from jaxpale._ale.arrays import accumulate, add_at, put, take
 
+IN_CACHE = 2**16  # items
+
 Lists = Integer[Array, "lists items"]
 
 
@@ -115,7 +117,7 @@ def _deal(lists: Array, key: Array, first: Array, *, scattered: bool = True) -> 
     reads and writes single numbers, and reads the pile's top again *after* raising it: using the
     earlier read would make XLA copy all of `top` at each step, which is thirty times slower.
 
-    If a list's items are `scattered` all over `key`, their piles are looked up beforehand: in
+    If a long list's items are `scattered` all over `key`, their piles are looked up beforehand: in
     the loop, each step would wait out its own cache miss.
     """
 
@@ -123,7 +125,7 @@ def _deal(lists: Array, key: Array, first: Array, *, scattered: bool = True) -> 
         return lax.dynamic_index_in_dim(array, index, keepdims=False)
 
     def deal_one(items: Array) -> Array:
-        in_turn = take(piles, items) if scattered else None
+        in_turn = take(piles, items) if scattered and len(items) > IN_CACHE else None
 
         def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             slot, dealt, top = state
