@@ -10,12 +10,14 @@ before it all count and those after it do not, and no comparison needs a mask. K
 around at 16 bits; the sign of a difference between near ones is still right.
 """
 
+import functools
+
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, Int16
 
-from jaxpale._ale.arrays import add_at, even, put, take, take_at
-from jaxpale._ale.regions import Regions, Tree
+from jaxpale._ale.arrays import even, put, take, take_at
+from jaxpale._ale.regions import Regions, Tree, add_terms
 
 SMALL = 128  # members in a region, and slots in the margin at either end of the keys
 MOST_KEYS = 2**21  # more would not stay in a CPU's cache, and lists would be as fast
@@ -55,8 +57,8 @@ def descend(
         lower, reach = _count_lower(keys, regions.largest)
         first = slot - reach
         left, right = (take(residual, order) / side for side in regions.sides(cut, residual))
-        is_left = lower < (cut - first).astype(jnp.int16)[:, None]
-        best = _best(tree, regions, jnp.where(is_left, left[:, None], right[:, None]))
+        terms = _if_negative(lower - (cut - first).astype(jnp.int16)[:, None], left, right)
+        best = tree.best_by_sums(regions, terms.dtype, functools.partial(add_terms, terms=terms))
         place = first + take_at(lower, slot, best).astype(jnp.int32)
         source, children = put(jnp.where(regions.is_cut, place, slot), slot), regions.children(cut)
         keys = keys_after(regions, children, source, lower, offset=source - reach)
@@ -65,17 +67,11 @@ def descend(
     return lax.while_loop(lambda state: state[0].is_cut.any(), step, (regions, order, keys))[1]
 
 
-def _best(tree: Tree, regions: Regions, terms: Float[Array, "slots candidates"]) -> Array:
-    """Each slot's candidate, from terms that add up to each region's gap."""
-
-    def among(nodes: int) -> Array:
-        return tree.best(regions, add_at(nodes * tree.bins, tree.region(regions), terms))
-
-    # In a deep tree, most depths need not clear and read as many sums as the last.
-    few = tree.nodes // 4
-    if few < 16:
-        return among(tree.nodes)
-    return lax.cond(regions.node.max() < few, lambda: among(few), lambda: among(tree.nodes))
+def _if_negative(sign: Int16[Array, "slots candidates"], then: Array, otherwise: Array) -> Array:
+    """A choice between each slot's two floats, by their bits: on a CPU, `where` would branch."""
+    integers = f"int{8 * then.itemsize}"
+    a, b = then.view(integers)[:, None], otherwise.view(integers)[:, None]
+    return (b ^ ((sign >> 15).astype(integers) & (a ^ b))).view(then.dtype)
 
 
 def _count_lower(keys: Keys, largest: Array) -> tuple[Int16[Array, "slots candidates"], Array]:

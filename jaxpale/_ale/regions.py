@@ -4,12 +4,15 @@ Bins of any size lie end to end in *slots*, so ties and unequal bins cost no pad
 is a run of slots. Every array here has an entry for each slot.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
+from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxpale._ale.arrays import add_at, fraction_of, take
+from jaxpale._ale.arrays import add_at, add_into, fraction_of, take
 
 TIED_SCORES = 1e-5
 
@@ -105,16 +108,48 @@ class Tree(NamedTuple):
         whole, rest = self.exact_cut(regions)
         return whole + (2 * rest > self.n_paths).astype(jnp.int32)
 
-    def region(self, regions: Regions) -> Int[Array, " slots"]:
-        return regions.node * self.bins + self.bin
+    def region(self, regions: Regions, nodes: int | None = None) -> Int[Array, " slots"]:
+        """Regions are numbered in the order of their slots, with room for `nodes` in each bin."""
+        return self.bin * (nodes or self.nodes) + regions.node
 
     def sums(self, regions: Regions, values: Array) -> Array:
         """From values by slot, their sums by region."""
         return add_at(self.nodes * self.bins, self.region(regions), values)
 
-    def best(self, regions: Regions, gaps: Float[Array, "regions candidates"]) -> Array:
+    def best_by_sums(
+        self, regions: Regions, dtype: DTypeLike, add_all: Callable[[Array, Array], Array]
+    ) -> Int[Array, " slots"]:
+        """Each slot's candidate, where `add_all(zeros, region)` makes the gaps by `add_terms`."""
+        count = len(self.allowed)
+        # XLA's CPU code adds short rows two or three times as fast if they fill whole vectors.
+        width = count + -count % 4 if count < 16 else count
+
+        def among(nodes: int) -> Array:
+            # Flat, because it also clears short rows slowly.
+            zeros = lax.optimization_barrier(jnp.zeros(self.bins * nodes * width, dtype))
+            return self.best(
+                regions, add_all(zeros.reshape(-1, width), self.region(regions, nodes))
+            )
+
+        # In a deep tree, most depths need not clear and read as many sums as the last.
+        few = self.nodes // 4
+        if few < 16:
+            return among(self.nodes)
+        return lax.cond(regions.node.max() < few, lambda: among(few), lambda: among(self.nodes))
+
+    def best(self, regions: Regions, gaps: Float[Array, "regions width"]) -> Int[Array, " slots"]:
         """Each slot's candidate, from the left mean less the right mean."""
-        scores = jnp.abs(gaps).reshape(-1, self.bins, len(self.allowed)).sum(1)
+        scores = jnp.abs(lax.optimization_barrier(gaps.reshape(self.bins, -1))).sum(0)
+        scores = scores.reshape(-1, gaps.shape[1])[:, : len(self.allowed)]
         scores = jnp.where(self.allowed[None], scores, -1)
         near_best = scores >= scores.max(1, keepdims=True) * (1 - TIED_SCORES)
         return take(jnp.argmax(near_best, axis=1).astype(jnp.int32), regions.node)
+
+
+def add_terms(
+    gaps: Float[Array, "regions width"],
+    region: Int[Array, " slots"],
+    terms: Float[Array, "slots candidates"],
+) -> Float[Array, "regions width"]:
+    """Add each slot's terms to the gaps of its region, which may have columns to spare."""
+    return add_into(gaps, region, jnp.pad(terms, ((0, 0), (0, gaps.shape[1] - terms.shape[1]))))

@@ -20,10 +20,10 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxpale._ale import neighbours, sorting
-from jaxpale._ale.arrays import accumulate, add_into, put, ratio, take
+from jaxpale._ale.arrays import accumulate, put, ratio, take
 from jaxpale._ale.bins import Members
 from jaxpale._ale.candidates import Shortlist
-from jaxpale._ale.regions import Regions, Tree
+from jaxpale._ale.regions import Regions, Tree, add_terms
 from jaxpale._ale.slabs import widths
 
 TERMS_AT_ONCE = 2**21  # all terms of the scores would take as much memory as the lists
@@ -106,18 +106,20 @@ def _by_count(tree: Tree, residual: Array, regions: Regions, lists: Array) -> tu
     stretches = -(-lists.size // TERMS_AT_ONCE)
     size = -(-len(cut) // stretches)
 
-    def add(stretch: Array, gaps: Array) -> Array:
+    def add(regions_of_slots: Array, stretch: Array, gaps: Array) -> Array:
         start = jnp.minimum(stretch * size, len(cut) - size)
         slot, region, own_factor, members = (
             lax.dynamic_slice_in_dim(by_slot, start, size, axis=-1)
-            for by_slot in (regions.slot, tree.region(regions), factor, lists)
+            for by_slot in (regions.slot, regions_of_slots, factor, lists)
         )
         # The last stretch overlaps the one before it.
         own_factor = jnp.where(slot < stretch * size, 0, own_factor)
-        return add_into(gaps, region, take(residual, members.T) * own_factor[:, None])
+        return add_terms(gaps, region, take(residual, members.T) * own_factor[:, None])
 
-    gaps = jnp.zeros((tree.nodes * tree.bins, len(lists)), residual.dtype)
-    return tree.best(regions, lax.fori_loop(jnp.int32(0), stretches, add, gaps)), cut
+    def add_all(gaps: Array, region: Array) -> Array:
+        return lax.fori_loop(jnp.int32(0), stretches, functools.partial(add, region), gaps)
+
+    return tree.best_by_sums(regions, residual.dtype, add_all), cut
 
 
 def _by_width(
