@@ -6,7 +6,6 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import examples
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -49,6 +48,8 @@ def load(name: str, quick: bool) -> Workload:
         y, options = X[:, 0] * X[:, 1], {}
         model = Perceptron([X.shape[1], 128, 128, 1], "tanh")
     else:
+        import examples  # here, or pandas and SciPy would count in every workload's memory
+
         local = LOCAL_BIKE.exists() and "JAXPALE_BIKE_CSV" not in os.environ
         frame, y = examples.load_bike(LOCAL_BIKE if local else None)
         X = np.ascontiguousarray(frame.to_numpy("f4"))
