@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -7,11 +8,20 @@ from hypothesis import HealthCheck, settings
 os.environ.setdefault("MPLBACKEND", "Agg")
 jax.config.update("jax_num_cpu_devices", 4)
 
-# Compiling is most of the suite's time, and these flags halve it. CI runs the quickstart and the
-# benchmark without them.
+# Compiling is most of the suite's time, and these flags halve it. CI runs the quickstart
+# without them.
 if "XLA_FLAGS" not in os.environ:
-    older = " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11))
-    os.environ["XLA_FLAGS"] = f"--xla_backend_optimization_level=0{older}"
+    flags = ["--xla_backend_optimization_level=0"]
+    if jax.__version_info__ < (0, 11):
+        flags += [
+            "--xla_cpu_use_fusion_emitters=false",
+            "--xla_cpu_parallel_codegen_split_count=1",
+            "--xla_llvm_disable_expensive_passes=true",
+        ]
+    os.environ["XLA_FLAGS"] = " ".join(flags)
+
+# Traces live on in JAX's caches, and the collector would walk them again and again.
+gc.set_threshold(200_000, 50, 100)
 
 settings.register_profile(
     "seeded",

@@ -75,8 +75,9 @@ def test_connected_paths_resist_a_forests_noise():
 
 @pytest.fixture(scope="module")
 def adult():
+    """Every fourth row, as the two libraries read them."""
     path = data_file("adult.csv")
-    frame, other = pd.read_csv(path), pl.read_csv(path)
+    frame, other = pd.read_csv(path)[::4], pl.read_csv(path).gather_every(4)
     target = frame.columns[-1]
     text = list(frame.drop(columns=target).select_dtypes(exclude="number"))
     return frame.drop(columns=target), other.drop(target), frame[target], text
@@ -98,14 +99,19 @@ def test_adult_with_lightgbm_from_both_libraries(adult):
     frame = frame.astype(dict.fromkeys(text, "category"))
     model = lightgbm.LGBMClassifier(n_estimators=15, verbose=-1, n_jobs=1).fit(frame, y)
     result = jaxpale.importance(model, frame)
-    assert result.features[result.main.argmax()] in (
-        "relationship",
-        "marital-status",
-        "capital-gain",
-    )
 
     def from_polars(rows):
         return model.predict_proba(rows.to_pandas().astype(frame.dtypes.to_dict()))[:, 1]
 
     categories = other.with_columns(pl.col(text).cast(pl.Categorical))
     assert_same(jaxpale.importance(from_polars, categories), result)
+
+
+def test_the_leading_feature_on_all_of_adult():
+    frame = pd.read_csv(data_file("adult.csv"))
+    y = frame.pop(frame.columns[-1])
+    frame = frame.astype(dict.fromkeys(frame.select_dtypes(exclude="number"), "category"))
+    model = lightgbm.LGBMClassifier(n_estimators=15, verbose=-1, n_jobs=1).fit(frame, y)
+    result = jaxpale.importance(model, frame, paths=())
+    leading = result.features[result.main.argmax()]
+    assert leading in ("relationship", "marital-status", "capital-gain")
