@@ -139,6 +139,7 @@ class Tree(NamedTuple):
 
     def best(self, regions: Regions, gaps: Float[Array, "regions width"]) -> Int[Array, " slots"]:
         """Each slot's candidate, from the left mean less the right mean."""
+        # One long row a bin, kept so by the barrier: a short last axis would not be vectorised.
         scores = jnp.abs(lax.optimization_barrier(gaps.reshape(self.bins, -1))).sum(0)
         scores = scores.reshape(-1, gaps.shape[1])[:, : len(self.allowed)]
         scores = jnp.where(self.allowed[None], scores, -1)
