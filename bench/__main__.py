@@ -10,7 +10,7 @@ from pathlib import Path
 import jax
 
 WORKLOADS = ("bike", "mid", "wide", "host")
-PARTS = (*WORKLOADS, "growth", "memory", "scaling")
+PARTS = (*WORKLOADS, "first-call", "growth", "memory", "scaling", "agreement", "gpu-compile")
 PACKAGES = (
     "jax",
     "flax",
@@ -25,7 +25,7 @@ PACKAGES = (
 
 
 def machine():
-    from jaxpale._tuning import cores
+    from jaxpale._engine.tuning import cores
 
     installed = {found.name.lower(): found.version for found in importlib.metadata.distributions()}
     versions = {name: installed[name.lower()] for name in PACKAGES if name.lower() in installed}
@@ -50,7 +50,7 @@ def main():
         jax.config.update("jax_num_cpu_devices", options.cpu_devices)
 
     # Only now, as these may start JAX's backend.
-    from bench import measure, memory, report
+    from bench import first_call, gpu_compile, measure, memory, report
 
     quick, rounds = options.quick, 1 if options.quick else options.rounds
     results = {"machine": machine(), "quick": quick, "workloads": {}}
@@ -58,6 +58,12 @@ def main():
         print(f"measuring {part}", file=sys.stderr)
         if part in WORKLOADS:
             results["workloads"][part] = measure.against_peers(part, quick, rounds, options.alibi)
+        elif part == "first-call":
+            results[part] = first_call.measure(quick, min(rounds, 3))
+        elif part == "agreement":
+            results[part] = measure.against_the_cpu(quick)
+        elif part == "gpu-compile":
+            results[part] = gpu_compile.measure(quick)
         elif part == "growth":
             results[part] = measure.growth(quick, min(rounds, 2))
         elif part == "memory":

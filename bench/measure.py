@@ -1,44 +1,17 @@
 """Everything that is measured on one workload."""
 
 import contextlib
-import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 import jaxpale
 from bench import peers, timing, workloads
-from jaxpale._models.connect import ModelOptions
-from jaxpale._run.schedule import scheduled
-from jaxpale._run.stages import Differences
 
 MOST_DISAGREEMENT = 0.05
-
-
-class _Done(NamedTuple):
-    finite: Any
-
-
-@dataclasses.dataclass(frozen=True)
-class _NoPaths:
-    def __call__(self, effects, jobs):
-        return _Done(jnp.isfinite(effects).all((1, 2, 3)))
-
-
-def _model_stage(model, data):
-    """Local effects, and nothing after them."""
-    layout = data.layout
-    with scheduled(model, data, ModelOptions(), False, 0) as schedule:
-        jobs, stage = (
-            np.arange(len(layout.shapes), dtype=np.int32)[:, None],
-            Differences(layout.shapes[:1]),
-        )
-        return schedule.run(
-            jobs, (layout.rows, 4), stage, (data.x, data.bins), _NoPaths(), (), print
-        )
+SLOW = ("bootstrap", "effector regions", "shap")  # timed once
 
 
 def _model_rows(workload) -> int:
@@ -67,12 +40,12 @@ def _own_runs(name, workload) -> dict[str, Any]:
     runs = {
         "floor": workloads.floors(workload, 2 * X.size),
         "quantile": lambda: raw(paths="quantile"),
-        "connected": raw,
+        "guided": lambda: raw(paths="guided"),
+        "default": raw,
+        "earlier default": lambda: raw(paths=("quantile", "connected")),
         "prepared": prepared,
         "prepare alone": lambda: jaxpale.prepare(X, **options),
-        "model alone": lambda: _model_stage(model, data),
-        "main alone": lambda: prepared(paths=()),
-        "quantile prepared": lambda: prepared(paths="quantile"),
+        "main alone": lambda: raw(paths=()),
     }
     if name in ("mid", "wide"):
         runs["gradient"] = lambda: prepared(paths="quantile", local_effects="gradient")
@@ -80,27 +53,24 @@ def _own_runs(name, workload) -> dict[str, Any]:
         runs["plain function"] = lambda: jaxpale.importance(lambda X: model(X), X, progress=False)
         under_jit = jax.jit(jaxpale.importance)
         runs["under jit"] = lambda: under_jit(model, data)
+        split, half = workloads.TwoArrays(model), X.shape[1] // 2
+        both = {"first": X[:, :half].copy(), "second": X[:, half:].copy()}
+        runs["dict input"] = lambda: jaxpale.importance(split, both, progress=False)
+        weight = np.random.default_rng(0).uniform(0.5, 2, len(X))
+        runs["weights"] = lambda: raw(sample_weight=weight)
+        runs["bootstrap"] = lambda: raw(bootstrap=200)
+    if name in ("bike", "mid"):
+        runs["regions"] = lambda: jaxpale.regions(model, X, progress=False, **options)
     if name == "bike":
         runs["pairs floor"] = workloads.floors(workload, 2 * X.size * (X.shape[1] - 1))
         runs["pairs"] = lambda: jaxpale.interactions(model, X, progress=False, **options)
     return runs
 
 
-def _stage_shares(times) -> dict[str, float]:
-    """Stages overlap on the cores, so each is the time that adding it adds."""
-    steps = [times[name] for name in ("model alone", "main alone", "quantile prepared", "prepared")]
-    added = np.maximum([times["prepare alone"], *np.diff(steps, prepend=0)], 0)
-    stages = ("prepare", "model", "variance", "sort", "tree")
-    return dict(zip(stages, (added / added.sum()).tolist(), strict=True))
-
-
 def against_peers(name: str, quick: bool, rounds: int, alibi: str | None) -> dict[str, Any]:
     workload = workloads.load(name, quick)
     X, model, options = workload
-    found = {
-        "first call": timing.first_call(lambda: jaxpale.importance(model, X, **options), not quick)
-    }
-    runs = _own_runs(name, workload)
+    found, runs = {}, _own_runs(name, workload)
     with contextlib.ExitStack() as stack:
         others = {} if name == "host" or (quick and name != "mid") else peers.installed(workload)
         if others and alibi:
@@ -113,11 +83,12 @@ def against_peers(name: str, quick: bool, rounds: int, alibi: str | None) -> dic
         }
         if max(found["disagreement"].values(), default=0) > MOST_DISAGREEMENT:
             raise SystemExit(f"The curves differ on {name}: {found['disagreement']}")
-        slow = {"shap": others.pop("shap")} if "shap" in others else {}
+        if "regions" not in runs:
+            others.pop("effector regions", None)
+        slow = {k: own.pop(k) for own in (runs, others) for k in SLOW if k in own}
         times = timing.interleaved(runs | others, rounds) | timing.interleaved(slow, 1)
     return found | {
         "seconds": times,
-        "stages": _stage_shares(times),
         "model rows": _model_rows(workload) / X.size,
     }
 
@@ -144,3 +115,27 @@ def scaling(quick: bool, rounds: int) -> dict[str, Any]:
         f"mesh of {count}": functools.partial(explain, mesh=mesh) for count, mesh in meshes.items()
     }
     return {"seconds": timing.interleaved({"no mesh": explain, **runs}, rounds)}
+
+
+def against_the_cpu(quick: bool) -> dict[str, float]:
+    """The largest gap between this device's importances and the CPU's, over the largest of them.
+
+    With no accelerator, this compares XLA on prepared data with a raw table's engine.
+    """
+    gaps = {}
+    for name in ("bike", "mid"):
+
+        def results(prepare: bool, name: str = name) -> dict[str, np.ndarray]:
+            X, model, options = workloads.load(name, quick)
+            X, options = (jaxpale.prepare(X, **options), {}) if prepare else (X, options)
+            result = jaxpale.importance(model, X, progress=False, **options)
+            measures = {m: getattr(result, m) for m in ("main", "quantile", "connected", "guided")}
+            pairs = jaxpale.interactions(model, X, pairs=[(0, 1), (0, 2)], progress=False, **options)
+            return jax.device_get(measures | {"second order": pairs.second_order})
+
+        here = results(prepare=True)
+        with jax.default_device(jax.devices("cpu")[0]):
+            on_cpu = results(prepare=False)
+        for measure, expected in on_cpu.items():
+            gaps[f"{name} {measure}"] = float(abs(here[measure] - expected).max() / expected.max())
+    return gaps

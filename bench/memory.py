@@ -1,4 +1,7 @@
-"""Peak memory of one call, in a process of its own: `python -m bench.memory mid`."""
+"""Peak memory of one call, in a process of its own: `python -m bench.memory mid`.
+
+The workloads load pandas and SciPy, as a user's process would.
+"""
 
 import json
 import re

@@ -35,14 +35,23 @@ class Estimator(RegressorMixin, BaseEstimator):
         return np.asarray(self.function(np.asarray(X, np.float32)))
 
 
-def _effector(model, X, frame):
+def fitted_effector(predict, X):
     import effector
 
     schema = {"feature_types": ["continuous"] * X.shape[1]}
-    ale = effector.ALE(X, model.predict, nof_instances="all", schema=schema)
+    ale = effector.ALE(X, predict, nof_instances="all", schema=schema)
     ale.fit(
         binning_method=effector.axis_partitioning.Fixed(BINS, min_points_per_bin=0), centering=False
     )
+    return ale
+
+
+def _effector_regions(model, X, frame):
+    fitted_effector(model.predict, X).find_regions(features="all")
+
+
+def effector_curves(model, X, frame=None):
+    ale = fitted_effector(model.predict, X)
     grids = np.linspace(X.min(0), X.max(0), BINS + 1).T
     return [(grid, ale.eval(j, grid, centering=False)) for j, grid in enumerate(grids)]
 
@@ -81,7 +90,8 @@ def _shap(model, X, frame):
 
 
 PEERS = {
-    "effector": ("effector", _effector),
+    "effector": ("effector", effector_curves),
+    "effector regions": ("effector", _effector_regions),
     "scikit-explain": ("skexplain", _scikit_explain),
     "PyALE": ("PyALE", _pyale),
     "permutation": ("sklearn", _permutation),

@@ -7,12 +7,25 @@ from bench.peers import CURVES
 
 # In multiples of the floor.
 TARGETS = {
-    "quantile": {"bike": 3, "mid": 1.5, "wide": 1.5, "host": 1.3},
-    "connected": {"bike": 7, "mid": 2.5, "wide": 2.3, "host": 1.6},
-    "prepared": {"bike": 6, "mid": 2, "wide": 2},
-    "gradient": {"mid": 0.5, "wide": 0.2},
+    "quantile": {"bike": 2.7, "mid": 1.2, "wide": 1.1, "host": 1.15},
+    "guided": {"bike": 4, "mid": 1.5, "wide": 1.5, "host": 1.4},
+    "default": {"bike": 6, "mid": 2.2, "wide": 2.2, "host": 1.6},
+    "under jit": {"mid": 2.4},
+    "gradient": {"mid": 0.3, "wide": 0.15},
 }
-MEMORY_GB = {"longest": 1.5, "pairs": 2}
+# One run's time over another's.
+RATIOS = (
+    ("plain function", "default", 1.3),
+    ("dict input", "default", 1.15),
+    ("weights", "default", 2),
+    ("bootstrap", "default", 2),
+    ("pairs", "pairs floor", 2),
+    ("regions", "effector regions", 0.33),
+)
+FIRST_CALL = {"tiny": 8, "bike": 4, "mid": 4, "mixed": 3}  # times effector's
+MEMORY_GB = {"longest": 1.3, "pairs": 2}
+SCRATCH_GB = 4
+DEVICE_GAP = 0.01  # a tree's near ties may go either way
 
 
 class Check(NamedTuple):
@@ -30,20 +43,21 @@ def checks(results: dict[str, Any]) -> Iterator[Check]:
                 yield Check(f"{name}: {run} / floor", times[run] / times["floor"], targets[name])
         if others := [times[peer] for peer in CURVES if peer in times]:
             yield Check(f"{name}: quantile / fastest peer", times["quantile"] / min(others), 1)
-        if "plain function" in times:
-            yield Check(
-                f"{name}: plain function / module",
-                times["plain function"] / times["connected"],
-                1.3,
-            )
-        if "pairs" in times:
-            yield Check(f"{name}: pairs / their floor", times["pairs"] / times["pairs floor"], 2)
-    if {"mid", "wide"} <= set(loads) and not results["quick"]:
-        mid, wide = (loads[name]["first call"]["compiling"] for name in ("mid", "wide"))
-        yield Check("compile time: wide / mid", wide / mid, 1.5)
+            if name in ("mid", "wide"):
+                yield Check(f"{name}: guided / fastest peer", times["guided"] / min(others), 1)
+        for run, other, target in RATIOS:
+            if run in times and other in times:
+                yield Check(f"{name}: {run} / {other}", times[run] / times[other], target)
+    for name, times in results.get("first-call", {}).items():
+        if "effector" in times:
+            yield Check(f"{name}: first call / effector's", times["first"] / times["effector"], FIRST_CALL[name])
+    if "agreement" in results:
+        yield Check("largest gap from the CPU's results", max(results["agreement"].values()), DEVICE_GAP)
+    for name, found in results.get("gpu-compile", {}).get("programs", {}).items():
+        yield Check(f"{name}: scratch GB on an H100", found["scratch GB"], SCRATCH_GB)
     if "growth" in results:
         times = results["growth"]["seconds"]
-        yield Check("ten times the rows: time", times["longest"] / times["long"], 12)
+        yield Check("ten times the rows: time", times["longest"] / times["long"], 11)
     for name, peak in results.get("memory", {}).items():
         if name in MEMORY_GB:
             yield Check(f"{name}: peak GB", peak["process"] / 1e9, MEMORY_GB[name])
@@ -61,16 +75,26 @@ def _first_call(first: dict[str, float]) -> str:
 def lines(results: dict[str, Any]) -> Iterator[str]:
     yield ", ".join(f"{key} {value}" for key, value in results["machine"].items())
     for name, found in results["workloads"].items():
-        yield f"\n{name}: {_first_call(found['first call'])}"
+        yield f"\n{name}"
         yield f"  model rows, for each row and feature: {found['model rows']:.3f}"
         yield from _times(found["seconds"], "floor")
-        yield "  stages: " + ", ".join(
-            f"{stage} {share:.0%}" for stage, share in found["stages"].items()
-        )
         if gaps := found["disagreement"]:
             yield "  curves differ by: " + ", ".join(
                 f"{peer} {gap:.1%}" for peer, gap in gaps.items()
             )
+    if "first-call" in results:
+        yield "\nseconds in a new process"
+        for name, times in results["first-call"].items():
+            yield f"  {name:8}" + ", ".join(f"{run} {seconds:.2f}" for run, seconds in times.items())
+    if "agreement" in results:
+        yield "\ngaps from the CPU's results, as shares of the largest importance"
+        yield from (f"  {name:20}{gap:10.1e}" for name, gap in results["agreement"].items())
+    if "gpu-compile" in results:
+        yield "\ncompiled for an H100, and not run"
+        if reason := results["gpu-compile"].get("skipped"):
+            yield f"  skipped: {reason}"
+        for name, found in results["gpu-compile"].get("programs", {}).items():
+            yield f"  {name:18}" + ", ".join(f"{key} {value}" for key, value in found.items())
     if "growth" in results:
         yield "\ngrowth"
         yield from _times(results["growth"]["seconds"], "long floor")
@@ -86,4 +110,4 @@ def lines(results: dict[str, Any]) -> Iterator[str]:
             yield f"  {name:20}{process:10.2f} GB" + f", device {device:.2f} GB" * (device > 0)
     yield "\ntargets" + " (a quick run shows nothing about them)" * results["quick"]
     for name, value, target in checks(results):
-        yield f"  {name:36}{value:7.2f} <= {target:<4} {'ok' if value <= target else 'MISSED'}"
+        yield f"  {name:40}{value:7.2f} <= {target:<4} {'ok' if value <= target else 'MISSED'}"

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import examples
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +15,7 @@ from flax import nnx
 from bench.timing import seconds
 
 NORMAL = {
+    "tiny": (400, 3),
     "mid": (20_000, 20),
     "wide": (20_000, 100),
     "long": (100_000, 20),
@@ -36,6 +38,16 @@ class Perceptron(nnx.Module):
         return self.layers[-1](X)[:, 0]
 
 
+class TwoArrays(nnx.Module):
+    """The same network, taking its columns as a dict of two arrays."""
+
+    def __init__(self, network):
+        self.network = network
+
+    def __call__(self, batch):
+        return self.network(jnp.concatenate([batch["first"], batch["second"]], axis=1))
+
+
 class Workload(NamedTuple):
     X: np.ndarray
     model: Any
@@ -48,8 +60,6 @@ def load(name: str, quick: bool) -> Workload:
         y, options = X[:, 0] * X[:, 1], {}
         model = Perceptron([X.shape[1], 128, 128, 1], "tanh")
     else:
-        import examples  # here, or pandas and SciPy would count in every workload's memory
-
         local = LOCAL_BIKE.exists() and "JAXPALE_BIKE_CSV" not in os.environ
         frame, y = examples.load_bike(LOCAL_BIKE if local else None)
         X = np.ascontiguousarray(frame.to_numpy("f4"))

@@ -1,26 +1,48 @@
 """The entry points: check, wire, return."""
 
-from collections.abc import Callable, Hashable, Iterable, Mapping
-from typing import Any, Literal
+import contextlib
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from typing import Any, Literal, TypeVar
 
+import jax
 from jax.sharding import Mesh
 
 from jaxpale._data.prepare import as_prepared
-from jaxpale._data.prepared import Prepared
+from jaxpale._data.prepared import Prepared, with_arrays
 from jaxpale._data.request import DataOptions
-from jaxpale._models.connect import ModelOptions
+from jaxpale._engine import progress as bar
+from jaxpale._engine.placement import is_staging, is_traced
+from jaxpale._models.connect import ModelOptions, connect
 from jaxpale._results.effects import Effects
 from jaxpale._results.importance import Importance
 from jaxpale._results.interactions import Interactions
-from jaxpale._run import assemble, first_order, second_order
-from jaxpale._run.schedule import scheduled
+from jaxpale._results.regions import Regions
+from jaxpale._run import assemble, regional
+from jaxpale._run.first_order import run_features
+from jaxpale._run.options import Estimation, plan_pairs, read_estimation, read_groups
+from jaxpale._run.second_order import run_pairs
+from jaxpale._run.whole_table import predict_table
 
 Columns = Iterable[Hashable] | Hashable | None
+BinsOption = int | Mapping[Any, Any] | None
 WithinBin = Literal["linear", "step", "midpoint"] | None
 Rule = str | Callable[[Any, int], Any]
-Link = Literal["logit", "log"] | None
+Link = Literal["logit", "log", "sigmoid", "softmax", "centered"] | None
 Backend = Literal["auto", "jax", "host"]
 Progress = bool | Literal["auto"]
+Options = TypeVar("Options", DataOptions, ModelOptions)
+
+
+def options_from(kind: type[Options], given: dict[str, Any]) -> Options:
+    """The arguments of an entry point that are options of this kind."""
+    return kind(**{name: given[name] for name in kind._fields if name in given})
+
+
+@contextlib.contextmanager
+def _table(given: dict[str, Any], partners: bool) -> Iterator[Prepared]:
+    """The prepared table, with a progress bar for as long as the work on it lasts."""
+    with bar.shown(given["progress"], is_staging() or is_traced((given["X"], given["params"]))):
+        yield as_prepared(given["X"], options_from(DataOptions, given), partners=partners)
 
 
 def prepare(
@@ -30,17 +52,20 @@ def prepare(
     feature_names: Iterable[Hashable] | None = None,
     categorical: Columns = None,
     one_hot: Mapping[Any, Columns] | None = None,
-    bins: int | None = None,
+    bins: BinsOption = None,
     n_paths: int | None = None,
     within_bin: WithinBin = None,
     sample_weight: Any = None,
+    display: Any = None,
 ) -> Prepared:
     """Sort and bin a table once, to explain many models or many steps of training.
 
-    Wherever a column is meant, a name or a position will do.
+    Wherever a column is meant, a name or a position will do. In a list of columns, the name of one
+    of the arrays of `X` stands for all its columns.
 
     Args:
-        X: A 2-D NumPy or JAX array, or a pandas, polars or Arrow table. It is copied.
+        X: A pandas, polars or Arrow table; an array with the rows on its first axis; or a dict or
+            tuple of such arrays. It is copied.
         features: The columns to explain; all by default. A feature's result does not depend on
             which others are asked for.
         feature_names: A name for each column. By default the frame's, or `x0`, `x1`, ...
@@ -48,12 +73,15 @@ def prepare(
             The model still receives their values.
         one_hot: Groups of indicator columns that are one categorical feature, as in
             `{"colour": [3, 4, 5]}`. All zeros is a level too.
-        bins: The most bins of a numeric feature. By default the root of the number of rows, from
-            2 to 100.
+        bins: By default, adaptive edges make up to root-of-the-rows bins, from 2 to 100. A count
+            gives the paper's quantile edges. A dict gives some features a count or a list of edges.
         n_paths: The number of paths. By default about the rows in a bin, up to 256.
         within_bin: Where a row counts as lying in its bin: `"linear"` (the default), `"step"` or
             `"midpoint"`.
-        sample_weight: A weight of 0 or more for each row. Weights act as repeated rows.
+        sample_weight: A weight of 0 or more for each row. Edges, main effects and quantile totals
+            treat it as a count of repeats.
+        display: The same rows in the units and labels that people know, as a frame or a dict of
+            columns. It changes grids and labels, and never an importance.
 
     Returns:
         A pytree to pass in place of `X`.
@@ -63,10 +91,8 @@ def prepare(
         >>> jaxpale.prepare(np.eye(3), categorical=[0])
         Prepared(3 rows, 3 features)
     """
-    options = DataOptions(
-        features, feature_names, categorical, one_hot, bins, n_paths, within_bin, sample_weight
-    )
-    return as_prepared(X, options, keep=True)
+    data = as_prepared(X, options_from(DataOptions, locals()), keep=True)
+    return data if is_traced(data) else with_arrays(data, jax.device_put)
 
 
 def importance(
@@ -77,12 +103,17 @@ def importance(
     feature_names: Iterable[Hashable] | None = None,
     categorical: Columns = None,
     one_hot: Mapping[Any, Columns] | None = None,
-    bins: int | None = None,
+    bins: BinsOption = None,
     n_paths: int | None = None,
     within_bin: WithinBin = None,
     sample_weight: Any = None,
+    display: Any = None,
     params: Any = None,
-    paths: Iterable[Rule] | Rule = ("quantile", "connected"),
+    kwargs: Mapping[str, Any] | None = None,
+    output: Any = None,
+    output_names: Iterable[Hashable] | None = None,
+    paths: Iterable[Rule] | Rule = ("quantile", "connected", "guided"),
+    groups: Mapping[Any, Columns] | None = None,
     center: Literal["optimal", "mean"] = "optimal",
     local_effects: Literal["difference", "gradient"] = "difference",
     link: Link = None,
@@ -101,23 +132,31 @@ def importance(
     importance. Accumulating single local effects along paths through the bins gives many curves,
     whose variance is the *total*. It works under `jit`, `scan`, `vmap` and `grad`.
 
-    The options from `features` to `sample_weight` are those of [`prepare`][jaxpale.prepare].
+    The options from `features` to `display` are those of [`prepare`][jaxpale.prepare].
 
     Args:
-        model: A Flax module, a `TrainState`, a scikit-learn-style estimator, or any function from
-            a batch of rows to predictions of shape `(rows,)` or `(rows, outputs)`.
-        X: An array, a data frame, or the result of `prepare`.
+        model: A Flax, Haiku, Keras or PyTorch network, a `TrainState`, a scikit-learn-style
+            estimator, or any function from a batch of rows to predictions of shape `(rows,)` or
+            `(rows, outputs)`.
+        X: A table as for `prepare`, or its result. A tuple is unpacked into arguments.
         params: If given, the model is called as `model(params, X)`.
-        paths: Any of `"quantile"` and `"connected"`, and at most one function `(X, j) -> scores`
-            that orders the rows for the column at position `j`. `()` gives main effects alone.
+        kwargs: Passed to each call of the model, untraced, as in `{"train": False}`.
+        output: What to explain of the model's result: a dict's key, a tuple's position, or a
+            function of it, all before `link`; or an array's column or columns, after `link`.
+        output_names: A name for each output that remains.
+        paths: Any of `"guided"`, `"connected"` and `"quantile"`, and at most one function
+            `(X, j) -> scores` that orders the rows for the column at position `j`. `"guided"` alone
+            gives the same `total` sooner, and `()` gives main effects alone.
+        groups: Sets of features whose joint main importance to report, as `{name: columns}`.
         center: Pin the paths where their variance is least (`"optimal"`), or at the `"mean"`.
         local_effects: `"difference"`, or `"gradient"`: an approximation that takes one backward
             pass for all features.
-        link: `"logit"` or `"log"`, applied to the predictions.
+        link: Applied to the predictions: `"logit"`, `"log"`, `"sigmoid"`, `"softmax"`, or
+            `"centered"`, which subtracts each row's mean over the outputs.
         bootstrap: Replicates for standard errors. They cost no model calls.
         key: A JAX key or an integer for the bootstrap; fixed by default.
-        backend: `"jax"`, `"host"`, or `"auto"`: JAX if the model can be traced and JAX's precision
-            keeps every feature's edges apart.
+        backend: `"jax"`, `"host"`, or `"auto"`: JAX if the model can be traced and then predicts
+            the same.
         batch_size: The most rows in one model call. By default chosen for the device and model.
         precision: JAX's matrix-product precision while the model runs; None leaves it alone.
         mesh: Devices to spread the work over.
@@ -133,16 +172,13 @@ def importance(
         >>> print(result.main.round(), result.total.round())
         [2. 0. 0.] [2. 1. 1.]
     """
-    options = first_order.read_path_options(paths, center, local_effects, bootstrap, key)
-    table = DataOptions(
-        features, feature_names, categorical, one_hot, bins, n_paths, within_bin, sample_weight
-    )
-    data = as_prepared(X, table, trees="connected" in options.rules)
-    first_order.check_tree_size(data, options)
-    run = ModelOptions(params, link, backend, batch_size, precision, mesh, options.key)
-    with scheduled(model, data, run, progress, first_order.model_rows(data)) as schedule:
-        found = first_order.run_features(schedule, data, options)
-    return assemble.importance(schedule, data, found)
+    given, how = dict(locals()), read_estimation(paths, center, local_effects, bootstrap, key)
+    with _table(given, how.follows_partners) as data:
+        layout, members = data.layout, read_groups(groups, data.layout)
+        run = connect(model, data, options_from(ModelOptions, given), how.needs(layout))
+        bar.expect(how.all_model_rows(layout))
+        summaries = run_features(run, how, how.plan(layout, keep_replicates=bool(members)))
+        return assemble.importance(run, summaries, members, how.key)
 
 
 def effects(
@@ -153,12 +189,17 @@ def effects(
     feature_names: Iterable[Hashable] | None = None,
     categorical: Columns = None,
     one_hot: Mapping[Any, Columns] | None = None,
-    bins: int | None = None,
+    bins: BinsOption = None,
     n_paths: int | None = None,
     within_bin: WithinBin = None,
     sample_weight: Any = None,
+    display: Any = None,
     params: Any = None,
-    paths: Iterable[Rule] | Rule = ("quantile", "connected"),
+    kwargs: Mapping[str, Any] | None = None,
+    output: Any = None,
+    output_names: Iterable[Hashable] | None = None,
+    paths: Iterable[Rule] | Rule = ("quantile", "connected", "guided"),
+    groups: Mapping[Any, Columns] | None = None,
     center: Literal["optimal", "mean"] = "optimal",
     local_effects: Literal["difference", "gradient"] = "difference",
     link: Link = None,
@@ -181,18 +222,15 @@ def effects(
         >>> print(curve.grid, curve.values)
         [0. 1. 2. 3.] [-3.5 -2.5  0.5  5.5]
     """
-    options = first_order.read_path_options(paths, center, local_effects, bootstrap, key)
-    table = DataOptions(
-        features, feature_names, categorical, one_hot, bins, n_paths, within_bin, sample_weight
-    )
-    data = as_prepared(X, table, trees="connected" in options.rules)
-    first_order.check_tree_size(data, options)
-    run = ModelOptions(params, link, backend, batch_size, precision, mesh, options.key)
-    rows = first_order.model_rows(data) + data.layout.rows
-    with scheduled(model, data, run, progress, rows) as schedule:
-        found = first_order.run_features(schedule, data, options, keep_paths=True)
-        mean = first_order.mean_prediction(schedule, data, first_order.predictions(schedule, data))
-    return assemble.effects(schedule, data, found, mean)
+    given, how = dict(locals()), read_estimation(paths, center, local_effects, bootstrap, key)
+    with _table(given, how.follows_partners) as data:
+        layout, members = data.layout, read_groups(groups, data.layout)
+        run = connect(model, data, options_from(ModelOptions, given), how.needs(layout))
+        bar.expect(how.all_model_rows(layout) + layout.rows)
+        plan = how.plan(layout, keep_paths=True, keep_replicates=bool(members))
+        summaries = run_features(run, how, plan)
+        ranking = assemble.importance(run, summaries, members, how.key)
+        return assemble.effects(run, summaries, ranking, predict_table(run)[1])
 
 
 def interactions(
@@ -205,11 +243,15 @@ def interactions(
     feature_names: Iterable[Hashable] | None = None,
     categorical: Columns = None,
     one_hot: Mapping[Any, Columns] | None = None,
-    bins: int | None = None,
+    bins: BinsOption = None,
     n_paths: int | None = None,
     within_bin: WithinBin = None,
     sample_weight: Any = None,
+    display: Any = None,
     params: Any = None,
+    kwargs: Mapping[str, Any] | None = None,
+    output: Any = None,
+    output_names: Iterable[Hashable] | None = None,
     link: Link = None,
     backend: Backend = "auto",
     batch_size: int | None = None,
@@ -227,7 +269,7 @@ def interactions(
         pairs: The pairs to compute, as in `[("hour", "workingday")]`; by default all pairs of
             `features`.
         pair_bins: The most bins along each axis. By default the cube root of the number of rows,
-            from 2 to 40.
+            from 2 to 40, with adaptive edges. A count gives quantile edges.
 
     Examples:
         >>> import jaxpale, numpy as np
@@ -238,13 +280,67 @@ def interactions(
          [0. 0. 1.]
          [0. 1. 0.]]
     """
-    table = DataOptions(
-        features, feature_names, categorical, one_hot, bins, n_paths, within_bin, sample_weight
-    )
-    data = as_prepared(X, table)
-    plan = second_order.plan_pairs(data, pairs, pair_bins)
-    run = ModelOptions(params, link, backend, batch_size, precision, mesh)
-    rows = first_order.model_rows(data) + data.layout.rows + plan.model_rows(data.layout.rows)
-    with scheduled(model, data, run, progress, rows) as schedule:
-        found = second_order.run_pairs(schedule, data, plan)
-    return assemble.interactions(schedule, data, plan, found)
+    given = dict(locals())
+    with _table(given, partners=False) as data:
+        layout, plan = data.layout, plan_pairs(data.layout, pairs, pair_bins)
+        needs = Estimation().needs(layout, sum(map(len, plan.jobs.values())))
+        run = connect(model, data, options_from(ModelOptions, given), needs)
+        bar.expect(Estimation().all_model_rows(layout) + layout.rows + plan.model_rows(layout.rows))
+        return assemble.interactions(run, plan, run_pairs(run, plan))
+
+
+def regions(
+    model: Any,
+    X: Any,
+    *,
+    by: Hashable | None = None,
+    max_depth: int = 2,
+    min_share: float = 0.05,
+    min_gain: float = 0.05,
+    features: Columns = None,
+    feature_names: Iterable[Hashable] | None = None,
+    categorical: Columns = None,
+    one_hot: Mapping[Any, Columns] | None = None,
+    bins: BinsOption = None,
+    n_paths: int | None = None,
+    within_bin: WithinBin = None,
+    sample_weight: Any = None,
+    display: Any = None,
+    params: Any = None,
+    kwargs: Mapping[str, Any] | None = None,
+    output: Any = None,
+    output_names: Iterable[Hashable] | None = None,
+    local_effects: Literal["difference", "gradient"] = "difference",
+    link: Link = None,
+    backend: Backend = "auto",
+    batch_size: int | None = None,
+    precision: str | None = "highest",
+    mesh: Mesh | None = None,
+    progress: Progress = "auto",
+) -> Regions:
+    """Where a feature acts differently: a few rules on other columns, each with its own curve.
+
+    It reuses the local effects of the main effect, so it costs no further prediction. It runs
+    eagerly only. The other arguments are those of [`importance`][jaxpale.importance].
+
+    Args:
+        by: A column whose levels, or quartiles, are the regions, in place of a search.
+        max_depth: The most conditions in a rule, up to 4.
+        min_share: The least share of the rows in a region, above 0 and up to 0.5.
+        min_gain: The least share of the local effects' spread that a split must remove.
+
+    Examples:
+        >>> import jaxpale, numpy as np
+        >>> X = np.random.default_rng(0).random((5_000, 3))
+        >>> found = jaxpale.regions(lambda X: X[:, 0] * np.sign(X[:, 1] - 0.4), X)
+        >>> [region.rule for region in found["x0"]]
+        ['x1 <= 0.4', 'x1 > 0.4']
+    """
+    given, how = dict(locals()), read_estimation((), "optimal", local_effects, 0, None)
+    limits = regional.read_limits(max_depth, min_share, min_gain)
+    with _table(given, partners=True) as data:
+        data = regional.with_original(data)
+        layout, search = data.layout, regional.read_search(data, by, limits)
+        run = connect(model, data, options_from(ModelOptions, given), how.needs(layout))
+        bar.expect(how.all_model_rows(layout) + layout.rows)
+        return regional.run_regions(run, how, search)

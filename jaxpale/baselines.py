@@ -11,18 +11,21 @@ import jax
 import numpy as np
 
 from jaxpale import _checks
-from jaxpale._api import Backend, Columns, Link, Progress
+from jaxpale._api import Backend, Columns, Link, Progress, options_from
+from jaxpale._data.names import check_distinct
 from jaxpale._data.prepare import as_prepared
 from jaxpale._data.prepared import Prepared
 from jaxpale._data.request import DataOptions
 from jaxpale._data.sources import per_row
-from jaxpale._models.connect import ModelOptions
-from jaxpale._placement import is_traced, to_host
+from jaxpale._engine import progress as bar
+from jaxpale._engine.placement import is_traced, to_host
+from jaxpale._models.connect import ModelOptions, Needs, connect
+from jaxpale._models.predictor import Run
 from jaxpale._results.baseline import Baseline
-from jaxpale._run.first_order import predictions
 from jaxpale._run.keys import read_key
+from jaxpale._run.options import read_groups
 from jaxpale._run.sampling import mean_squared_shapley, rise_in_error
-from jaxpale._run.schedule import Schedule, scheduled
+from jaxpale._run.whole_table import predict_table
 
 __all__ = ["Baseline", "permutation", "shapley"]
 
@@ -35,8 +38,14 @@ def permutation(
     repeats: int = 50,
     features: Columns = None,
     feature_names: Iterable[Hashable] | None = None,
+    categorical: Columns = None,
     one_hot: Mapping[Any, Columns] | None = None,
+    display: Any = None,
+    groups: Mapping[Any, Columns] | None = None,
     params: Any = None,
+    kwargs: Mapping[str, Any] | None = None,
+    output: Any = None,
+    output_names: Iterable[Hashable] | None = None,
     link: Link = None,
     key: Any = None,
     backend: Backend = "auto",
@@ -52,6 +61,7 @@ def permutation(
         y: The targets, on the scale of the predictions after `link`. For a classifier with no
             link, its class labels will do.
         repeats: The number of shuffles.
+        groups: If given, these are reported in place of the features, each shuffled as one.
 
     Examples:
         >>> import jaxpale, numpy as np
@@ -60,16 +70,14 @@ def permutation(
         >>> print(result.values.round(1))
         [1.4 0. ]
     """
-    repeats = _checks.check_count("repeats", repeats)
-    data = _table(X, DataOptions(features, feature_names, one_hot=one_hot))
-    rows = data.layout.rows * (repeats * len(data.features) + 1)
-    options = ModelOptions(params, link, backend, batch_size)
-    with scheduled(model, data, options, progress, rows) as schedule:
-        random = _generator(schedule, key)
-        targets = _targets(y, schedule, data)
-        predicted = predictions(schedule, data)
-        squares = rise_in_error(schedule, data, predicted, targets, repeats, random)
-    return _result("permutation", squares, schedule, data)
+    given, repeats = dict(locals()), _checks.check_count("repeats", repeats)
+    with bar.shown(progress, traced=False):
+        data, players = _table(X, given)
+        run = _connect(model, data, given, data.layout.rows * (repeats * len(players) + 1))
+        random, targets = _generator(key), _targets(y, run)
+        predicted = np.asarray(predict_table(run)[0])
+        squares = rise_in_error(run, list(players.values()), predicted, targets, repeats, random)
+    return _result("permutation", squares, run, tuple(players))
 
 
 def shapley(
@@ -79,8 +87,14 @@ def shapley(
     samples: int = 100,
     features: Columns = None,
     feature_names: Iterable[Hashable] | None = None,
+    categorical: Columns = None,
     one_hot: Mapping[Any, Columns] | None = None,
+    display: Any = None,
+    groups: Mapping[Any, Columns] | None = None,
     params: Any = None,
+    kwargs: Mapping[str, Any] | None = None,
+    output: Any = None,
+    output_names: Iterable[Hashable] | None = None,
     link: Link = None,
     key: Any = None,
     backend: Backend = "auto",
@@ -96,6 +110,8 @@ def shapley(
 
     Args:
         samples: Orders and background rows drawn for each row.
+        groups: If given, these are reported in place of the features, each as one player. They
+            must not overlap.
 
     Examples:
         >>> import jaxpale, numpy as np
@@ -103,39 +119,46 @@ def shapley(
         >>> print(jaxpale.baselines.shapley(lambda X: X[:, 0], X).values.round(1))
         [1. 0.]
     """
-    samples = _checks.check_count("samples", samples, least=2)
-    data = _table(X, DataOptions(features, feature_names, one_hot=one_hot))
-    passes = min(2 * len(data.features), len(data.layout.variables.names) + 1)
-    options = ModelOptions(params, link, backend, batch_size)
-    with scheduled(model, data, options, progress, data.layout.rows * samples * passes) as schedule:
-        squares = mean_squared_shapley(schedule, data, samples, _generator(schedule, key))
-    return _result("shapley", squares, schedule, data)
+    given, samples = dict(locals()), _checks.check_count("samples", samples, least=2)
+    with bar.shown(progress, traced=False):
+        data, players = _table(X, given)
+        names = data.layout.variables.names
+        check_distinct("groups", [names[variable] for own in players.values() for variable in own])
+        passes = min(2 * len(players), len(names) + 1)
+        run = _connect(model, data, given, data.layout.rows * samples * passes)
+        squares = mean_squared_shapley(run, list(players.values()), samples, _generator(key))
+    return _result("shapley", squares, run, tuple(players))
 
 
-def _table(X: Any, options: DataOptions) -> Prepared:
-    data = as_prepared(X, options, trees=False)
+def _table(X: Any, given: dict[str, Any]) -> tuple[Prepared, dict[Hashable, list[int]]]:
+    """The table, and the variables of each feature or group that is to be reported."""
+    data = as_prepared(X, options_from(DataOptions, given), partners=False)
     if data.weight is not None:
         raise ValueError("The baselines take no sample_weight. Pass X, or prepare it without one.")
-    return data
+    features = {name: [v] for name, v in zip(data.features, data.layout.explained, strict=True)}
+    return data, read_groups(given["groups"], data.layout) or features
 
 
-def _generator(schedule: Schedule, key: Any) -> np.random.Generator:
-    if schedule.traced or is_traced(key):
+def _connect(model: Any, data: Prepared, given: dict[str, Any], model_rows: int) -> Run:
+    run = connect(model, data, options_from(ModelOptions, given), Needs(model_rows // 8))
+    if run.facts.traced or is_traced(given["key"]):
         raise TypeError("The baselines cannot run under jit, vmap or grad. Call them outside.")
+    bar.expect(model_rows)
+    return run
+
+
+def _generator(key: Any) -> np.random.Generator:
     return np.random.default_rng(to_host(jax.random.key_data(read_key(key))))
 
 
-def _targets(y: Any, schedule: Schedule, data: Prepared) -> np.ndarray:
-    y = to_host(y) if data.original is None else per_row(to_host(y), data.original.source)
-    rows, outputs, classes = (
-        data.layout.rows,
-        schedule.connection.outputs,
-        schedule.connection.classes,
-    )
+def _targets(y: Any, run: Run) -> np.ndarray:
+    original, y = run.data.original, to_host(y)
+    y = y if original is None else per_row(y, original.source)
+    rows, outputs, classes = run.data.layout.rows, run.facts.outputs, run.facts.classes
     if classes is not None and y.ndim == 1 and set(y.tolist()) <= set(classes):
-        if schedule.model.link is not None:
+        if run.facts.link is not None:
             raise ValueError("y holds class labels, which have no log or log-odds. Leave link out.")
-        y = np.stack([y == label for label in outputs], axis=1)
+        y = np.stack([y == label for label in run.facts.class_of_output], axis=1)
     if y.shape != (rows, len(outputs)) and (y.shape != (rows,) or len(outputs) > 1):
         raise ValueError(
             f"y has shape {y.shape}, but the model gives {len(outputs)} output(s) for {rows:,} "
@@ -150,9 +173,8 @@ def _targets(y: Any, schedule: Schedule, data: Prepared) -> np.ndarray:
     return y
 
 
-def _result(method: str, squares: np.ndarray, schedule: Schedule, data: Prepared) -> Baseline:
-    connection, roots = schedule.connection, np.sqrt(np.maximum(squares, 0))
-    values = jax.device_put(roots if len(connection.outputs) > 1 else roots[:, 0])
-    return Baseline(
-        values, data.features, connection.outputs, method, connection.backend, data.layout.library
-    )
+def _result(method: str, squares: np.ndarray, run: Run, names: tuple[Hashable, ...]) -> Baseline:
+    facts, roots = run.facts, np.sqrt(np.maximum(squares, 0))
+    values = jax.device_put(roots if len(facts.outputs) > 1 else roots[:, 0])
+    library = run.data.layout.library
+    return Baseline(values, names, facts.outputs, method, facts.backend, library, facts.link)

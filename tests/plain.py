@@ -5,7 +5,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from jaxpale._ale.sorting import shuffled
+from jaxpale._engine.sorting import shuffled
 
 
 def moved(model, X, rows, column, value):

@@ -17,7 +17,7 @@ from sklearn.linear_model import LinearRegression
 from support import ROWS, Network, curved, never, table
 
 import jaxpale
-from jaxpale._run import progress
+from jaxpale._engine import progress
 
 X = table()
 FRAME = pd.DataFrame(X, columns=["age", "height", "weight"])

@@ -4,13 +4,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jaxpale._ale.arrays import fraction_of
 from numpy.testing import assert_array_equal
 from support import ROWS, assert_same, curved, mixed_table, table
 
 import jaxpale
 from jaxpale import _tuning
 from jaxpale._ale import sorting
-from jaxpale._ale.arrays import fraction_of
 
 
 def take_branch(monkeypatch, name):

@@ -4,11 +4,11 @@ import jax
 import numpy as np
 import plain
 import pytest
+from jaxpale._ale.candidates import Shortlist
 from numpy.testing import assert_array_equal
 
 from jaxpale._ale import neighbours, tree
 from jaxpale._ale.bins import Members
-from jaxpale._ale.candidates import Shortlist
 
 
 def check(sizes, paths, capacity, placeholders):

@@ -3,18 +3,27 @@
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
 
-from jaxpale._ale import sorting
-from jaxpale._ale.arrays import or_zero, ratio, sum_by, take
+from jaxpale._engine import sorting
+from jaxpale._engine.arrays import (
+    Array,
+    Scalar,
+    as_index,
+    namespace,
+    or_zero,
+    ratio,
+    sum_by,
+    take,
+)
 
 
 class Bins(NamedTuple):
     """The bins of one feature, or of many along a leading axis.
 
     Shapes must not depend on ties, so edges past `n_bins` repeat the last, and their bins are
-    empty. An edge is kept as a row that holds it, which serves any dtype and one-hot groups alike.
+    empty. An edge is kept as a row that holds it, its *donor*, which serves any dtype and one-hot
+    groups alike.
     """
 
     donor: Int[Array, "*features edges"]
@@ -27,6 +36,7 @@ class Bins(NamedTuple):
     missing: Int[Array, "*features"]
     variable: Int[Array, "*features"]
     categorical: Bool[Array, "*features"]
+    smooth: Bool[Array, "*features"]  # whether slopes may stand in for differences
     usable: Bool[Array, "*features"]  # False for traced values that an eager call would refuse
 
 
@@ -36,6 +46,7 @@ class Shape(NamedTuple):
     bins: int
     paths: int
     visits: int  # edges at which a row is evaluated: 2, or 3 if it can be a member of two bins
+    windows: int = 1  # W, for guided paths
 
 
 class Members(NamedTuple):
@@ -49,72 +60,104 @@ class Members(NamedTuple):
     def bins(self) -> int:
         return len(self.first) - 2
 
-    def grouped(self, order: Array) -> Array:
+    @property
+    def counted_weight(self) -> Float[Array, " members"]:
+        return namespace(self.bin).where(self.bin < self.bins, self.weight, 0)
+
+    def grouped(self, order: Int[Array, " members"]) -> Int[Array, " members"]:
         """A permutation of the members, bin by bin and otherwise in its own order."""
         return sorting.group(order[None], self.bin, self.first)[0]
 
-    def means(self, values: Array) -> Array:
+    def like_rows(self, order: Int[Array, "*lists rows"]) -> Int[Array, "*lists members"]:
+        """The members in the order that their rows have."""
+        rows, xp = order.shape[-1], namespace(order)
+        if rows == len(self.bin):
+            return order
+        return xp.stack([order, order + rows], axis=-1).reshape(*order.shape[:-1], 2 * rows)
+
+    def means(self, values: Float[Array, " members"]) -> Float[Array, " bins"]:
         """Each bin's weighted mean. A second pass makes it exact for equal values."""
         total = sum_by(self.bin, self.weight, self.bins)
         rough = ratio(sum_by(self.bin, self.weight * values, self.bins), total)
         rest = self.weight * (values - or_zero(rough, self.bin))
         return rough + ratio(sum_by(self.bin, rest, self.bins), total)
 
-    def centred(self, values: Array) -> Array:
+    def centred(
+        self, values: Float[Array, " members"], means: Float[Array, " bins"] | None = None
+    ) -> Float[Array, " members"]:
         """Values less their bin's mean, and 0 for placeholders."""
-        return jnp.where(self.bin < self.bins, values - or_zero(self.means(values), self.bin), 0)
+        means = self.means(values) if means is None else means
+        return namespace(values).where(self.bin < self.bins, values - or_zero(means, self.bin), 0)
 
 
-def select(bins: Bins, index: Array, shape: Shape) -> Bins:
+def select(bins: Bins, index: Scalar, shape: Shape) -> Bins:
     """The features at `index`, cut to their own number of edges."""
     edges = slice(shape.bins + 1)
-    chosen = jax.tree.map(lambda leaf: take(leaf, index), bins)
+    chosen = jax.tree.map(lambda leaf: namespace(leaf, index).asarray(take(leaf, index)), bins)
     return chosen._replace(
-        donor=chosen.donor[..., edges],
-        offset=chosen.offset[..., edges],
-        bin=chosen.bin.astype(jnp.int32),
+        donor=chosen.donor[..., edges], offset=chosen.offset[..., edges], bin=as_index(chosen.bin)
     )
 
 
 def visited_edges(bins: Bins, shape: Shape) -> Int[Array, "visits rows"]:
     """The edges at which each row is evaluated. They may lie one beyond either end."""
+    xp = namespace(bins.bin)
     if shape.visits == 2:
-        return jnp.stack([bins.bin, bins.bin + 1])
-    level = bins.bin + bins.position.astype(jnp.int32)
-    return jnp.stack([level - 1, level, level + 1])
+        return xp.stack([bins.bin, bins.bin + 1])
+    level = bins.bin + as_index(bins.position)
+    return xp.stack([level - 1, level, level + 1])
 
 
 def row_bins(bins: Bins, shape: Shape) -> Int[Array, " rows"]:
-    """Each row's own bin, or `shape.bins` for none."""
-    return jnp.where(bins.bin < 0, shape.bins, bins.bin)
+    """b_i: each row's own bin, or `shape.bins` for none."""
+    return namespace(bins.bin).where(bins.bin < 0, shape.bins, bins.bin)
 
 
 def member_bins(bins: Bins, shape: Shape) -> Int[Array, "steps rows"]:
     """The bin that lies between each two visits of a row, or `shape.bins` for none."""
-    lower = visited_edges(bins, shape)[:-1]
-    inside = (bins.bin >= 0)[None] & (lower >= 0) & (lower < jnp.maximum(bins.n_bins, 1))
-    return jnp.where(inside, lower, shape.bins)
+    if shape.visits == 2:
+        return row_bins(bins, shape)[None]
+    xp, lower = namespace(bins.bin), visited_edges(bins, shape)[:-1]
+    inside = (bins.bin >= 0)[None] & (lower >= 0) & (lower < xp.maximum(bins.n_bins, 1))
+    return xp.where(inside, lower, shape.bins)
 
 
 def members_of(bins: Bins, shape: Shape, weight: Float[Array, " rows"]) -> Members:
     bin = member_bins(bins, shape).ravel()
     first = sorting.first_slots(bin, shape.bins + 1)
-    return Members(bin, jnp.tile(weight, shape.visits - 1), first)
+    return Members(bin, namespace(bin).tile(weight, shape.visits - 1), first)
+
+
+def weight_or_ones(weight: Array | None, bins: Bins, like: Array) -> Float[Array, " rows"]:
+    """The rows' weights, in the engine and the dtype of `like`."""
+    if weight is None:
+        return namespace(like).ones(bins.bin.shape[-1], like.dtype)
+    return weight.astype(like.dtype)
 
 
 def positions(bins: Bins, within_bin: str) -> Float[Array, " rows"]:
+    """t_i: where in its bin each row counts as lying, from 0 to 1."""
     linear = bins.position
     if within_bin == "linear":
         return linear
     rule = (linear > 0).astype(linear.dtype) if within_bin == "step" else 0.5
-    return jnp.where(bins.categorical, linear, rule)
+    return namespace(linear).where(bins.categorical, linear, rule)
 
 
 def at_rows(
     curve: Float[Array, "edges outputs"], bins: Bins, within_bin: str
 ) -> Float[Array, "rows outputs"]:
-    """Each row's value on a curve, and 0 where it has no bin."""
-    bin = jnp.maximum(bins.bin, 0)
+    """Each row's value on a curve, (1 - t_i) curve[b_i - 1] + t_i curve[b_i]; 0 if it has no bin."""
+    xp = namespace(curve, bins.bin)
+    bin = xp.maximum(as_index(bins.bin), 0)
     lower, upper = take(curve, bin), take(curve, bin + 1)
     position = positions(bins, within_bin).astype(curve.dtype)[:, None]
-    return jnp.where((bins.bin >= 0)[:, None], lower + position * (upper - lower), 0)
+    return xp.where((bins.bin >= 0)[:, None], lower + position * (upper - lower), 0)
+
+
+def windows_of(membership: Float[Array, " bins"], windows: int) -> Int[Array, " bins"]:
+    """Group bins into windows of about equal membership: floor(W (before + own / 2) / all)."""
+    xp = namespace(membership)
+    middle = windows * (2 * xp.cumsum(membership) - membership)
+    # A middle on a boundary goes up, whichever way it was rounded.
+    return xp.minimum(as_index(ratio(middle, 2 * membership.sum()) + 2e-5), windows - 1)

@@ -1,35 +1,73 @@
 """Standard errors by reweighting the rows, with edges, local effects and orders held fixed."""
 
+import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Float, PyTree, UInt32
+
+from jaxpale._engine import control
+from jaxpale._engine.arrays import Array, Scalar, add_into, counting, namespace, norm
+
+GENERATOR = "threefry2x32"  # keys travel as raw data, which does not say what it is for
+
+
+def _draw(key: Array, replicate: Scalar, rows: int) -> jax.Array:
+    own = jax.random.fold_in(jax.random.wrap_key_data(key, impl=GENERATOR), replicate)
+    return jax.random.exponential(own, (rows,), jnp.float32)
+
+
+_compiled_draw = jax.jit(_draw, static_argnums=2)
+
+
+@functools.lru_cache(maxsize=1)
+def _all_draws(key: bytes, replicates: int, rows: int) -> np.ndarray:
+    """The same numbers for NumPy, made once for all features."""
+    data = jax.device_put(np.frombuffer(key, np.uint32))
+    numbers = (jax.device_put(np.int32(replicate)) for replicate in range(replicates))
+    return np.stack(jax.device_get([_compiled_draw(data, number, rows) for number in numbers]))
+
+
+def reweighted(weight: Float[Array, " rows"], key: UInt32[Array, " 2"], replicate: Scalar, replicates: int) -> Float[Array, " rows"]:
+    """Each weight times an exponential draw: Rubin's Bayesian bootstrap, which empties no bin."""
+    if namespace(weight) is np:
+        return weight * _all_draws(key.tobytes(), replicates, len(weight))[replicate]
+    return weight * _draw(key, replicate, len(weight)).astype(weight.dtype)
 
 
 def standard_errors(
-    statistic: Callable[[Array], Any], weight: Float[Array, " rows"], key: Array, replicates: int
-) -> Any:
-    """The spread of `statistic(weight)`, a pytree, over random reweightings.
+    statistic: Callable[[Array], dict[str, Array]],
+    weight: Float[Array, " rows"],
+    key: UInt32[Array, " 2"],
+    replicates: int,
+    keep: Callable[[str], bool],
+) -> tuple[dict[str, Array], dict[str, Array]]:
+    """The spread of each part of `statistic(weight)`, and the replicates of those to `keep`.
 
-    Each row's weight is multiplied by an exponential draw (Rubin's Bayesian bootstrap), which
-    unlike a count of repeats never empties a bin. Only running sums are kept.
+    Of the other parts only running sums are held.
     """
     # Sums about the estimate itself lose no precision when the spread is small.
-    centre = statistic(weight)
+    xp, centre = namespace(weight), statistic(weight)
 
-    def add(replicate: Array, sums: tuple[Any, Any]) -> tuple[Any, Any]:
-        draw = jax.random.exponential(jax.random.fold_in(key, replicate), weight.shape, jnp.float32)
-        gap = jax.tree.map(jnp.subtract, statistic(weight * draw.astype(weight.dtype)), centre)
+    def add(state: PyTree, replicate: Scalar) -> PyTree:
+        (totals, squares, kept), drawn = state, statistic(reweighted(weight, key, replicate, replicates))
+        gaps = {name: drawn[name] - centre[name] for name in centre}
         return (
-            jax.tree.map(jnp.add, sums[0], gap),
-            jax.tree.map(lambda total, gap: total + gap**2, sums[1], gap),
+            {name: totals[name] + gap for name, gap in gaps.items()},
+            {name: squares[name] + gap**2 for name, gap in gaps.items()},
+            {name: add_into(own, replicate, drawn[name]) for name, own in kept.items()},
         )
 
-    def deviation(total: Array, squares: Array) -> Array:
-        return jnp.sqrt(jnp.maximum(squares - total**2 / replicates, 0) / (replicates - 1))
+    zeros = jax.tree.map(xp.zeros_like, centre)
+    kept = {k: xp.zeros((replicates, *v.shape), v.dtype) for k, v in centre.items() if keep(k)}
+    totals, squares, kept = control.fold(add, (zeros, zeros, kept), counting(replicates, weight))
+    sums = {name: xp.maximum(squares[name] - totals[name] ** 2 / replicates, 0) for name in centre}
+    return {name: xp.sqrt(own / (replicates - 1)) for name, own in sums.items()}, kept
 
-    zeros = jax.tree.map(jnp.zeros_like, centre)
-    return jax.tree.map(deviation, *lax.fori_loop(0, replicates, add, (zeros, zeros)))
+
+def deviation(replicates: Float[Array, "replicates *rest"]) -> Array:
+    """The standard deviation over replicates that were kept."""
+    gaps = replicates - replicates[:1]
+    return norm(gaps - gaps.mean(0, keepdims=True), axis=0) / (len(replicates) - 1) ** 0.5

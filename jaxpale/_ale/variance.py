@@ -2,10 +2,9 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
 
-from jaxpale._ale.arrays import accumulate, or_zero, ratio, sum_by
+from jaxpale._engine.arrays import Array, accumulate, namespace, or_zero, ratio, sum_by
 
 
 class Occupancy(NamedTuple):
@@ -35,7 +34,7 @@ def occupancy(
 def centred_curves(
     steps: Float[Array, "bins curves"], rows: Occupancy
 ) -> tuple[Float[Array, "edges curves"], Float[Array, " curves"]]:
-    """Accumulate steps into curves whose rows average 0, and give each one's variance over rows."""
+    """Accumulate steps m_k into curves whose rows average 0, and give Var_i(sum_k u_ik m_k)."""
     share, position = rows.share[:, None], rows.position_mean[:, None]
     at_edges = accumulate(steps)
     in_bins = at_edges[:-1] + position * steps
@@ -52,8 +51,10 @@ def excess_by_pin(
 ) -> Float[Array, " edges"]:
     """total(c) - main for every pin c, from slab means of local effects less their bin's mean.
 
-    Paths average to the main effect, so the cross term vanishes and every term left is
-    non-negative: rounding cannot bring a total below its main effect.
+        total(c) = Var_il(sum_k a_ik(c) D_kl) + mean_i(sum_k a_ik(c)² S_k)
+
+    with a_ik(c) = u_ik - [k <= c]. Paths average to the main effect, so the cross term vanishes
+    and every term left is non-negative: rounding cannot bring a total below its main effect.
     """
     path_share = in_use.astype(slabs.dtype) / in_use.sum().astype(slabs.dtype)
 
@@ -64,7 +65,7 @@ def excess_by_pin(
     between_paths = over_paths(path_variance[None] + at_edges**2)
 
     # S_k, weighted by the mean of a_ik(c)^2: one form for bins below the pin, one for those above.
-    hidden = jnp.maximum(bin_variance - over_paths(slabs**2), 0)
+    hidden = namespace(slabs).maximum(bin_variance - over_paths(slabs**2), 0)
     share, position, spread = rows.share, rows.position_mean, rows.position_variance
     if_below = accumulate(share)[:-1] + share * ((1 - position) ** 2 + spread)
     if_above = _from_the_top(share)[1:] + share * (position**2 + spread)

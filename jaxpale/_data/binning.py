@@ -1,11 +1,13 @@
 """Edges, bins and positions of a concrete column, with NumPy and in the column's own dtype."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from jaxpale._ale.bins import Bins
+from jaxpale._ale.edges import EdgeRule, SortedColumn, is_smooth
 from jaxpale._data.columns import Column
-from jaxpale._data.weights import edge_ranks, plain_ranks
+from jaxpale._engine.sorting import stable_order
 
 
 class Binned(NamedTuple):
@@ -15,52 +17,39 @@ class Binned(NamedTuple):
     offset: np.ndarray
     bin: np.ndarray
     position: np.ndarray
-    mean_edge: int
+    mean_edge: int = 0
+    smooth: bool = False
 
 
-def sorted_rows(column: Column, shuffle: np.ndarray) -> np.ndarray:
-    """Rows by rising value, with ties in the order of `shuffle` and missing values last."""
+def sorted_rows(column: Column, shuffle: np.ndarray, weight: np.ndarray | None) -> np.ndarray:
+    """Rows by rising value, ties in the order of `shuffle`; then missing values; then weights of 0."""
     values = column.sortable[shuffle]
-    if values.dtype == np.float32:
-        bits = (values + np.float32(0)).view(np.int32)
-        key = (bits ^ ((bits >> 31) & 0x7FFFFFFF)).astype(np.int64)
-    elif column.categorical:
-        key = values.astype(np.int64)
+    if column.labels is not None:
+        order = shuffle[values.astype(np.min_scalar_type(len(column.labels))).argsort(stable=True)]
     else:
-        key = np.unique(values, return_inverse=True)[1].astype(np.int64)
-    if column.missing.any():
-        key[column.missing[shuffle]] = 2**31 - 1
-    # Sorting value and place as one integer is several times faster than a stable argsort.
-    key <<= 32
-    key |= np.arange(len(key))
-    key.sort()
-    return shuffle[key & 0xFFFFFFFF]
-
-
-def quantile_ranks(rows: int, bins: int, weight: np.ndarray | None, eps: float) -> np.ndarray:
-    """Where the edges lie among the sorted values, with repeats. `weight` is sorted likewise."""
-    if weight is None:
-        return np.r_[0, plain_ranks(rows, bins, np.arange(1, bins + 1))]
-    return np.r_[0, edge_ranks(weight, bins, eps)]
+        order = shuffle[stable_order(values)]
+    for last in column.missing, weight is not None and weight == 0:
+        if np.any(last):
+            order = order[np.asarray(last)[order].argsort(stable=True)]
+    return order
 
 
 def bin_numbers(
-    column: Column, order: np.ndarray, bins: int, weight: np.ndarray | None, eps: float
+    column: Column, order: np.ndarray, rule: EdgeRule, weight: np.ndarray | None, eps: float
 ) -> Binned:
     bin, position = np.full(len(order), -1, np.int16), np.zeros(len(order))
-    order = order[: len(order) - np.count_nonzero(column.missing)]
-    if weight is not None:
-        order = order[weight[order] > 0]
+    order = order[: np.count_nonzero(~column.missing & (weight is None or weight > 0))]
     if len(order) == 0:
-        return Binned(np.zeros(1, np.int32), np.zeros(1), bin, position, 0)
+        return Binned(np.zeros(1, np.int32), np.zeros(1), bin, position)
 
     values = column.sortable[order]
-    ranks = quantile_ranks(len(order), bins, None if weight is None else weight[order], eps)
+    in_order = SortedColumn(values, None if weight is None else weight[order], len(order), eps)
+    ranks = np.asarray(rule.ranks(in_order))
     ranks = ranks[np.unique(values[ranks], return_index=True)[1]]
     edges, offset = values[ranks], _above(values[ranks], values[0])
     if len(edges) == 1:
         bin[order] = 0
-        return Binned(order[ranks], offset, bin, position, 0)
+        return Binned(order[ranks], offset, bin, position)
 
     sizes = np.diff(np.searchsorted(values, edges[1:], side="right"), prepend=0)
     bin[order] = np.repeat(np.arange(len(sizes), dtype=np.int16), sizes)
@@ -69,10 +58,11 @@ def bin_numbers(
     inside += np.repeat(offset[:-1], sizes)
     mean = np.average(inside, weights=None if weight is None else weight[order])
     mean_edge = int(np.searchsorted(offset, mean * (1 - 1e-12)))
-    return Binned(order[ranks], offset, bin, position, mean_edge)
+    smooth = bool(is_smooth(in_order, rule.bins))
+    return Binned(order[ranks], offset, bin, position, mean_edge, smooth)
 
 
-def _above(values: np.ndarray, base: Any) -> np.ndarray:
+def _above(values: np.ndarray, base: np.ndarray) -> np.ndarray:
     """`values - base` as floats, with no overflow or early rounding of integers."""
     if values.dtype.kind == "f":
         return np.subtract(values, base, dtype=float)
@@ -86,8 +76,15 @@ def bin_levels(column: Column, level_order: np.ndarray, weight: np.ndarray | Non
     bin = np.maximum(rank - 1, 0).astype(np.int16)
     if weight is not None:
         bin[weight == 0] = -1
-    return Binned(donor, np.arange(len(donor), dtype=float), bin, (rank > 0).astype(float), 0)
+    return Binned(donor, np.arange(len(donor), dtype=float), bin, (rank > 0).astype(float))
 
 
-def padded(values: np.ndarray, length: int) -> np.ndarray:
-    return values[np.minimum(np.arange(length), len(values) - 1)]
+def store(bins: Bins, feature: int, binned: Binned) -> None:
+    """Write one feature into `Bins` made of NumPy arrays."""
+    edge = np.minimum(np.arange(bins.donor.shape[1]), len(binned.donor) - 1)
+    bins.donor[feature] = binned.donor[edge]
+    # Only ratios of offsets are taken of times, whose nanoseconds float32 can still hold.
+    bins.offset[feature] = binned.offset[edge].clip(max=np.finfo(bins.offset.dtype).max / 4)
+    bins.bin[feature], bins.position[feature] = binned.bin, binned.position
+    bins.n_bins[feature], bins.mean_edge[feature] = len(binned.donor) - 1, binned.mean_edge
+    bins.smooth[feature] = binned.smooth

@@ -4,13 +4,12 @@ import dataclasses
 import datetime
 import decimal
 import numbers
-import re
 from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
 
-_PADDED_NUMBER = re.compile(r"\s+[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*")
+from jaxpale._data.text import read_strings
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,6 +24,13 @@ class Column:
     labels: tuple[Any, ...] | None = None
     ordered: bool = False
     floats: np.ndarray | None = None  # as a JAX model receives it; None for text and times
+    fault: Exception | None = None  # why it cannot be explained; the model can still receive it
+    doubt: str | None = None  # what its strings seem to be, if they may have an order
+
+    @classmethod
+    def opaque(cls, rows: int, fault: Exception) -> "Column":
+        """A column whose values can be neither ordered nor told apart."""
+        return cls(np.zeros(rows), np.zeros(rows, bool), fault=fault)
 
     @property
     def categorical(self) -> bool:
@@ -48,7 +54,8 @@ class Column:
         if labels is not None:
             occurring, values = np.unique(values, return_inverse=True)
             labels = tuple(labels[code] for code in occurring)
-        return Column(values, self.missing[rows], labels, self.ordered, floats)
+        changed = {"values": values, "labels": labels, "floats": floats}
+        return dataclasses.replace(self, missing=self.missing[rows], **changed)  # type: ignore[arg-type]
 
 
 def read_array_column(name: Hashable, values: np.ndarray, categorical: bool) -> Column:
@@ -63,31 +70,72 @@ def read_column(
     present: np.ndarray,
     missing: np.ndarray,
     categorical: bool,
-    declared: Sequence[Any] | None = None,
+    declared: np.ndarray | None = None,
 ) -> Column:
-    """Read a column from its values that are `present` and a mask of the rows that are not."""
-    labels, numeric = present, True
+    """Read a column from its values that are `present` and a mask of the rows that are not.
+
+    If its levels have a declared order, `declared` is each present value's place in it.
+    """
+    numeric, doubt = True, None
     if present.dtype.kind in "OUST":
-        present, numeric = _from_objects(present.astype(object, copy=False), categorical)
+        present = present.astype(object, copy=False)
+        try:
+            distinct = set(present)
+        except TypeError:
+            return Column.opaque(len(missing), nested_error(name))
+        if not categorical and distinct and all(isinstance(value, str) for value in distinct):
+            meaning, as_levels, doubt = read_strings(distinct)
+            if meaning is not None:
+                return _from_meaning(name, present, missing, meaning, as_levels)
+        if not categorical and distinct and all(type(v).__name__ == "Interval" for v in distinct):
+            ends = {interval: (interval.left, interval.right) for interval in distinct}
+            return _from_meaning(name, present, missing, ends, as_levels=True)
+        present, numeric = _from_objects(present, categorical)
     elif present.dtype.kind == "c" or present.dtype.names:
-        raise TypeError(
+        fault = TypeError(
             f"Column {name!r} has dtype {present.dtype}, which has no order. Convert it to real "
             "numbers or strings."
         )
+        return Column.opaque(len(missing), fault)
     elif present.dtype.kind == "V" or present.dtype == np.float16:
         present = present.astype(np.float32)  # NumPy sees bfloat16 as raw bytes
 
     if present.dtype.kind in "fmM" and (absent := np.isnan(present)).any():
         missing = missing.copy()
         missing[np.flatnonzero(~missing)[absent]] = True
-        present, labels = present[~absent], labels[~absent]
+        present, declared = present[~absent], None if declared is None else declared[~absent]
     floats = None
     if numeric and present.dtype.kind in "biuf":
         floats = _spread(present.astype(float), missing, np.nan) if missing.any() else present
     if categorical or present.dtype.kind in "bO":
-        codes, levels = _levels(name, labels if declared else present, missing, declared)
-        return Column(codes, np.zeros_like(missing), levels, declared is not None, floats)
+        codes, levels = _levels(present, missing, declared)
+        ordered = declared is not None
+        return Column(codes, np.zeros_like(missing), levels, ordered, floats, doubt=doubt)
     return Column(_spread(present, missing, 0), missing, floats=floats)
+
+
+def nested_error(name: Hashable) -> TypeError:
+    return TypeError(
+        f"Column {name!r} holds lists or other nested values. Spread them over columns of their "
+        "own, or convert them to strings."
+    )
+
+
+def _from_meaning(
+    name: Hashable,
+    present: np.ndarray,
+    missing: np.ndarray,
+    meaning: dict[Any, Any],
+    as_levels: bool,
+) -> Column:
+    """A column that is ordered by what its values mean. The model still gets them as they are."""
+    keys = sorted(meaning, key=lambda key: (meaning[key], str(key)) if as_levels else 0)
+    place = {key: index for index, key in enumerate(keys)}
+    places = np.fromiter(map(place.__getitem__, present), np.intp, len(present))
+    if as_levels:
+        return read_column(name, present, missing, True, places)
+    values = _from_objects(np.array([meaning[key] for key in keys], object), False)[0]
+    return dataclasses.replace(read_column(name, values[places], missing, False), floats=None)
 
 
 def _is_missing(value: Any) -> bool:
@@ -108,7 +156,7 @@ def _from_objects(objects: np.ndarray, categorical: bool) -> tuple[np.ndarray, b
     """Python objects in a NumPy dtype if they have one, and whether a JAX model could take them."""
     kinds = set(map(type, objects))
 
-    def all_are(*bases: Any) -> bool:
+    def all_are(*bases: type) -> bool:
         return all(issubclass(kind, bases) for kind in kinds)
 
     if not kinds:
@@ -129,9 +177,8 @@ def _from_objects(objects: np.ndarray, categorical: bool) -> tuple[np.ndarray, b
         return np.array(since, "timedelta64[us]"), False
     if all_are(datetime.timedelta):
         return np.array(list(objects), "timedelta64[us]"), False
-    # Some CSV readers leave the numbers of "39, 77516" as text because of the space.
-    if all_are(str) and all(map(_PADDED_NUMBER.fullmatch, objects)):
-        return objects.astype(float), False
+    if all(kind.__name__ == "Period" for kind in kinds):
+        return np.array([period.start_time for period in objects], "datetime64[us]"), False
     return objects, False
 
 
@@ -142,17 +189,14 @@ def _naive(value: datetime.date) -> datetime.date:
 
 
 def _levels(
-    name: Hashable, present: np.ndarray, missing: np.ndarray, declared: Sequence[Any] | None
+    present: np.ndarray, missing: np.ndarray, declared: np.ndarray | None
 ) -> tuple[np.ndarray, tuple[Any, ...]]:
     """Codes and labels of the levels that occur: in the declared order, or else sorted."""
-    if present.dtype.kind == "O":
-        try:
-            distinct = set(present)
-        except TypeError:
-            raise TypeError(
-                f"Column {name!r} holds lists or other nested values. Spread them over columns "
-                "of their own, or convert them to strings."
-            ) from None
+    if declared is not None:
+        _, first, codes = np.unique(declared, return_index=True, return_inverse=True)
+        labels = _as_labels(present[first])
+    elif present.dtype.kind == "O":
+        distinct = set(present)
         try:
             labels = sorted(distinct)
         except TypeError:
@@ -162,15 +206,13 @@ def _levels(
     else:
         unique = np.unique(present)
         codes = np.searchsorted(unique, present)
-        labels = list(unique) if unique.dtype.kind in "mM" else unique.tolist()
-        if unique.dtype.kind in "mM" and declared is not None:
-            declared = list(np.array(declared, unique.dtype))
-    if declared is not None:
-        rank = {label: index for index, label in enumerate(declared)}
-        order = np.argsort([rank[label] for label in labels])
-        codes, labels = np.argsort(order)[codes], [labels[index] for index in order]
+        labels = _as_labels(unique)
     codes = _spread(codes, missing, len(labels))
     return codes, (*labels, None) if missing.any() else tuple(labels)
+
+
+def _as_labels(values: np.ndarray) -> list[Any]:
+    return list(values) if values.dtype.kind in "mM" else values.tolist()
 
 
 def one_hot_column(name: Hashable, parts: Sequence[Column], labels: Sequence[Any]) -> Column:

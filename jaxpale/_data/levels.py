@@ -31,6 +31,10 @@ def _table(
 
 
 def _between(profiles: np.ndarray, metric: str) -> np.ndarray:
+    """The sum ("cityblock") or the largest ("chebyshev") of the gaps between each two rows."""
+    if len(profiles) * profiles.size <= 2**22:
+        gaps = np.abs(profiles[:, None] - profiles[None])
+        return gaps.sum(2) if metric == "cityblock" else gaps.max(2)
     from scipy.spatial import distance  # slow to import, and seldom needed
 
     return distance.squareform(distance.pdist(profiles, metric))
@@ -72,9 +76,9 @@ def _distribution_distance(
     # No value lies between an interpolated quantile and the order statistic below it.
     below = np.floor(np.linspace(0, 1, QUANTILES) * max(running[-1] - 1, 0) + 1e-7)
     grid = values[order[np.searchsorted(running, below, side="right").clip(0, len(order) - 1)]]
-    running = _table(codes, np.searchsorted(grid, values), weight, (levels, QUANTILES + 1)).cumsum(
-        1
-    )
+    sizes = np.diff(np.searchsorted(values[order], grid, "right"), prepend=0, append=len(order))
+    step = np.repeat(np.arange(QUANTILES + 1), sizes)
+    running = _table(codes[order], step, weight[order], (levels, QUANTILES + 1)).cumsum(1)
     seen = running[:, -1] > 0
     functions = running / np.where(seen, running[:, -1], 1)[:, None]
     return _between(functions, "chebyshev") * np.outer(seen, seen)

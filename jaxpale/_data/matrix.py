@@ -1,47 +1,75 @@
-"""The table as a JAX model receives it, and what that array's precision loses."""
+"""The table as a JAX model receives it, and what JAX's precision loses of it."""
 
-from collections.abc import Hashable
-from typing import Any
+from collections.abc import Hashable, Sequence
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
-from jaxpale._data.binning import quantile_ranks
-from jaxpale._data.columns import Column
-from jaxpale._data.request import Request
-from jaxpale._data.sources import ArraySource
+from jaxpale._data.prepared import Prepared
+from jaxpale._data.sources import ArraySource, Source
 
-
-def matrix(request: Request, columns: list[Column], stand_in: np.ndarray | None) -> np.ndarray:
-    """An array in its own dtype, and anything else as floats."""
-    native = request.source.native
-    with np.errstate(over="ignore"):  # reported by `merged_columns`
-        if isinstance(request.source, ArraySource) and native.dtype.kind != "O":
-            dtype = jax.dtypes.canonicalize_dtype(native.dtype)
-            if dtype.kind in "iu" and (native.astype(dtype) != native).any():
-                dtype = jax.dtypes.canonicalize_dtype(float)
-            return np.asarray(native if stand_in is None else native[stand_in], dtype)
-        floats: list[Any] = [column.floats for column in columns]
-        return np.stack(floats, axis=1, dtype=jax.dtypes.canonicalize_dtype(float))
+SAMPLE = 1_024
 
 
-def merged_columns(
-    request: Request, dtype: np.dtype, columns: list[Column], weight: np.ndarray | None, eps: float
-) -> tuple[Hashable, ...]:
-    """The columns, explained or not, in which `dtype` cannot tell two levels or edges apart."""
-    merged = []
-    for name, column in zip(request.variables.column_names, columns, strict=True):
-        assert column.floats is not None
-        if dtype.itemsize < 4 or column.floats.dtype == dtype:
-            continue
-        counted = ~column.absent & (weight is None or weight > 0)
-        values, mass = column.floats[counted], None
-        if len(values) and not column.categorical:
-            if weight is not None:
-                mass = weight[counted][np.argsort(values)]
-            values = np.sort(values)[quantile_ranks(len(values), request.bins, mass, eps)]
+def as_numbers(
+    source: Source, floats: Sequence[np.ndarray | None], rows: np.ndarray | slice, dtype: np.dtype
+) -> PyTree:
+    """Arrays in their own dtypes, and anything else as floats of `dtype`.
+
+    `floats` has the columns of a table without text, and `rows` picks from the source.
+    """
+
+    def from_columns(columns: Sequence[np.ndarray | None]) -> np.ndarray:
+        with np.errstate(over="ignore"):  # reported by the check of the model's predictions
+            return np.stack([c[rows] for c in columns if c is not None], axis=1, dtype=dtype)
+
+    if not isinstance(source, ArraySource):
+        return from_columns(floats)
+    leaves, structure = jax.tree.flatten(source.native)
+    columns = [array.columns for array in source.arrays] or [range(len(floats))]
+    return structure.unflatten(
+        from_columns(floats[own.start : own.stop]).reshape(-1, *leaf.shape[1:])
+        if leaf.dtype.kind == "O"
+        else leaf[rows]
+        for leaf, own in zip(leaves, columns, strict=True)
+    )
+
+
+def narrowed(array: np.ndarray) -> np.ndarray:
+    """In the dtype that JAX holds it in. Integers that do not fit become floats, and do not wrap."""
+    dtype = jax.dtypes.canonicalize_dtype(array.dtype)
+    if dtype != array.dtype and dtype.kind in "iu" and (array.astype(dtype) != array).any():
+        dtype = jax.dtypes.canonicalize_dtype(float)
+    with np.errstate(over="ignore"):
+        return np.ascontiguousarray(array, dtype)
+
+
+def narrowed_columns(data: Prepared) -> dict[int, np.dtype]:
+    """The columns that JAX holds in fewer bits than they came in, with the dtype that it uses."""
+    packing = data.layout.packing
+    if data.original is None or packing is None:
+        return {}
+    held = [packing.kinds[matrix] for matrix in packing.matrix_of_column]
+    return {
+        column: dtype
+        for column, (values, dtype) in enumerate(zip(data.original.floats, held, strict=True))
+        if values is not None and dtype.itemsize == 4 and not np.can_cast(values.dtype, dtype)
+    }
+
+
+def merged_columns(data: Prepared) -> tuple[Hashable, ...]:
+    """The columns, explained or not, in which JAX's precision loses levels or many edges."""
+    merged, variables = [], data.layout.variables
+    for column, dtype in narrowed_columns(data).items():
+        assert data.original is not None
+        values = np.asarray(data.original.floats[column])
+        is_levels = data.original.columns[variables.of_column[column]].categorical
+        values = np.sort(values if is_levels else values[:: -(-len(values) // SAMPLE)])
+        values = values[np.isfinite(values)]
+        edges = np.unique(values if is_levels else values[:: max(len(values) // 32, 1)])
         with np.errstate(over="ignore"):
-            rounded = np.unique(values.astype(dtype))
-        if np.isinf(rounded).any() or len(rounded) < len(np.unique(values)):
-            merged.append(name)
+            rounded = np.unique(edges.astype(dtype))
+        if np.isinf(rounded).any() or len(rounded) < len(edges) * (1 if is_levels else 0.75):
+            merged.append(variables.column_names[column])
     return tuple(merged)

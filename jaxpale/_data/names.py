@@ -45,9 +45,3 @@ def locate(argument: str, key: Any, names: Sequence[Hashable]) -> int:
             f"{argument}: position {key} is out of range. Pass 0 to {len(names) - 1}, or a name."
         )
     raise ValueError(f"{argument}: there is no column {key!r}. {suggestion(key, names)}")
-
-
-def locate_all(argument: str, keys: Any, names: Sequence[Hashable]) -> list[int]:
-    positions = [locate(argument, key, names) for key in as_list(keys)]
-    check_distinct(argument, [names[position] for position in positions])
-    return positions

@@ -1,37 +1,49 @@
 """`Prepared`: a table, sorted and binned once."""
 
 import dataclasses
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array
 
 from jaxpale._ale.bins import Bins, Shape
-from jaxpale._ale.candidates import Candidates
+from jaxpale._ale.edges import EdgeRule
+from jaxpale._ale.feature import Table
+from jaxpale._ale.partners import Partners
 from jaxpale._data.columns import Column
+from jaxpale._data.packing import Matrices, Packing
 from jaxpale._data.sources import Source
 from jaxpale._data.variables import Variables
+from jaxpale._engine.arrays import Array
+
+Labels = tuple[Any, ...] | None  # a feature's levels in their order; None if it is numeric
 
 
 class Layout(NamedTuple):
-    """What is static about a table. Tuples but `variables` and `text` have an entry a feature."""
+    """What is static about a table. From `explained` to `edge_rules`, there is an entry a feature."""
 
     rows: int
     variables: Variables
     explained: tuple[int, ...]
     shapes: tuple[Shape, ...]
     paths: tuple[int, ...]
-    labels: tuple[tuple[Any, ...] | None, ...]  # levels in their order; None for a numeric feature
-    bins: int
+    labels: tuple[Labels, ...]
+    edge_rules: tuple[EdgeRule, ...]
     within_bin: str
     library: str | None
+    packing: Packing | None  # None if there is `text`
     text: tuple[Hashable, ...]  # columns that no JAX model can take
 
     @property
     def features(self) -> tuple[Hashable, ...]:
         return tuple(self.variables.names[variable] for variable in self.explained)
+
+    def features_by_shape(self) -> dict[Shape, np.ndarray]:
+        return {
+            shape: np.flatnonzero([own == shape for own in self.shapes]).astype(np.int32)
+            for shape in dict.fromkeys(self.shapes)
+        }
 
 
 class Original(NamedTuple):
@@ -40,9 +52,10 @@ class Original(NamedTuple):
     source: Source
     stand_in: np.ndarray | None  # for each row itself, or a counted row if its weight is 0
     columns: list[Column]  # by variable
+    shown: list[Column]  # the same, in the units and labels of `display`
+    floats: list[np.ndarray | None]  # by column, before any rounding to JAX's precision
     weight: np.ndarray | None
     weight_eps: float
-    merged: tuple[Hashable, ...]  # columns whose edges JAX's precision cannot tell apart
 
 
 @jax.tree_util.register_pytree_node_class
@@ -54,13 +67,15 @@ class Prepared:
     transformation holds the numbers alone, so it serves JAX models only.
     """
 
-    x: Array | None
+    x: Matrices | None
     bins: Bins
-    candidates: Candidates | None
+    partners: Partners | None
     weight: Array | None  # in units of `weight_unit`
     weight_unit: Array | None
+    shown: dict[int, Array]  # by feature, its numbers in the units of `display`
     layout: Layout
     original: Original | None = None
+    reread: Callable[[], "Prepared"] | None = None  # prepares a device's table again on the host
 
     @property
     def features(self) -> tuple[Hashable, ...]:
@@ -71,9 +86,19 @@ class Prepared:
         return f"Prepared({self.layout.rows:,} rows, {len(self.features):,} features)"
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], Layout]:
-        return (self.x, self.bins, self.candidates, self.weight, self.weight_unit), self.layout
+        leaves = self.x, self.bins, self.partners, self.weight, self.weight_unit, self.shown
+        return leaves, self.layout
 
     @classmethod
     def tree_unflatten(cls, layout: Layout, leaves: tuple[Any, ...]) -> "Prepared":
-        x, bins, candidates, weight, weight_unit = leaves
-        return cls(x, bins, candidates, weight, weight_unit, layout)
+        x, bins, partners, weight, weight_unit, shown = leaves
+        return cls(x, bins, partners, weight, weight_unit, shown, layout)
+
+
+def with_arrays(data: Prepared, move: Callable[[Any], Any]) -> Prepared:
+    """The same table with its arrays moved, and its original kept."""
+    return dataclasses.replace(move(data), original=data.original, reread=data.reread)
+
+
+def table_of(data: Prepared) -> Table:
+    return Table(data.bins, data.partners, data.weight)

@@ -1,28 +1,41 @@
 """The data options, checked and with their defaults filled in."""
 
+import datetime
+from collections.abc import Mapping
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from jaxpale import _checks
 from jaxpale._ale.bins import Shape
-from jaxpale._data.names import as_list
-from jaxpale._data.prepared import Layout
+from jaxpale._ale.edges import AdaptiveEdges, EdgeRule, GivenEdges, QuantileEdges
+from jaxpale._data import display
+from jaxpale._data.columns import Column, read_array_column
+from jaxpale._data.names import check_distinct
+from jaxpale._data.packing import Packing
+from jaxpale._data.prepared import Labels, Layout
 from jaxpale._data.sources import Source
 from jaxpale._data.variables import Variables, find_variables
 from jaxpale._data.weights import read_weights
+from jaxpale._engine.arrays import Array
+from jaxpale._engine.placement import to_host
 
 DEFAULT_MOST_PATHS = 256
 SHARED_LEVELS = 48  # features of up to this many levels are padded to one shape
 
 
 class DataOptions(NamedTuple):
+    """As the user passed them."""
+
     features: Any = None
     feature_names: Any = None
     categorical: Any = None
     one_hot: Any = None
-    bins: int | None = None
+    bins: Any = None
     n_paths: int | None = None
     within_bin: str | None = None
     sample_weight: Any = None
+    display: Any = None
 
 
 class Request(NamedTuple):
@@ -30,68 +43,146 @@ class Request(NamedTuple):
     variables: Variables
     explained: tuple[int, ...]
     categorical: frozenset[int]
-    bins: int
+    default_rule: EdgeRule
+    own_bins: dict[int, int | np.ndarray]  # by variable: a count, or edges
     n_paths: int | None
     within_bin: str
-    weight: Any
+    weight: Array | None
+    display: dict[int, display.Reader]  # by variable
 
-    def paths(self, levels: int | None) -> int:
+    def edge_rule(self, variable: int, column: Column | None = None) -> EdgeRule:
+        """`column` is the variable's, unless that is traced."""
+        if variable not in self.own_bins:
+            return self.default_rule
+        given, name = self.own_bins[variable], f"bins[{self.variables.names[variable]!r}]"
+        if column is not None and column.categorical:
+            raise ValueError(
+                f"{name} is given, but that feature is categorical: its levels are its edges. "
+                "Leave it out of bins."
+            )
+        if isinstance(given, int):
+            return QuantileEdges(given)
+        dtype = np.dtype(float) if column is None else column.values.dtype
+        return GivenEdges(_read_edges(name, given, dtype))
+
+    def layout(
+        self,
+        labels: tuple[Labels, ...],
+        rules: tuple[EdgeRule, ...],
+        packing: Packing | None,
+        text: tuple[Any, ...] = (),
+    ) -> Layout:
         rows = self.source.shape[0]
-        default = rows // self.bins if levels is None else 2 * rows // levels
-        return self.n_paths or min(max(default, 1), DEFAULT_MOST_PATHS)
-
-    def layout(self, labels: tuple[Any, ...], text: tuple[Any, ...] = ()) -> Layout:
-        levels = [None if found is None else len(found) for found in labels]
+        own = [self._own_shape(*feature) for feature in zip(labels, rules, strict=True)]
         return Layout(
-            rows=self.source.shape[0],
+            rows=rows,
             variables=self.variables,
             explained=self.explained,
-            shapes=self._shapes(levels),
-            paths=tuple(map(self.paths, levels)),
+            shapes=_shared_shapes(own),
+            paths=tuple(shape.paths for shape in own),
             labels=labels,
-            bins=self.bins,
+            edge_rules=rules,
             within_bin=self.within_bin,
             library=self.source.library,
+            packing=packing,
             text=text,
         )
 
-    def _shapes(self, levels: list[int | None]) -> tuple[Shape, ...]:
-        """Pad features of a kind to one shape. Two levels make one bin, as two numbers do."""
+    def _own_shape(self, labels: Labels, rule: EdgeRule) -> Shape:
+        """L = n / K for a numeric feature and 2n / levels for a categorical one; W = K / 2."""
+        rows = self.source.shape[0]
+        count = self.default_rule.bins if isinstance(rule, GivenEdges) else rule.bins
+        paths = rows // count if labels is None else 2 * rows // len(labels)
+        paths = self.n_paths or min(max(paths, 1), DEFAULT_MOST_PATHS)
+        bins = rule.bins if labels is None else max(len(labels) - 1, 1)
+        # Two levels make one bin, as two numbers do.
+        return Shape(bins, paths, 2 if labels is None or bins == 1 else 3, -(-count // 2))
 
-        def kind(count: int | None) -> int:
-            return 0 if count is None or count <= 2 else max(count, SHARED_LEVELS)
 
-        shapes: dict[int, Shape] = {}
-        for count in levels:
-            bins = self.bins if count is None else max(count - 1, 1)
-            known = shapes.get(kind(count), Shape(1, 1, 3 if kind(count) else 2))
-            paths = max(known.paths, self.paths(count))
-            shapes[kind(count)] = shape = Shape(max(known.bins, bins), paths, known.visits)
-            if shape.bins * shape.paths > _checks.MAX_SLABS:
-                raise ValueError(
-                    f"{shape.bins:,} bins times {shape.paths:,} paths is over the limit of "
-                    f"{_checks.MAX_SLABS:,} slabs. Lower bins or n_paths."
-                )
-        return tuple(shapes[kind(count)] for count in levels)
+def _shared_shapes(own: list[Shape]) -> tuple[Shape, ...]:
+    """Pad features of a kind to one shape."""
+
+    def kind(shape: Shape) -> tuple[int, ...]:
+        least = SHARED_LEVELS - 1 if shape.visits == 3 else 2 * shape.windows
+        return shape.visits, shape.windows, max(shape.bins, least)
+
+    shared: dict[tuple[int, ...], Shape] = {}
+    for shape in own:
+        shared[kind(shape)] = both = Shape(*map(max, shape, shared.get(kind(shape), shape)))
+        if both.bins * both.paths > _checks.MAX_SLABS:
+            raise ValueError(
+                f"{both.bins:,} bins times {both.paths:,} paths is over the limit of "
+                f"{_checks.MAX_SLABS:,} slabs. Lower bins or n_paths."
+            )
+    return tuple(shared[kind(shape)] for shape in own)
 
 
 def read_request(source: Source, options: DataOptions) -> Request:
-    rows = source.shape[0]
-    variables = find_variables(source, options.feature_names, options.one_hot)
-    keys = [] if options.categorical is None else as_list(options.categorical)
+    shown = display.open_display(options.display, source)
+    names = options.feature_names
+    names = display.names_by_position(shown, source) if names is None else names
+    variables = find_variables(source, names, options.one_hot)
     within_bin = "linear" if options.within_bin is None else options.within_bin
     _checks.check_choice("within_bin", within_bin, ("linear", "step", "midpoint"))
-    bins = min(max(round(rows**0.5), 2), 100) if options.bins is None else options.bins
-    n_paths, weight = options.n_paths, options.sample_weight
+    n_paths, weight, bins = options.n_paths, options.sample_weight, options.bins
     if n_paths is not None:
         n_paths = _checks.check_count("n_paths", n_paths, most=_checks.MAX_PATHS)
+    rule: EdgeRule = AdaptiveEdges(min(max(round(source.shape[0] ** 0.5), 2), 100))
+    if bins is not None and not isinstance(bins, Mapping):
+        if np.ndim(bins) > 0:
+            raise TypeError(
+                "bins must be an integer or a dict. Give edges for a feature by its name, as in "
+                "bins={'age': [18, 40, 65]}."
+            )
+        rule = QuantileEdges(_checks.check_count("bins", bins, most=_checks.MAX_BINS))
+    categorical = () if options.categorical is None else options.categorical
     return Request(
         source=source,
         variables=variables,
         explained=variables.explained(options.features),
-        categorical=frozenset(variables.locate("categorical", key) for key in keys),
-        bins=_checks.check_count("bins", bins, most=_checks.MAX_BINS),
+        categorical=frozenset(variables.locate_all("categorical", categorical)),
+        default_rule=rule,
+        own_bins=_read_own_bins(bins, variables) if isinstance(bins, Mapping) else {},
         n_paths=n_paths,
         within_bin=within_bin,
         weight=None if weight is None else read_weights(weight, source),
+        display=display.match(shown, source, variables),
     )
+
+
+def _read_own_bins(bins: Mapping[Any, Any], variables: Variables) -> dict[int, int | np.ndarray]:
+    own: list[tuple[int, int | np.ndarray]] = []
+    for key, given in bins.items():
+        if np.ndim(given) == 0:
+            given = _checks.check_count(f"bins[{key!r}]", given, most=_checks.MAX_BINS)
+        elif (given := to_host(given)).ndim > 1 or not 0 < len(given) < _checks.MAX_BINS:
+            raise ValueError(
+                f"bins[{key!r}] has shape {given.shape}. Pass a count, or a flat list of 1 to "
+                f"{_checks.MAX_BINS - 1:,} edges."
+            )
+        own += [(variable, given) for variable in variables.locate_all("bins", [key])]
+    check_distinct("bins", [variables.names[variable] for variable, _ in own])
+    return dict(own)
+
+
+def _read_edges(name: str, given: np.ndarray, dtype: np.dtype) -> tuple[Any, ...]:
+    """Edges as plain numbers that compare with a column's sortable values."""
+    edges = read_array_column(
+        name, given.astype(object) if given.dtype.kind == "U" else given, False
+    )
+    values, timed = edges.values, dtype.kind in "mM"
+    if edges.absent.any() or (values.dtype.kind == "f" and np.isinf(values).any()):
+        raise ValueError(
+            f"{name} has an edge that is not finite. Leave it out: the column's minimum and "
+            "maximum are always edges."
+        )
+    if (
+        edges.categorical
+        or edges.fault
+        or values.dtype.kind not in (dtype.kind if timed else "iuf")
+    ):
+        example = {"M": datetime.date(2024, 1, 31), "m": datetime.timedelta(1)}.get(dtype.kind, 2.5)
+        raise TypeError(
+            f"{name} has edges of another type than its column. Pass such as {example!r}."
+        )
+    return tuple(np.unique(values.astype(dtype).view(np.int64) if timed else values).tolist())

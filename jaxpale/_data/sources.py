@@ -1,141 +1,179 @@
-"""The user's array or frame: read into columns, and rebuilt row by row for a host model."""
+"""The user's table: read into columns, and rebuilt row by row for a model."""
 
-from collections.abc import Callable, Hashable, Sequence
-from typing import Any
+import bisect
+import math
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import narwhals.stable.v2 as nw
 import numpy as np
+from jaxtyping import PyTree
 
-from jaxpale._data.columns import Column, read_array_column, read_column
-from jaxpale._data.names import as_list, check_distinct
-from jaxpale._placement import is_traced, to_host
+from jaxpale._data.columns import Column, read_array_column
+from jaxpale._data.frames import FrameSource, is_frame
+from jaxpale._data.names import check_distinct
+from jaxpale._engine.arrays import Array
+from jaxpale._engine.placement import is_traced, to_host
+
+
+class NamedArray(NamedTuple):
+    """One array of a structured input. Each number in a row of it is a column."""
+
+    name: str
+    start: int  # its first column
+    shape: tuple[int, ...]  # of one row
+
+    @property
+    def columns(self) -> range:
+        return range(self.start, self.start + math.prod(self.shape))
+
+
+class Source(Protocol):
+    native: Any
+    shape: tuple[int, int]
+    labels: tuple[Hashable, ...]
+    named: bool  # whether the labels are the user's own
+    library: str | None
+    blank_lines: int
+
+    @property
+    def arrays(self) -> tuple[NamedArray, ...]:
+        """The arrays of a structured input; none for a plain table."""
+
+    def column(self, index: int, name: Hashable, categorical: bool) -> Column: ...
+
+    def rebuild(self, rows: np.ndarray, moved: dict[int, np.ndarray]) -> Any:
+        """A new table of `rows`, with each `moved` column taken from rows of its own."""
+
+    def copy(self) -> "Source": ...
 
 
 class ArraySource:
-    library = None
-    labels = None
-    blank_lines = 0
+    """An array of rows, or a dict, tuple or list of such arrays."""
 
-    def __init__(self, array: Any) -> None:
-        self.native = array
-        self.shape: tuple[int, ...] = array.shape
+    def __init__(self, native: PyTree) -> None:
+        self.native, self.blank_lines = native, 0
+        self.library: str | None = None
+        with_paths, self._structure = jax.tree.flatten_with_path(native)
+        self._leaves = [leaf for _, leaf in with_paths]
+        self._starts = [0, *np.cumsum([math.prod(a.shape[1:]) for a in self._leaves]).tolist()]
+        self.shape = len(self._leaves[0]), self._starts[-1]
+        self.named = isinstance(native, Mapping) or hasattr(native, "_fields")
+        self.arrays = tuple(
+            NamedArray(_array_name(path), start, leaf.shape[1:])
+            for (path, leaf), start in zip(with_paths, self._starts, strict=False)
+            if path or leaf.ndim > 2
+        )
+        self.labels: tuple[Hashable, ...] = tuple(
+            f"{array.name}[{','.join(map(str, index))}]" if index else array.name
+            for array in self.arrays
+            for index in np.ndindex(array.shape)
+        ) or tuple(f"x{index}" for index in range(self.shape[1]))
+        check_distinct("X", self.labels)
+
+    def _place(self, column: int) -> tuple[int, tuple[Any, ...]]:
+        """A column's array, and its index there."""
+        leaf = bisect.bisect_right(self._starts, column) - 1
+        inner = np.unravel_index(column - self._starts[leaf], self._leaves[leaf].shape[1:])
+        return leaf, (slice(None), *inner)
 
     def column(self, index: int, name: Hashable, categorical: bool) -> Column:
-        return read_array_column(name, self.native[:, index], categorical)
+        leaf, place = self._place(index)
+        return read_array_column(name, self._leaves[leaf][place], categorical)
 
-    def rebuild(self, rows: np.ndarray, moved: dict[int, np.ndarray]) -> np.ndarray:
-        """A new table of `rows`, with each `moved` column taken from rows of its own."""
-        table = self.native.take(rows, axis=0)
+    def rebuild(self, rows: np.ndarray, moved: dict[int, np.ndarray]) -> PyTree:
+        leaves = [leaf.take(rows, axis=0) for leaf in self._leaves]
         for column, donors in moved.items():
-            table[:, column] = self.native[:, column][donors]
-        return table
+            leaf, place = self._place(column)
+            leaves[leaf][place] = self._leaves[leaf][place][donors]
+        return self._structure.unflatten(leaves)
 
     def copy(self) -> "ArraySource":
-        return self if is_traced(self.native) else ArraySource(self.native.copy())
+        return ArraySource(
+            jax.tree.map(lambda a: a.copy() if isinstance(a, np.ndarray) else a, self.native)
+        )
+
+    def __reduce__(self) -> tuple[Callable[..., Any], tuple[PyTree]]:
+        return ArraySource, (self.native,)
 
 
-class FrameSource:
-    def __init__(self, native: Any) -> None:
-        self.blank_lines = _blank_lines(native)
-        self.native = native = native[: -self.blank_lines] if self.blank_lines else native
-        self.is_pandas = nw.dependencies.is_pandas_like_dataframe(native)
-        names = native.column_names if hasattr(native, "column_names") else native.columns
-        self.labels = tuple(native.columns.tolist() if self.is_pandas else names)
-        check_distinct("X", self.labels)
-        if self.is_pandas:
-            # Any label and any index are allowed, so neither is used for lookup.
-            native = native.reset_index(drop=True).set_axis(range(native.shape[1]), axis=1)
-        self.frame = nw.from_native(native, eager_only=True)
-        self.series = list(self.frame.iter_columns())
-        self.shape: tuple[int, ...] = self.frame.shape
-        self.library = str(self.frame.implementation)
-
-    def column(self, index: int, name: Hashable, categorical: bool) -> Column:
-        series = self.series[index]
-        declared = None
-        if series.dtype in (nw.Categorical, nw.Enum):
-            categorical = True
-            if nw.is_ordered_categorical(series):
-                declared = as_list(series.cat.get_categories().to_numpy())
-        elif series.dtype.is_nested():
-            return read_column(name, _boxed(series.to_list()), np.zeros(len(series), bool), True)
-        missing = series.is_null().to_numpy().astype(bool)
-        present = (series.drop_nulls() if missing.any() else series).to_numpy()
-        return read_column(name, present, missing, categorical, declared)
-
-    def rebuild(self, rows: np.ndarray, moved: dict[int, np.ndarray]) -> Any:
-        """A new frame of `rows`, with each `moved` column taken from rows of its own."""
-        if self.is_pandas:
-            parts = [
-                series.to_native().take(moved.get(index, rows)).reset_index(drop=True)
-                for index, series in enumerate(self.series)
-            ]
-            frame = nw.get_native_namespace(self.frame).concat(parts, axis=1)
-            return frame.set_axis(self.native.columns, axis=1)
-        swapped = [self.series[index][donors] for index, donors in moved.items()]
-        return self.frame[rows].with_columns(*swapped).to_native()
-
-    def copy(self) -> "FrameSource":
-        duplicate = FrameSource(nw.from_native(self.native).clone().to_native())
-        duplicate.blank_lines = self.blank_lines
-        return duplicate
-
-    def __reduce__(self) -> tuple[Callable[..., Any], tuple[Any]]:
-        return FrameSource, (self.native,)
+def _array_name(path: tuple[Any, ...]) -> str:
+    name = jax.tree_util.keystr(path, simple=True, separator=".")
+    return f"x{name}" if not path or isinstance(path[0], jax.tree_util.SequenceKey) else name
 
 
-Source = ArraySource | FrameSource
-
-
-def _blank_lines(native: Any) -> int:
-    """polars reads blank lines at the end of a file as rows of nulls, which other readers skip.
-
-    Such rows are null throughout, even in a column that has no other null.
-    """
-    if not nw.dependencies.is_polars_dataframe(native) or native.width < 2:
-        return 0
-    count = min(native.null_count().row(0))
-    return count if count and min(native.tail(count).null_count().row(0)) == count else 0
-
-
-def per_row(values: Any, source: Source) -> Any:
+def per_row(values: Array, source: Source) -> Array:
     """Values given for each row of the user's table, without those of its blank lines."""
     rows = source.shape[0]
     return values[:rows] if values.shape[:1] == (rows + source.blank_lines,) else values
 
 
-def _boxed(values: Sequence[Any]) -> np.ndarray:
-    return np.fromiter(values, object, len(values))
-
-
-def open_source(X: Any) -> Source:
-    source: Source
-    if nw.dependencies.is_pandas_like_dataframe(X) or nw.dependencies.is_pyarrow_table(X):
-        source = FrameSource(X)
-    elif isinstance(frame := nw.from_native(X, pass_through=True), nw.DataFrame):
-        source = FrameSource(frame.to_native())
-    elif isinstance(frame, nw.LazyFrame):
+def open_source(X: Any, fetch: bool = True) -> Source:
+    """`fetch` brings arrays to the host from the devices that they are on."""
+    if isinstance(nw.from_native(X, pass_through=True) if not is_frame(X) else X, nw.LazyFrame):
         raise TypeError("X is a lazy frame. Collect it first, as with X.collect().")
-    else:
-        source = ArraySource(_as_array(X))
-    if len(source.shape) != 2:
-        raise ValueError(
-            f"X must be 2-D, rows by columns, but is a {type(X).__name__} of shape "
-            f"{source.shape}. Pass an array or a data frame; for one feature, X.reshape(-1, 1)."
-        )
+    source: Source = FrameSource(X) if is_frame(X) else ArraySource(_as_arrays(X, fetch))
     if source.shape[0] < 2 or source.shape[1] < 1:
         raise ValueError(f"X has shape {source.shape}. Pass at least two rows and one column.")
     return source
 
 
-def _as_array(X: Any) -> Any:
-    if isinstance(X, jax.Array) and is_traced(X):
+def _as_arrays(X: Any, fetch: bool) -> PyTree:
+    if not _is_structure(X):
+        array = _as_array(X, fetch)
+        if array.ndim < 2:
+            raise ValueError(
+                f"X must be 2-D, rows by columns, but is a {type(X).__name__} of shape "
+                f"{array.shape}. Pass an array or a data frame; for one feature, X.reshape(-1, 1)."
+            )
+        return array
+    X = dict(X) if isinstance(X, Mapping) and jax.tree_util.all_leaves([X]) else X
+    arrays = jax.tree.map(
+        lambda leaf: _as_array(leaf, fetch), X, is_leaf=lambda v: v is not X and _holds_numbers(v)
+    )
+    shapes = {_array_name(path): a.shape for path, a in jax.tree.leaves_with_path(arrays)}
+    if len({shape[:1] for shape in shapes.values()}) != 1 or () in shapes.values():
+        listed = ", ".join(f"{name!r} has shape {shape}" for name, shape in shapes.items())
+        raise ValueError(
+            f"The arrays of X must have the same number of rows, but {listed or 'it has none'}. "
+            "Put the rows on each array's first axis, and pass anything else in kwargs."
+        )
+    return arrays
+
+
+def _holds_numbers(value: object) -> bool:
+    """Whether a list holds plain values, perhaps in further lists, and not arrays."""
+    while isinstance(value, list) and value and isinstance(value[0], list | tuple):
+        value = list(value[0])
+    return isinstance(value, list) and bool(value) and not _is_array(value[0])
+
+
+def _is_array(value: object) -> bool:
+    return isinstance(value, Mapping) or getattr(value, "ndim", 0) > 0
+
+
+def _is_structure(X: Any) -> bool:
+    if isinstance(X, list | tuple) and any(map(_is_array, X)):
+        # Rows of one length are a table.
+        shapes = {getattr(item, "shape", None) if _is_array(item) else np.shape(item) for item in X}
+        return len(shapes) > 1 or any(shape is None or len(shape) > 1 for shape in shapes)
+    return isinstance(X, Mapping)
+
+
+def _as_array(X: Any, fetch: bool) -> Array:
+    if isinstance(X, jax.Array) and (is_traced(X) or not fetch):
         return X
+    if isinstance(X, list | tuple) and is_traced(X):
+        raise TypeError(
+            "X is a sequence of traced 1-D arrays, which would be read as rows. Pass them in a "
+            "dict, or give each the shape (rows, 1)."
+        )
     if hasattr(X, "toarray"):
         raise TypeError("X is a sparse matrix. Pass X.toarray(), or a sample of its rows.")
     if np.ma.is_masked(X):
         raise TypeError("X is a masked array. Pass X.filled(np.nan) to mark missing values.")
     if isinstance(X, list | tuple) and np.asarray(X).dtype.kind in "US":
         return np.array(X, object)  # NumPy would turn the numbers among them into text
-    return to_host(X)
+    array = to_host(X)
+    return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder())

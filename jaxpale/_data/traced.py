@@ -1,91 +1,161 @@
-"""Prepare a traced array, such as a minibatch: the twin of `binning`, with fixed shapes."""
+"""Prepare arrays that are traced, or on an accelerator: the twin of `binning`, with fixed shapes."""
 
 import functools
-from typing import Any
+from collections.abc import Sequence
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
 
-from jaxpale._ale import sorting
-from jaxpale._ale.arrays import ratio, take
 from jaxpale._ale.bins import Bins
-from jaxpale._ale.candidates import Candidates, is_wide, ranks_of
-from jaxpale._data.prepared import Prepared
+from jaxpale._ale.edges import EdgeRule, SortedColumn, is_smooth
+from jaxpale._ale.partners import Partners, short_ranks
+from jaxpale._data.matrix import narrowed
+from jaxpale._data.packing import Matrices, Packing
+from jaxpale._data.prepared import Layout, Prepared
 from jaxpale._data.request import Request
 from jaxpale._data.sources import ArraySource
-from jaxpale._data.weights import edge_ranks, in_units, plain_ranks
-from jaxpale._placement import explicit_mesh, on_mesh
+from jaxpale._data.weights import in_units
+from jaxpale._engine import control, sorting, tuning
+from jaxpale._engine.arrays import Array, accumulate, counting, ratio, search, take
+from jaxpale._engine.executors import Executor, Stage
+
+BYTES_A_ROW = 128  # of scratch memory, while a column is sorted or binned
 
 
-def prepare_traced(request: Request) -> Prepared:
-    native = request.source.native
-    is_array = isinstance(request.source, ArraySource) and native.dtype.kind != "b"
-    if request.categorical or request.variables.groups or not is_array:
+def prepare_traced(request: Request, executor: Executor) -> Prepared:
+    if (
+        request.categorical
+        or request.variables.groups
+        or not isinstance(request.source, ArraySource)
+    ):
         raise ValueError(
             "X or sample_weight is traced, but frames, categorical columns and one_hot groups need "
             "concrete values. Call data = jaxpale.prepare(X, ...) outside jit, and pass data."
         )
-    arrays = (native, request.weight)
-    build = functools.partial(_build, request.explained, request.bins, request.paths(None))
-    leaves = on_mesh(build, explicit_mesh(arrays))(*arrays)
-    return Prepared.tree_unflatten(request.layout((None,) * len(request.explained)), leaves)
+    arrays = jax.tree.map(
+        lambda a: narrowed(a) if isinstance(a, np.ndarray) else a, request.source.native
+    )
+    rules = tuple(request.edge_rule(variable) for variable in request.explained)
+    layout = request.layout((None,) * len(rules), rules, Packing.of(arrays))
+    stage = Stage(_build, layout)
+    x, bins, partners, weight, unit = executor.fitted(
+        lambda: executor.call(stage, arrays, request.weight)
+    )
+    return Prepared(x, bins, partners, weight, unit, _shown(request), layout)
 
 
-def _build(explained: tuple[int, ...], bins: int, paths: int, x: Any, weight: Any) -> Any:
-    x, unit, usable = jnp.asarray(x), None, jnp.array(True)
-    rows, width = x.shape
+def _shown(request: Request) -> dict[int, Array]:
+    shown = {}
+    for feature, variable in enumerate(request.explained):
+        if variable in request.display:
+            column = request.display[variable](False)
+            if column.categorical or column.floats is None:
+                raise ValueError(
+                    f"X is traced, so display can only give numbers, but it has labels or times "
+                    f"for {request.variables.names[variable]!r}. Call jaxpale.prepare outside jit."
+                )
+            shown[feature] = narrowed(column.floats)
+    return shown
+
+
+def _build(layout: Layout, arrays: object, weight: Array | None) -> tuple[object, ...]:
+    assert layout.packing is not None
+    x, unit, usable = layout.packing.pack(arrays), None, jnp.array(True)
     if weight is not None:
         weight = lax.stop_gradient(jnp.asarray(weight, jnp.result_type(float)))
         usable = ((weight >= 0) & jnp.isfinite(weight)).all() & ((weight > 0).sum() > 1)
         weight, unit = in_units(weight, float(jnp.finfo(jnp.float32).eps))
-        x = jnp.where((weight > 0)[:, None], x, x[jnp.argmax(weight)][None])
-    shuffle = jnp.asarray(sorting.shuffled(rows), jnp.int32)
-    order = lax.map(lambda column: sorting.sort(shuffle, column), lax.stop_gradient(x).T)
-    variables = np.array(explained, np.int32)
-    binned = bin_columns(x, order, variables, variables, weight, bins)
-    binned = binned._replace(n_paths=binned.n_paths + paths, usable=binned.usable & usable)
-    none = jnp.zeros((0, rows), jnp.int32)
-    rank = ranks_of(order) if is_wide(width) else None
-    candidates = Candidates(order, rank, jnp.ones(width, bool), none[:, 0], none, 1)
-    return x, binned, candidates, weight, unit
+        x = tuple(jnp.where((weight > 0)[:, None], m, m[jnp.argmax(weight)][None]) for m in x)
+    partners = _sort_columns(layout, x, weight)
+    bins = bin_features(
+        layout, x, partners.order, weight, range(len(layout.paths)), layout.edge_rules
+    )
+    bins = bins._replace(n_paths=jnp.array(layout.paths, jnp.int32), usable=bins.usable & usable)
+    return x, bins, partners, weight, unit
 
 
-def bin_columns(
-    x: Array, order: Array, variables: Any, columns: Any, weight: Array | None, bins: int
+def _comparable(matrix: Array) -> jax.Array:
+    return lax.stop_gradient(jnp.asarray(matrix, jnp.uint8 if matrix.dtype == bool else None))
+
+
+def _sort_columns(layout: Layout, x: Matrices, weight: Array | None) -> Partners:
+    assert layout.packing is not None
+    shuffle = jnp.asarray(sorting.shuffled(layout.rows), jnp.int32)
+
+    def one(values: Array) -> tuple[Array, Array]:
+        order = sorting.sort(shuffle, values)
+        if weight is not None:
+            last = (weight <= 0).astype(jnp.int32)
+            order = sorting.group(order[None], last, sorting.first_slots(last, 2))[0]
+        return order, short_ranks(order)
+
+    at_once = tuning.current().at_once(BYTES_A_ROW * layout.rows)
+    parts = [control.for_each(one, _comparable(matrix).T, at_once) for matrix in x]
+    order, rank = _in_order(parts, layout.packing.columns)
+    none = jnp.zeros((0, layout.rows), jnp.int32)
+    return Partners(order, rank.T, jnp.ones(len(order), bool), none[:, 0], none, none[:, :1])
+
+
+def _in_order(
+    parts: Sequence[control.T], indices: Sequence[Sequence[int] | np.ndarray]
+) -> control.T:
+    if len(parts) == 1:
+        return parts[0]
+    return control.entry(control.joined(parts), np.argsort(np.concatenate(indices)))
+
+
+def bin_features(
+    layout: Layout,
+    x: Matrices,
+    order: Array,
+    weight: Array | None,
+    features: Sequence[int],
+    rules: Sequence[EdgeRule],
+    bins: int | None = None,
 ) -> Bins:
-    x = lax.stop_gradient(x)
+    """The bins of some numeric features, each by its rule, padded to `bins` or to the most."""
+    assert layout.packing is not None
+    first_columns, groups = layout.variables.first_columns, {}  # type: ignore[var-annotated]
+    for index, (feature, rule) in enumerate(zip(features, rules, strict=True)):
+        variable = layout.explained[feature]
+        matrix, place = layout.packing.locate(first_columns[variable])
+        groups.setdefault((matrix, rule), []).append((index, variable, place))
+    edges = (bins or max(shape.bins for shape in layout.shapes)) + 1
 
-    def one(job: tuple[Array, Array]) -> Bins:
-        return _bin_column(x[:, job[1]], order[job[0]], job[0], weight, bins)
+    def one(matrix: int, rule: EdgeRule, job: Array) -> Bins:
+        values = _comparable(x[matrix])[:, job[2]]
+        return _bin_column(values, take(order, job[1]), job[1], weight, rule, edges)
 
-    return lax.map(one, (variables, columns))
+    at_once = tuning.current().at_once(BYTES_A_ROW * layout.rows)
+    parts = [
+        control.for_each(functools.partial(one, *kind), jnp.array(jobs, jnp.int32), at_once)
+        for kind, jobs in groups.items()
+    ]
+    return _in_order(parts, [[job[0] for job in jobs] for jobs in groups.values()])
 
 
 def _bin_column(
-    values: Array, order: Array, variable: Array, weight: Array | None, bins: int
+    values: Array, order: Array, variable: Array, weight: Array | None, rule: EdgeRule, length: int
 ) -> Bins:
     floats = jnp.result_type(float)
     missing = jnp.isnan(values) if weight is None else jnp.isnan(values) & (weight > 0)
     mass = jnp.where(missing, 0, jnp.ones(len(values), floats) if weight is None else weight)
-    counted = mass > 0
-    if weight is None:
-        ranks = plain_ranks(
-            counted.sum(dtype=jnp.int32), bins, jnp.arange(1, bins + 1, dtype=jnp.int32)
-        )
-    else:
-        ranks = edge_ranks(take(mass, order), bins, float(jnp.finfo(floats).eps))
-    donor = order[jnp.pad(ranks.astype(jnp.int32).clip(0), (1, 0))]
+    counted, eps = mass > 0, float(jnp.finfo(floats).eps)
+    in_order = SortedColumn(
+        take(values, order),
+        None if weight is None else take(mass, order),
+        counted.sum(dtype=jnp.int32),
+        0.0 if weight is None else eps,
+    )
+    donor = take(order, rule.ranks(in_order))
 
     # Move the distinct edges to the front, and repeat the last.
-    is_new = values[donor[1:]] > values[donor[:-1]]
-    n_bins = is_new.sum(dtype=jnp.int32)
-    edge = jnp.cumulative_sum(is_new, dtype=jnp.int32, include_initial=True)
-    donor = donor[
-        jnp.searchsorted(edge, jnp.minimum(jnp.arange(bins + 1, dtype=jnp.int32), n_bins))
-    ]
-    edges = values[donor]
+    edge = accumulate((take(values, donor[1:]) > take(values, donor[:-1])).astype(jnp.int32))
+    n_bins = edge[-1]
+    donor = take(donor, search(edge, jnp.minimum(counting(length, edge), n_bins)))
+    edges = take(values, donor)
 
     def above(value: Array, base: Array) -> Array:
         if jnp.issubdtype(values.dtype, jnp.integer):
@@ -93,7 +163,7 @@ def _bin_column(
             return (value.astype(unsigned) - base.astype(unsigned)).astype(floats)
         return value.astype(floats) - base.astype(floats)
 
-    bin = jnp.searchsorted(edges[1:], values).astype(jnp.int32).clip(0, jnp.maximum(n_bins - 1, 0))
+    bin = search(edges[1:], values).clip(0, jnp.maximum(n_bins - 1, 0))
     lower = take(edges, bin)
     position = ratio(above(values, lower), above(take(edges, bin + 1), lower))
     offset = jnp.nan_to_num(above(edges, edges[0]))
@@ -105,11 +175,10 @@ def _bin_column(
         position=jnp.where(counted, jnp.nan_to_num(position), 0),
         n_bins=n_bins,
         n_paths=jnp.int32(0),
-        mean_edge=jnp.searchsorted(offset, mean * (1 - 8 * jnp.finfo(floats).eps)).astype(
-            jnp.int32
-        ),
+        mean_edge=search(offset, mean * (1 - 8 * eps)),
         missing=missing.sum(dtype=jnp.int32),
         variable=variable,
         categorical=jnp.array(False),
+        smooth=jnp.asarray(is_smooth(in_order, rule.bins)),
         usable=~jnp.isinf(values).any(),
     )

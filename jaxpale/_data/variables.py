@@ -4,8 +4,8 @@ from collections.abc import Hashable, Mapping
 from typing import Any, NamedTuple
 
 from jaxpale._data.columns import Column, one_hot_column
-from jaxpale._data.names import as_list, check_distinct, locate, locate_all
-from jaxpale._data.sources import Source
+from jaxpale._data.names import as_list, check_distinct, locate
+from jaxpale._data.sources import NamedArray, Source
 
 
 class Variables(NamedTuple):
@@ -13,6 +13,7 @@ class Variables(NamedTuple):
     names: tuple[Hashable, ...]
     of_column: tuple[int, ...]
     groups: tuple[int, ...]  # the variables that are one-hot groups
+    arrays: tuple[NamedArray, ...] = ()
 
     @property
     def first_columns(self) -> tuple[int, ...]:
@@ -30,19 +31,37 @@ class Variables(NamedTuple):
                 return variable
         return self.of_column[locate(argument, key, self.column_names)]
 
+    def locate_all(self, argument: str, keys: Any) -> list[int]:
+        """The same for a list, in which an array's name stands for all its columns."""
+        located = []
+        for key in as_list(keys):
+            is_group = any(key == self.names[variable] for variable in self.groups)
+            columns = [] if is_group else columns_of_array(key, self.column_names, self.arrays)
+            owners = dict.fromkeys(self.of_column[column] for column in columns)
+            located += [*owners] or [self.locate(argument, key)]
+        return located
+
     def explained(self, features: Any) -> tuple[int, ...]:
         if features is None:
             return tuple(range(len(self.names)))
-        found = tuple(self.locate("features", key) for key in as_list(features))
-        if not found:
+        chosen = tuple(self.locate_all("features", features))
+        if not chosen:
             raise ValueError("features is empty. Name at least one column, or leave it out.")
-        check_distinct("features", [self.names[variable] for variable in found])
-        return found
+        check_distinct("features", [self.names[variable] for variable in chosen])
+        return chosen
+
+
+def columns_of_array(
+    key: Any, names: tuple[Hashable, ...], arrays: tuple[NamedArray, ...]
+) -> list[int]:
+    """The columns of the array of this name, or of all arrays nested under it."""
+    if not arrays or not isinstance(key, str) or key in names:
+        return []
+    return [c for array in arrays if f"{array.name}.".startswith(f"{key}.") for c in array.columns]
 
 
 def find_variables(source: Source, feature_names: Any, one_hot: Any) -> Variables:
-    width = source.shape[1]
-    names = source.labels or tuple(f"x{index}" for index in range(width))
+    width, names = source.shape[1], source.labels
     if feature_names is not None:
         names = tuple(as_list(feature_names))
         if len(names) != width:
@@ -58,7 +77,13 @@ def find_variables(source: Source, feature_names: Any, one_hot: Any) -> Variable
 
     group_of: dict[int, Hashable] = {}
     for group, keys in (one_hot or {}).items():
-        columns = locate_all(f"one_hot[{group!r}]", keys, names)
+        columns = [
+            column
+            for key in as_list(keys)
+            for column in columns_of_array(key, names, source.arrays)
+            or [locate(f"one_hot[{group!r}]", key, names)]
+        ]
+        check_distinct(f"one_hot[{group!r}]", [names[column] for column in columns])
         if not columns:
             raise ValueError(f"one_hot[{group!r}] is empty. List the group's indicator columns.")
         if group in names and names.index(group) not in columns:
@@ -69,7 +94,8 @@ def find_variables(source: Source, feature_names: Any, one_hot: Any) -> Variable
     owners = [group_of.get(column, name) for column, name in enumerate(names)]
     index = {owner: variable for variable, owner in enumerate(dict.fromkeys(owners))}
     groups = tuple(index[group] for group in one_hot or {})
-    return Variables(names, tuple(index), tuple(index[owner] for owner in owners), groups)
+    of_column = tuple(index[owner] for owner in owners)
+    return Variables(names, tuple(index), of_column, groups, source.arrays)
 
 
 def merge_groups(columns: list[Column], variables: Variables) -> list[Column]:

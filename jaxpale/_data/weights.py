@@ -1,4 +1,4 @@
-"""Sample weights: their checks, their scale, and the cumulative weights at which edges lie."""
+"""Sample weights: their checks and their scale."""
 
 from typing import Any
 
@@ -6,10 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpale._data.sources import Source, per_row
-from jaxpale._placement import is_traced, to_host
+from jaxpale._engine.arrays import Array, namespace
+from jaxpale._engine.placement import is_traced, to_host
 
 
-def read_weights(sample_weight: Any, source: Source) -> Any:
+def read_weights(sample_weight: Any, source: Source) -> Array:
     """A traced array, or else a checked NumPy array of floats."""
     weight = sample_weight if is_traced(sample_weight) else to_host(sample_weight)
     weight, rows = per_row(weight, source), source.shape[0]
@@ -35,33 +36,13 @@ def read_weights(sample_weight: Any, source: Source) -> Any:
     return weight
 
 
-def in_units(weight: Any, eps: float) -> tuple[Any, Any]:
+def in_units(weight: Array, eps: float) -> tuple[Array, Array]:
     """Weights in units of the smallest, and that unit. `eps` is the precision they came in.
 
     Weights such as 0.1 and 0.3 become whole numbers, whose sums are exact.
     """
-    xp = weight.__array_namespace__()
+    xp = namespace(weight)
     unit = xp.maximum(xp.where(weight > 0, weight, xp.inf).min(), weight.max() / 2**20)
     scaled = weight / unit
     whole = xp.round(scaled)
     return xp.where(abs(scaled - whole) <= 4 * eps * scaled, whole, scaled), unit
-
-
-def edge_ranks(weight: Any, bins: int, eps: float) -> Any:
-    """Where in the sorted rows the cumulative weight first reaches k / bins of the total."""
-    xp = weight.__array_namespace__()
-    running = xp.cumsum(weight)
-    total, k = running[-1], xp.arange(1, bins + 1, dtype=weight.dtype)
-    # In two parts, so that nothing rounds while sums of whole weights are exact.
-    base = xp.floor(total / bins)
-    exact = k * base + xp.ceil(k * (total - base * bins) / bins - 0.25 / bins)
-    tolerant = k * (total / bins) - total * (4 * eps + 1e-12)
-    ranks = xp.searchsorted(running, xp.where((weight % 1 == 0).all(), exact, tolerant))
-    # The last edge is the maximum, however little that row weighs.
-    last = len(weight) - 1 - xp.argmax(weight[::-1] > 0)
-    return xp.where(k == bins, last, xp.minimum(ranks, last))
-
-
-def plain_ranks(rows: Any, bins: int, k: Any) -> Any:
-    """The same without weights: ceil(rows * k / bins) - 1, with no overflow."""
-    return rows // bins * k + (rows % bins * k + bins - 1) // bins - 1

@@ -1,25 +1,59 @@
-"""Try a model on a few rows, and explain the usual ways in which it fails."""
+"""Try a model on a few real rows, in ways that cannot harm it."""
 
-import functools
-from typing import Any
+import sys
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxpale import _checks
+from jaxpale._data.matrix import as_numbers, narrowed_columns
+from jaxpale._data.packing import Matrices
 from jaxpale._data.prepared import Prepared
-from jaxpale._models.adapt import Adapted
-from jaxpale._models.predictions import PredictionError
-from jaxpale._models.program import Program
+from jaxpale._engine.placement import to_host
+from jaxpale._models.adapted import Function
+from jaxpale._models.host import HostFunction
+from jaxpale._models.jax_model import CompiledAlone
+from jaxpale._models.program import matmul_precision
 
+T = TypeVar("T")
 PROBE_ROWS = 16
-NEEDS_VALUES = (
-    jax.errors.ConcretizationTypeError,
-    jax.errors.NonConcreteBooleanIndexError,
-    jax.errors.TracerArrayConversionError,
-    jax.errors.TracerIntegerConversionError,
-)
+MOST_EXTREMES = 496
+
+
+class Probe(NamedTuple):
+    rows: np.ndarray  # from all over the table, and then the extremes of narrowed columns
+    spread: int  # how many of them are from all over the table
+
+    @classmethod
+    def of(cls, data: Prepared, batch_size: int | None, extremes: bool = True) -> "Probe":
+        count, original = size(data, batch_size), data.original
+        rows = np.linspace(0, data.layout.rows - 1, count).astype(int)
+        if original is None:
+            return cls(rows, count)
+        if extremes and (batch_size or MOST_EXTREMES) >= MOST_EXTREMES:
+            ends = [_extremes(np.asarray(original.floats[c])) for c in narrowed_columns(data)]
+            ends.sort(key=lambda end: -end[0])
+            rows = np.r_[rows, np.ravel([end[1] for end in ends])[:MOST_EXTREMES].astype(int)]
+        return cls(rows if original.stand_in is None else original.stand_in[rows], count)
+
+    @property
+    def pick(self) -> np.ndarray:
+        """Some of the first rows again, each in other company."""
+        return np.maximum(self.spread // 2 - np.arange(self.spread), 0)
+
+    def matrices(self, data: Prepared) -> Matrices:
+        assert data.x is not None
+        if isinstance(data.x[0], np.ndarray):
+            return tuple(matrix[self.rows] for matrix in data.x)
+        return tuple(map(to_host, _take_rows(data.x, jax.device_put(self.rows.astype(np.int32)))))
+
+
+@jax.jit
+def _take_rows(x: Matrices, rows: jax.Array) -> Matrices:
+    return tuple(matrix[rows] for matrix in x)
 
 
 def size(data: Prepared, batch_size: int | None) -> int:
@@ -28,48 +62,93 @@ def size(data: Prepared, batch_size: int | None) -> int:
     return count - 1 if 1 < count == len(data.layout.variables.of_column) else count
 
 
-def rows(data: Prepared, batch_size: int | None) -> tuple[np.ndarray, np.ndarray]:
-    """Rows from all over the table, and a pick of them that puts each in other company."""
-    count = size(data, batch_size)
-    spread = np.linspace(0, data.layout.rows - 1, count).astype(np.int32)
-    return spread, np.maximum(count // 2 - np.arange(count, dtype=np.int32), 0)
+def _extremes(values: np.ndarray) -> tuple[float, list[int]]:
+    """A column's largest magnitude, and the rows of its least and greatest values."""
+    values = np.ascontiguousarray(values)
+    rows = [int(values.argmin()), int(values.argmax())]
+    if np.isnan(values[rows[0]]):
+        filled = np.where(np.isnan(values), 0, values)
+        rows = [int(filled.argmin()), int(filled.argmax())]
+    return float(np.nan_to_num(np.abs(values[rows].astype(float)).max())), rows
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def predict(program: Program, weights: list[Any], x: Any, rows: Any) -> Any:
-    return program(weights, x[rows])
+def unchanging(call: Callable[[], T]) -> T:
+    """Call for real, but as if traced: an nnx module then refuses to update its own state."""
+    if "flax.nnx" not in sys.modules:
+        return call()
+    results: list[T] = []
+    jax.vmap(lambda: results.append(call()), axis_size=1)()
+    return results[0]
 
 
-def explain(error: Exception, adapted: Adapted, table: jax.ShapeDtypeStruct) -> None:
-    """Add the remedy to a model's own error, for the usual causes."""
-    if type(error).__module__.startswith("flax"):
-        error.add_note(
-            "jaxpale needs a model that changes no state and draws no random numbers. Pass an nnx "
-            "module itself and not a function that calls it, or put the model in eval mode."
-        )
-    elif isinstance(error, NEEDS_VALUES):
-        error.add_note("JAX cannot trace this model. Outside jit, backend='host' can run it.")
-    elif _takes_one_row(adapted, table):
-        raise PredictionError(
-            "The model seems to take one row, but jaxpale calls it with a batch of rows. Pass "
-            "jax.vmap(model)."
-        ) from error
+def why_not_traceable(function: Function, table: Any) -> Exception | None:
+    """What goes wrong when the function gets a tracer, or None if nothing does.
 
-
-def _takes_one_row(adapted: Adapted, table: jax.ShapeDtypeStruct) -> bool:
-    row = jax.ShapeDtypeStruct(table.shape[1:], table.dtype)
+    Under `make_jaxpr` every operation is recorded, and a library that is not meant for that may
+    keep a tracer as its weights. Under `vmap` only what derives from the rows is a tracer.
+    """
+    batched = jax.tree.map(lambda array: jax.device_put(array[None]), table)
     try:
-        found = jax.eval_shape(lambda row: adapted.function(row), row)
-    except Exception:
+        with jax.transfer_guard("allow"):
+            jax.vmap(lambda table: function(table) is None)(batched)
+    except NotImplementedError:  # for want of a batching rule, which tracing does not need
+        return None
+    except Exception as error:
+        return error
+    return None
+
+
+def agree(first: np.ndarray, second: np.ndarray) -> bool:
+    """Whether two sets of predictions differ by no more than a thousandth of their spread."""
+    finite = np.isfinite(first)
+    if first.shape != second.shape or (finite != np.isfinite(second)).any():
         return False
-    return getattr(found, "ndim", 2) < 2
+    first, second = (np.where(finite, values, 0).astype(float) for values in (first, second))
+    away = np.abs(first - np.sort(first, axis=0)[len(first) // 2])
+    usual = np.sort(away, axis=0)[3 * len(first) // 4]  # so that an extreme row hides nothing
+    spread = np.where(usual > 0, usual, away.max(0))
+    spread = np.where(spread > 0, spread, 1e-3 * np.abs(first).max(0))
+    # An output that hardly varies, as a rare class's probability, is measured by the others.
+    spread = np.maximum(spread, 1e-3 * np.minimum(spread.max(), np.abs(first).max(0)))
+    return bool((np.abs(first - second) <= 1e-3 * (spread + away)).all())
 
 
-def warn_of_batch_dependence(first: Any, again: Any, pick: np.ndarray, dtype: Any) -> None:
+def in_64_bits(
+    data: Prepared, probe: Probe, compiled: CompiledAlone, sample: np.ndarray
+) -> np.ndarray | None:
+    """The predictions for the user's own numbers, if rounding those to 32 bits changes them."""
+    narrowed, original, model = narrowed_columns(data), data.original, compiled.model
+    if not narrowed or original is None:
+        return None
+    exact = as_numbers(original.source, original.floats, probe.rows, np.dtype(float))
+    held = model.packing.unpack(probe.matrices(data))
+    # A quick test that compiles nothing: round the other way. Integers could overflow instead.
+    other = model.packing.pack(jax.tree.map(_rounded_the_other_way, exact, held))
+    large = any(a.dtype.kind in "iu" and abs(a).max() >= 2**10 for a in jax.tree.leaves(exact))
+    if not large and agree(sample, compiled(other, len(probe.rows))):
+        return None
+    try:
+        with jax.enable_x64(True), matmul_precision(model.precision), jax.transfer_guard("allow"):
+            returned = unchanging(lambda: model.function(jax.tree.map(jnp.asarray, exact)))
+            precise = HostFunction(model.function, model.readout).read(returned, len(probe.rows))
+    except (TypeError, ValueError):  # it insists on 32 bits, so the quick test must do
+        precise = compiled(other, len(probe.rows))
+    return None if agree(precise, sample) else precise
+
+
+def _rounded_the_other_way(exact: np.ndarray, held: np.ndarray) -> np.ndarray:
+    if held.dtype != np.float32:
+        return held
+    towards = np.where(exact > held, np.inf, np.where(exact < held, -np.inf, held))
+    return np.nextafter(held, towards.astype(np.float32))
+
+
+def warn_of_batch_dependence(first: np.ndarray, again: np.ndarray, dtype: np.dtype) -> None:
+    """`first` and `again` are predictions for the same rows, made in different batches."""
     first, again = first.astype(float), again.astype(float)
     if np.isfinite(first).all() and np.isfinite(again).all():
         rounding = 4 * float(jnp.finfo(dtype).eps) * np.abs(first).max(0)
-        if (np.abs(first[pick] - again).max(0) > rounding + 0.01 * first.std(0)).any():
+        if (np.abs(first - again).max(0) > rounding + 0.01 * first.std(0)).any():
             _checks.warn(
                 "The model's prediction for a row depends on the other rows in its batch, or is "
                 "random, so these results mean little. Put BatchNorm and Dropout in eval mode, and "

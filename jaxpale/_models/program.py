@@ -1,26 +1,45 @@
 """A function as it would run now, split into a reusable program and its weights.
 
 JAX caches by a function's identity, so a closure keeps its old weights after they are rebound.
-We trace anew on every call instead, and let equal traces share their compiled code.
+We trace anew on every call instead, and let equal traces share their compiled code. The program
+holds no weights, so the compiler's cache does not keep old ones alive.
 """
 
-from collections.abc import Callable, Hashable, Iterator
-from typing import Any
+import contextlib
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-PRODUCTS = ("mul", "square", "integer_pow", "dot_general", "reduce_prod")
+from jaxpale._engine.arrays import Array
+
+Operand = int | core.Literal  # the number of a value, or a constant
+
+
+class Step(NamedTuple):
+    primitive: core.Primitive
+    params: dict[str, Any]
+    context: Any
+    inputs: tuple[Operand, ...]
+    outputs: tuple[int, ...]
 
 
 class Program:
-    """A jaxpr with no weights inside. Two are equal if they compute the same forward values."""
+    """Equations over numbered values. Two programs are equal if they compute the same values."""
 
-    def __init__(self, jaxpr: Any) -> None:
-        self.jaxpr = jaxpr
-        self._key = _describe_jaxpr(jaxpr)
+    def __init__(self, recorded: "_Recorder", result: Operand, precision: str | None) -> None:
+        self.steps, self.types, self.result = recorded.steps, recorded.types, result
+        self.inputs, self.weight_slots, self.refs = recorded.inputs, recorded.slots, recorded.refs
+        self.precision = precision
+        steps = [
+            (step.primitive, step.context, _describe(step.inputs), _describe_params(step))
+            for step in self.steps
+        ]
+        slots = tuple(self.weight_slots), tuple(self.types)
+        self._key = tuple(steps), slots, _describe(result), precision
         self._hash = hash(self._key)
 
     def __hash__(self) -> int:
@@ -29,46 +48,171 @@ class Program:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Program) and self._key == other._key
 
-    def __call__(self, weights: list[Any], x: Any) -> Any:
-        return jax.core.eval_jaxpr(self.jaxpr, weights, x)[0]
+    @property
+    def result_type(self) -> Any:
+        return self._type(self.result)
 
-    def arrays(self) -> Iterator[Any]:
-        """The shape and dtype of everything that it computes."""
-        values = (var.aval for step in self._steps() for var in step.outvars)
-        return (value for value in values if hasattr(value, "shape"))
+    def __call__(self, weights: Sequence[Array], batch: Sequence[Array]) -> jax.Array:
+        if self.precision is None or not self._has("custom_vjp_call"):
+            return self._run(weights, batch)
 
-    def multiplies_integers(self) -> bool:
-        products = (step for step in self._steps() if step.primitive.name in PRODUCTS)
-        return any(jnp.issubdtype(step.outvars[0].aval.dtype, jnp.integer) for step in products)
+        # A custom backward pass is traced later, outside the context that set the precision.
+        def forward(*arrays: Any) -> tuple[jax.Array, Any]:
+            with matmul_precision(self.precision):
+                return jax.vjp(self._run, *arrays)
 
-    def _steps(self) -> Iterator[Any]:
-        waiting = [self.jaxpr]
-        while waiting:
-            jaxpr = waiting.pop()
-            waiting.extend(core.subjaxprs(jaxpr))
-            yield from jaxpr.eqns
+        def backward(pull_back: Any, cotangent: jax.Array) -> Any:
+            with matmul_precision(self.precision):
+                return pull_back(cotangent)
+
+        precise = jax.custom_vjp(lambda *arrays: self._run(*arrays))
+        precise.defvjp(forward, backward)
+        return precise(weights, batch)
+
+    def _run(self, weights: Sequence[Array], batch: Sequence[Array]) -> jax.Array:
+        values: dict[int, Any] = dict(zip(self.inputs, batch, strict=True))
+        for slot, weight in zip(self.weight_slots, weights, strict=True):
+            values[slot] = jax.new_ref(weight) if slot in self.refs else weight
+
+        def read(operand: Operand) -> Any:
+            return values[operand] if isinstance(operand, int) else operand.val
+
+        for step in self.steps:
+            wide = any(_is_wide(self._type(value)) for value in (*step.inputs, *step.outputs))
+            with step.context.manager, jax.enable_x64(True) if wide else contextlib.nullcontext():
+                params = step.primitive.get_bind_params(step.params)
+                results = step.primitive.bind(*map(read, step.inputs), **params)
+            results = results if step.primitive.multiple_results else [results]
+            values.update(zip(step.outputs, results, strict=True))
+        return jnp.asarray(read(self.result))
+
+    def _type(self, operand: Operand) -> Any:
+        return self.types[operand] if isinstance(operand, int) else operand.aval
+
+    def _has(self, primitive: str) -> bool:
+        names = (e.primitive.name for step in self.steps for e in (step, *_inner_equations(step)))
+        return any(name.startswith(primitive) for name in names)
+
+    def arrays_of_rows(self, rows: int) -> Iterator[Any]:
+        """The types of all that it computes from the batch, whichever axis the rows are on."""
+        reached = set(self.inputs)
+        yield from (self.types[slot] for slot in self.inputs)
+        for step in self.steps:
+            if any(isinstance(value, int) and value in reached for value in step.inputs):
+                reached.update(step.outputs)
+                inner = (var.aval for eqn in _inner_equations(step) for var in eqn.outvars)
+                for aval in (*(self.types[slot] for slot in step.outputs), *inner):
+                    if any(size and size % rows == 0 for size in getattr(aval, "shape", ())):
+                        yield aval
 
 
-def trace(function: Callable[[Any], Any], x: jax.ShapeDtypeStruct) -> tuple[Program, list[Any]]:
-    closed = jax.make_jaxpr(lambda x: function(x))(x)
-    jaxpr, weights = closed.jaxpr, list(closed.consts)
-    variables = list(jaxpr.constvars)
+def matmul_precision(precision: str | None) -> contextlib.AbstractContextManager[Any]:
+    return jax.default_matmul_precision(precision) if precision else contextlib.nullcontext()
 
-    def lift(atom: Any) -> Any:
+
+def trace(
+    function: Callable[[Any], Array], batch: Sequence[jax.ShapeDtypeStruct], precision: str | None
+) -> tuple[Program, list[Array]]:
+    with matmul_precision(precision):
+        traced = jax.make_jaxpr(lambda batch: function(batch))(batch)
+    recorder = _Recorder()
+    recorder.inputs = [recorder.number(var.aval) for var in _opened(traced).invars]
+    (result,) = recorder.inline(traced, recorder.inputs)
+    return Program(recorder, result, precision), recorder.weights
+
+
+class _Recorder:
+    """Flattens a jaxpr and the jitted functions that it calls, and lifts their constants out."""
+
+    def __init__(self) -> None:
+        self.steps: list[Step] = []
+        self.types: list[Any] = []
+        self.inputs: list[int] = []
+        self.slots: list[int] = []
+        self.weights: list[Array] = []
+        self.refs: set[int] = set()
+
+    def number(self, aval: Any) -> int:
+        self.types.append(aval)
+        return len(self.types) - 1
+
+    def weight(self, value: Any, aval: Any) -> Operand:
+        if _is_wide(aval):  # as an argument it would be cut to 32 bits
+            return core.Literal(value, aval)
+        slot = self.number(aval)
+        if isinstance(aval, jax.ref.AbstractRef):  # the program gets a copy, and may write to that
+            self.refs.add(slot)
+            value = value[...]
+        self.slots.append(slot)
+        self.weights.append(
+            value if isinstance(value, jax.Array) else np.asarray(value, aval.dtype)
+        )
+        return slot
+
+    def inline(self, closed: Any, arguments: Sequence[Operand]) -> list[Operand]:
+        jaxpr = _opened(closed)
+        known: dict[Any, Operand] = dict(zip(jaxpr.invars, arguments, strict=True))
+        for var, value in zip(jaxpr.constvars, closed.consts, strict=True):
+            known[var] = self.weight(value, var.aval)
+
+        def read(atom: Any) -> Operand:
+            return atom if isinstance(atom, core.Literal) else known[atom]
+
+        for eqn in jaxpr.eqns:
+            inputs = [read(atom) for atom in eqn.invars]
+            if _is_plain_jit(eqn):
+                outputs = self.inline(eqn.params["jaxpr"], inputs)
+            else:
+                # XLA is much faster at a power whose exponent it knows.
+                inputs = inputs if eqn.primitive.name == "pow" else list(map(self._lifted, inputs))
+                numbers = tuple(self.number(var.aval) for var in eqn.outvars)
+                self.steps.append(Step(eqn.primitive, eqn.params, eqn.ctx, tuple(inputs), numbers))
+                outputs = list(numbers)
+            known.update(zip(eqn.outvars, outputs, strict=True))
+        return [read(atom) for atom in jaxpr.outvars]
+
+    def _lifted(self, operand: Operand) -> Operand:
         """A scalar weight is traced as a literal, and a new value would compile anew."""
-        aval = atom.aval
-        if not (isinstance(atom, core.Literal) and jnp.issubdtype(aval.dtype, jnp.floating)):
-            return atom
-        variables.append(core.Var(aval))
-        weights.append(np.asarray(atom.val, aval.dtype))
-        return variables[-1]
+        if isinstance(operand, int) or not jnp.issubdtype(operand.aval.dtype, jnp.floating):  # type: ignore[attr-defined]
+            return operand
+        return self.weight(operand.val, operand.aval)
 
-    # XLA is much faster at a power whose exponent it knows.
-    equations = [
-        step if step.primitive.name == "pow" else step.replace(invars=list(map(lift, step.invars)))
-        for step in jaxpr.eqns
-    ]
-    return Program(jaxpr.replace(constvars=variables, eqns=equations)), weights
+
+def _opened(jaxpr: Any) -> Any:
+    """Newer JAX has one class for jaxprs with and without their constants."""
+    return jaxpr if isinstance(jaxpr, core.Jaxpr) else jaxpr.jaxpr
+
+
+def _is_jaxpr(value: Any) -> bool:
+    return isinstance(value, core.Jaxpr) or type(value).__name__ == "ClosedJaxpr"
+
+
+def _is_wide(aval: Any) -> bool:
+    """Whether a value has 64 bits although JAX's 64-bit mode is off."""
+    dtype = getattr(aval, "dtype", None)
+    return isinstance(dtype, np.dtype) and jax.dtypes.canonicalize_dtype(dtype) != dtype
+
+
+def _is_plain_jit(eqn: Any) -> bool:
+    if eqn.primitive.name != "jit":
+        return False
+    shardings = (*eqn.params["in_shardings"], *eqn.params["out_shardings"])
+    return not any(isinstance(sharding, jax.sharding.Sharding) for sharding in shardings)
+
+
+def _inner_equations(step: Any) -> Iterator[Any]:
+    for value in step.params.values():
+        for part in value if isinstance(value, tuple) else (value,):
+            if _is_jaxpr(part):
+                for eqn in _opened(part).eqns:
+                    yield eqn
+                    yield from _inner_equations(eqn)
+
+
+def _describe_params(step: Any) -> Hashable:
+    # Derivative rules are new objects at each trace, and do not change forward values.
+    custom = step.primitive.name.startswith(("custom_jvp_call", "custom_vjp_call"))
+    return _describe(step.params["call_jaxpr"] if custom else sorted(step.params.items()))
 
 
 def _describe_jaxpr(jaxpr: Any) -> Hashable:
@@ -76,30 +220,25 @@ def _describe_jaxpr(jaxpr: Any) -> Hashable:
 
     def atoms(items: Any) -> Hashable:
         return tuple(
-            (item.aval, _describe(np.asarray(item.val)))
+            _describe(item)
             if isinstance(item, core.Literal)
             else (item.aval, numbers.setdefault(item, len(numbers)))
             for item in items
         )
 
-    def parameters(step: Any) -> Any:
-        # Derivative rules are new objects at each trace, and do not change forward values.
-        custom = step.primitive.name.startswith(("custom_jvp_call", "custom_vjp_call"))
-        return step.params["call_jaxpr"] if custom else tuple(sorted(step.params.items()))
-
     inputs = atoms(jaxpr.constvars), atoms(jaxpr.invars)
     steps = tuple(
-        (step.primitive, atoms(step.invars), atoms(step.outvars), _describe(parameters(step)))
-        for step in jaxpr.eqns
+        (eqn.primitive, eqn.ctx, atoms(eqn.invars), atoms(eqn.outvars), _describe_params(eqn))
+        for eqn in jaxpr.eqns
     )
     return inputs, steps, atoms(jaxpr.outvars)
 
 
 def _describe(value: Any) -> Hashable:
-    if isinstance(value, core.ClosedJaxpr):
-        return _describe_jaxpr(value.jaxpr), _describe(value.consts)
-    if isinstance(value, core.Jaxpr):
-        return _describe_jaxpr(value)
+    if _is_jaxpr(value):
+        return _describe_jaxpr(_opened(value)), _describe(list(getattr(value, "consts", ())))
+    if isinstance(value, core.Literal):
+        return value.aval, _describe(np.asarray(value.val))
     if isinstance(value, tuple | list):
         return tuple(map(_describe, value))
     if isinstance(value, np.ndarray):
@@ -116,7 +255,7 @@ def _describe(value: Any) -> Hashable:
 class _Same:
     """Compares by identity, and keeps its object alive so that the identity is not reused."""
 
-    def __init__(self, value: Any) -> None:
+    def __init__(self, value: object) -> None:
         self.value = value
 
     def __hash__(self) -> int:

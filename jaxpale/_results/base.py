@@ -1,34 +1,48 @@
-"""What all result types share: being immutable pytrees, and showing themselves as tables."""
+"""What all result types share: being immutable pytrees that show, plot and save themselves."""
 
 import abc
 import dataclasses
-from collections.abc import Hashable, Sequence
+import functools
+import os
+from collections.abc import Callable, Hashable, Sequence
 from statistics import NormalDist
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
-from jaxpale._checks import listing, suggestion
-from jaxpale._placement import is_traced
+from jaxpale._checks import is_integer, listing, suggestion
+from jaxpale._data.variables import Variables
+from jaxpale._engine.placement import is_traced
+from jaxpale._results import storage
 from jaxpale._results.tables import Table
 
 T = TypeVar("T")
 
 
-def static() -> Any:
-    return dataclasses.field(metadata={"static": True})
+def static(**options: Any) -> Any:
+    return dataclasses.field(metadata={"static": True}, **options)
 
 
-@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+@dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
 def result(cls: type[T]) -> type[T]:
-    return jax.tree_util.register_dataclass(
-        dataclasses.dataclass(cls, frozen=True, eq=False, repr=False)
-    )
+    made = dataclasses.dataclass(cls, frozen=True, eq=False, repr=False)
+    storage.register(made)
+    return jax.tree_util.register_dataclass(made)
 
 
-def is_concrete(array: Any) -> bool:
+def is_concrete(array: object) -> bool:
     return isinstance(array, np.ndarray | np.generic | jax.Array) and not is_traced(array)
+
+
+def derived(function: Callable[[Any], T], tree: PyTree) -> T:
+    """`function(tree)`, by way of NumPy if the values are at hand, so that nothing is compiled."""
+    if is_traced(tree):
+        return function(tree)
+    values = jax.tree.map(np.asarray, function(jax.device_get(tree)))
+    in_jax = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(tree))
+    return jax.tree.map(storage.in_jax, values) if in_jax else values
 
 
 def by_output(array: Any, outputs: Sequence[Hashable]) -> np.ndarray:
@@ -40,12 +54,25 @@ def by_output(array: Any, outputs: Sequence[Hashable]) -> np.ndarray:
 def find_output(output: Any, outputs: Sequence[Hashable]) -> int:
     if output in outputs:
         return outputs.index(output)
-    if isinstance(output, int) and 0 <= output < len(outputs):
-        return output
+    if is_integer(output) and 0 <= output < len(outputs):
+        return int(output)
     raise ValueError(f"There is no output {output!r}. {suggestion(output, outputs)}")
 
 
-def normal_quantile(level: float, stderr: Any) -> float:
+def find_feature(key: Any, variables: Variables | None, features: tuple[Hashable, ...]) -> int:
+    """The place in `features` of a name, or of a column's position in the table."""
+    if variables is None:
+        variables = Variables(features, features, tuple(range(len(features))), ())
+    try:
+        name = variables.names[variables.locate("feature", key)]
+    except ValueError as error:
+        raise KeyError(str(error)) from None
+    if name not in features:
+        raise KeyError(f"{name!r} is not in this result. Choose from {listing(features)}.")
+    return features.index(name)
+
+
+def normal_quantile(level: float, stderr: object) -> float:
     if stderr is None:
         raise ValueError("This result has no standard errors. Compute it with bootstrap=200.")
     if not 0 < level < 1:
@@ -53,7 +80,25 @@ def normal_quantile(level: float, stderr: Any) -> float:
     return NormalDist().inv_cdf((1 + level) / 2)
 
 
-class Tabular(abc.ABC):
+def units(link: str | None) -> str:
+    """What importances and effects are measured in."""
+    scale = {"logit": "log-odds", "log": "the log prediction", "centered": "the centred prediction"}
+    return "the prediction" if link is None else scale.get(link, f"probability ({link})")
+
+
+@functools.singledispatch
+def draw(shown: object, **options: Any) -> Any:
+    """`jaxpale.plot` registers a figure for each type, so results need not import it."""
+    raise TypeError(f"A {type(shown).__name__} has no plot.")
+
+
+class Saved:
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write it as JSON, for [`load`][jaxpale.load]. An old file stays until the new one is whole."""
+        storage.save(self, path)
+
+
+class Tabular(Saved, abc.ABC):
     """Gives a result its text and HTML forms, from one `Table`."""
 
     features: tuple[Hashable, ...]

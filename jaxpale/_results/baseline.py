@@ -1,11 +1,20 @@
 """`Baseline`: permutation or Shapley importance."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from typing import Any
 
-from jaxtyping import Array
-
-from jaxpale._results.base import Tabular, by_output, is_concrete, result, static
+from jaxpale._engine.arrays import Array
+from jaxpale._results.base import (
+    Tabular,
+    by_output,
+    derived,
+    draw,
+    find_feature,
+    is_concrete,
+    result,
+    static,
+    units,
+)
 from jaxpale._results.tables import Table, long_columns, make_frame, ranked_table
 
 
@@ -15,7 +24,7 @@ class Baseline(Tabular):
 
     Attributes:
         values: Of shape `(features,)` or `(features, outputs)`.
-        features: The features' names.
+        features: The features' names, or with `groups` the groups'.
         outputs: The names of the model's outputs.
         method: `"permutation"` or `"shapley"`.
         backend: `"jax"` or `"host"`, whichever ran.
@@ -27,6 +36,18 @@ class Baseline(Tabular):
     method: str = static()
     backend: str = static()
     _library: str | None = static()
+    _link: str | None = static(default=None)
+
+    def __getitem__(self, feature: Any) -> Array:
+        place = (..., find_feature(feature, None, self.features))
+        return derived(lambda a: a[(*place, *[slice(None)] * (len(self.outputs) > 1))], self.values)
+
+    def __iter__(self) -> Iterator[Hashable]:
+        return iter(self.features)
+
+    def plot(self, **options: Any) -> Any:
+        """Draw bars with [`plot.compare`][jaxpale.plot.compare], and return the axes."""
+        return draw(self, **options)
 
     def to_frame(self, library: str | None = None) -> Any:
         """A row for each feature and output.
@@ -43,7 +64,7 @@ class Baseline(Tabular):
             or (values := by_output(self.values, self.outputs)).ndim > 2
         ):
             return None
-        title = f"{self.method.capitalize()} importance, in units of the prediction"
+        title = f"{self.method.capitalize()} importance, in units of {units(self._link)}"
         return ranked_table(
             title, "feature", self.features, self.outputs, {self.method: values}, values
         )

@@ -6,11 +6,21 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array
 
 from jaxpale._checks import listing
 from jaxpale._data.variables import Variables
-from jaxpale._results.base import Tabular, by_output, is_concrete, normal_quantile, result, static
+from jaxpale._engine.arrays import Array
+from jaxpale._results.base import (
+    Saved,
+    Tabular,
+    by_output,
+    draw,
+    find_feature,
+    is_concrete,
+    normal_quantile,
+    result,
+    static,
+)
 from jaxpale._results.importance import Importance, Interval
 from jaxpale._results.tables import Table, long_columns, make_frame
 
@@ -28,23 +38,13 @@ def head(array: Any, outputs: tuple[Hashable, ...], *lengths: int) -> Any:
     return array[(..., *map(slice, lengths), *[slice(None)] * (len(outputs) > 1))]
 
 
-def find_feature(key: Any, variables: Variables, features: tuple[Hashable, ...]) -> int:
-    try:
-        name = variables.names[variables.locate("feature", key)]
-    except ValueError as error:
-        raise KeyError(str(error)) from None
-    if name not in features:
-        raise KeyError(f"{name!r} was not explained. Choose from {listing(features)}.")
-    return features.index(name)
-
-
 def bins_in_use(n_bins: Any, feature: int, padded: int) -> int:
     """Traced shapes cannot depend on ties, so padding is cut off once the values are known."""
     return int(np.max(jax.device_get(n_bins)[..., feature])) if is_concrete(n_bins) else padded
 
 
 @result
-class Curve:
+class Curve(Saved):
     """One feature's main effect, centred so that it averages 0 over the rows.
 
     Attributes:
@@ -59,11 +59,13 @@ class Curve:
     values: Array
     counts: Array
     stderr: Array | None
-    _edges: Any
+    _edges: Array | None
     _paths: dict[str, Array]
     feature: Hashable = static()
     outputs: tuple[Hashable, ...] = static()
     _labels: tuple[Any, ...] | None = static()
+    _link: str | None = static(default=None)
+    _library: str | None = static(default=None)
 
     @property
     def categorical(self) -> bool:
@@ -76,7 +78,7 @@ class Curve:
         return self._edges if self._labels is None else label_array(self._labels)
 
     def paths(self, rule: str) -> Array:
-        """The paths of `"quantile"`, `"connected"` or `"custom"`, one row each.
+        """The paths of `"guided"`, `"quantile"`, `"connected"` or `"custom"`, one row each.
 
         All meet the curve at their pin, and they average to it.
         """
@@ -92,11 +94,13 @@ class Curve:
         margin = normal_quantile(level, self.stderr) * self.stderr  # type: ignore[operator]
         return Interval(self.values - margin, self.values + margin)
 
+    def to_frame(self, library: str | None = None) -> Any:
+        """This feature's rows of [`Effects.to_frame`][jaxpale.Effects.to_frame]."""
+        return make_frame(_curve_columns(self), library, self._library)
+
     def plot(self, **options: Any) -> Any:
         """Draw the curve with [`plot.curve`][jaxpale.plot.curve], and return the axes."""
-        from jaxpale import plot
-
-        return plot.curve(self, **options)
+        return draw(self, **options)
 
     def __repr__(self) -> str:
         return f"Curve of {self.feature!r}, with values of shape {np.shape(self.values)}"
@@ -107,7 +111,7 @@ class Curve:
             values=head(self.values, self.outputs, bins + 1),
             counts=self.counts[..., : bins + self.categorical],
             stderr=head(self.stderr, self.outputs, bins + 1),
-            _edges=None if self.categorical else self._edges[..., : bins + 1],
+            _edges=None if self._edges is None else self._edges[..., : bins + 1],
             _paths={rule: head(p, self.outputs, bins + 1) for rule, p in self._paths.items()},
         )
 
@@ -159,9 +163,7 @@ class Effects(Tabular):
 
     def plot(self, **options: Any) -> Any:
         """Draw a grid of curves with [`plot.curves`][jaxpale.plot.curves], and return the axes."""
-        from jaxpale import plot
-
-        return plot.curves(self, **options)
+        return draw(self, **options)
 
     def _curve(self, index: int) -> Curve:
         curve = self._curves[index]
@@ -183,5 +185,8 @@ def _curve_columns(curve: Curve) -> dict[str, Any]:
     values = {"grid": np.broadcast_to(np.asarray(curve.grid)[..., None], shape), **values}
     values["count"] = counts[..., None]
     columns = long_columns({"feature": [curve.feature] * shape[-2]}, curve.outputs, values)
-    grid = columns["grid"]
-    return columns | {"grid": list(grid) if grid.dtype.kind in "mM" else grid.tolist()}
+    return columns | {"grid": grid_column(columns["grid"])}
+
+
+def grid_column(grid: np.ndarray) -> list[Any]:
+    return list(grid) if grid.dtype.kind in "mM" else grid.tolist()

@@ -1,28 +1,45 @@
 """`Importance`: main and total importance of each feature."""
 
-from collections.abc import Hashable
+import dataclasses
+from collections.abc import Hashable, Iterator
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 from jaxpale._ale.feature import TOTAL_PREFERENCE
-from jaxpale._results.base import Tabular, by_output, is_concrete, normal_quantile, result, static
-from jaxpale._results.tables import Table, long_columns, make_frame, ranked_table
+from jaxpale._checks import check_count, suggestion
+from jaxpale._data.variables import Variables
+from jaxpale._engine.arrays import Array, namespace, norm
+from jaxpale._results.base import (
+    Saved,
+    Tabular,
+    by_output,
+    derived,
+    draw,
+    find_feature,
+    is_concrete,
+    normal_quantile,
+    result,
+    static,
+    units,
+)
+from jaxpale._results.tables import Table, long_columns, make_frame, number_format, ranked_table
 
-MEASURES = ("main", "quantile", "connected", "custom", "total", "interaction")
+MEASURES = ("main", "quantile", "connected", "guided", "custom", "total", "interaction")
+STORED = tuple(name for name in MEASURES if name != "total")
+OUTPUTS_SHOWN = 6
 
 
 @result
-class Measures:
+class Measures(Saved):
     """One array for each measure, of shape `(features,)` or `(features, outputs)`.
 
     Attributes:
         main: The main effect alone.
         quantile: The total along quantile paths, or None if not computed.
         connected: The total along connected paths, or None.
+        guided: The total along guided paths, or None.
         custom: The total along your own paths, or None.
         interaction: What `total` holds beyond `main`, or None.
     """
@@ -32,15 +49,20 @@ class Measures:
     connected: Array | None
     custom: Array | None
     interaction: Array | None
+    guided: Array | None = dataclasses.field(default=None, kw_only=True)
+
+    @property
+    def rule(self) -> str | None:
+        """The paths that `total` comes from: guided, else connected, else quantile, else custom."""
+        return next((rule for rule in TOTAL_PREFERENCE if getattr(self, rule) is not None), None)
 
     @property
     def total(self) -> Array | None:
-        """`connected`, else `quantile`, else `custom`, else None."""
-        found = (getattr(self, rule) for rule in TOTAL_PREFERENCE)
-        return next((values for values in found if values is not None), None)
+        """The total to report: that of `rule`, or None if no paths were asked for."""
+        return None if self.rule is None else getattr(self, self.rule)
 
     def _computed(self) -> dict[str, Any]:
-        return {name: found for name in MEASURES if (found := getattr(self, name)) is not None}
+        return {name: values for name in MEASURES if (values := getattr(self, name)) is not None}
 
     def __repr__(self) -> str:
         return f"Measures({', '.join(f'{k}={v}' for k, v in self._computed().items())})"
@@ -58,7 +80,8 @@ class Importance(Tabular, Measures):
     """Importances as square roots, in the units of the prediction and the order of `features`.
 
     It has the fields of [`Measures`][jaxpale.Measures]; `interaction` is the root of
-    total² - main². Results stacked by `scan` or `vmap` have leading axes.
+    total² - main². `result["hour"]` is one feature's `Measures`. Results stacked by `scan` or
+    `vmap` have leading axes.
 
     Attributes:
         variance: The same measures as variances.
@@ -76,6 +99,85 @@ class Importance(Tabular, Measures):
     outputs: tuple[Hashable, ...] = static()
     backend: str = static()
     _library: str | None = static()
+    _overall_stderr: Measures | None = dataclasses.field(default=None, kw_only=True)
+    _groups: Array | None = dataclasses.field(default=None, kw_only=True)
+    _groups_stderr: Array | None = dataclasses.field(default=None, kw_only=True)
+    _group_names: tuple[Hashable, ...] = static(default=(), kw_only=True)
+    _variables: Variables | None = static(default=None, kw_only=True)
+    _link: str | None = static(default=None, kw_only=True)
+
+    def __getitem__(self, feature: Any) -> Measures:
+        return self._of_features(self._roots, find_feature(feature, self._variables, self.features))
+
+    def __iter__(self) -> Iterator[Hashable]:
+        return iter(self.features)
+
+    @property
+    def overall(self) -> "Importance":
+        """One value a feature, for all outputs together: the root of their variances' sum."""
+        if len(self.outputs) == 1:
+            return self
+        roots, groups = derived(lambda tree: jax.tree.map(norm, tree), (self._roots, self._groups))
+        return dataclasses.replace(
+            self,
+            **vars(roots),
+            variance=derived(lambda tree: jax.tree.map(lambda v: v.sum(-1), tree), self.variance),
+            stderr=self._overall_stderr,
+            outputs=("overall",),
+            _groups=groups,
+            _groups_stderr=None,
+        )
+
+    @property
+    def groups(self) -> dict[Hashable, Array]:
+        """The main importance of each of `groups`, by name."""
+        return self._by_group(self._groups)
+
+    @property
+    def groups_stderr(self) -> dict[Hashable, Array] | None:
+        """Their standard errors, or None without `bootstrap`."""
+        return None if self.stderr is None else self._by_group(self._groups_stderr)
+
+    def top(self, k: int) -> "Importance":
+        """The `k` features of the largest total (or main effect), in that order.
+
+        Several outputs count together, and a stacked result goes by each feature's highest entry.
+        """
+        order = self._ranking()[: check_count("k", k)]
+        rest = (self.missing, self._overall_stderr)
+        missing, errors = derived(lambda tree: jax.tree.map(lambda a: a[..., order], tree), rest)
+        return dataclasses.replace(
+            self,
+            **vars(self._of_features(self._roots, order)),
+            variance=self._of_features(self.variance, order),
+            stderr=self._of_features(self.stderr, order),
+            missing=missing,
+            features=tuple(self.features[index] for index in order),
+            _overall_stderr=errors,
+        )
+
+    def shaped(self, array: str = "x") -> Measures:
+        """The measures of one array of `X`, in the shape of a row of it, such as an image's.
+
+        An axis of outputs stays last. Numbers that were not explained are NaN.
+        """
+        variables = self._variables or Variables((), (), (), ())
+        arrays = {own.name: own for own in variables.arrays}
+        if array not in arrays:
+            advice = suggestion(array, list(arrays)) if arrays else "It was a plain table."
+            raise KeyError(f"X has no array {array!r}. {advice}")
+        place = {name: index for index, name in enumerate(self.features)}
+        names = [variables.names[variables.of_column[column]] for column in arrays[array].columns]
+        index = np.reshape([place.get(name, -1) for name in names], arrays[array].shape)
+        tail = (slice(None),) * (len(self.outputs) > 1)
+
+        def arranged(values: Array) -> Array:
+            known = (index >= 0).reshape(
+                (1,) * (values.ndim - 1 - len(tail)) + index.shape + (1,) * len(tail)
+            )
+            return namespace(values).where(known, values[(..., index, *tail)], np.nan)
+
+        return derived(lambda tree: jax.tree.map(arranged, tree), self._roots)
 
     def interval(self, level: float = 0.95) -> Interval:
         """Each measure less and plus a normal quantile times its standard error, but not below 0.
@@ -84,13 +186,12 @@ class Importance(Tabular, Measures):
             `low` and `high`, each a [`Measures`][jaxpale.Measures].
         """
         z = normal_quantile(level, self.stderr)
-        roots = Measures(self.main, self.quantile, self.connected, self.custom, self.interaction)
-        return Interval(
-            jax.tree.map(
-                lambda value, error: jnp.maximum(value - z * error, 0), roots, self.stderr
-            ),
-            jax.tree.map(lambda value, error: value + z * error, roots, self.stderr),
-        )
+
+        def ends(both: tuple[Measures, Measures]) -> Interval:
+            low = jax.tree.map(lambda v, error: namespace(v).maximum(v - z * error, 0), *both)
+            return Interval(low, jax.tree.map(lambda v, error: v + z * error, *both))
+
+        return derived(ends, (self._roots, self.stderr))
 
     def to_frame(self, library: str | None = None) -> Any:
         """A row for each feature, output and stacked step.
@@ -102,24 +203,25 @@ class Importance(Tabular, Measures):
         values = self._arrays(self)
         if self.stderr is not None:
             values |= {f"{name}_stderr": v for name, v in self._arrays(self.stderr).items()}
-        values["missing"] = np.asarray(self.missing)[..., None]
+        values["missing"] = by_output(self.missing, ())
         columns = long_columns({"feature": self.features}, self.outputs, values)
         return make_frame(columns, library, self._library)
 
     def to_dict(self) -> dict[str, Any]:
         """A flat dict for loggers, keyed `"measure/feature"` or `"measure/feature/output"`.
 
-        Values are floats; arrays for a stacked result; and tracers under `jit`.
+        Groups are under `"group/name"`. Values are floats; arrays for a stacked result; and
+        tracers under `jit`.
         """
         several, flat = len(self.outputs) > 1, {}
-        for measure, values in self._computed().items():
+        parts = [(measure, self.features, values) for measure, values in self._computed().items()]
+        for measure, names, values in [*parts, ("group", self._group_names, self._groups)]:
             concrete = is_concrete(values)
             values = jax.device_get(values) if concrete else values
-            values = values if several else values[..., None]
-            for index, feature in enumerate(self.features):
+            for index, name in enumerate(names):
                 for output, label in enumerate(self.outputs):
-                    key = f"{measure}/{feature}" + (f"/{label}" if several else "")
-                    value = values[..., index, output]
+                    key = f"{measure}/{name}" + (f"/{label}" if several else "")
+                    value = values[..., index, output] if several else values[..., index]
                     flat[key] = float(value) if concrete and value.ndim == 0 else value
         return flat
 
@@ -129,31 +231,72 @@ class Importance(Tabular, Measures):
         Takes the options of [`plot.importance`][jaxpale.plot.importance], or if stacked those of
         [`plot.history`][jaxpale.plot.history].
         """
-        from jaxpale import plot
+        return draw(self, **options)
 
-        return (plot.history if self._stacked else plot.importance)(self, **options)
+    @property
+    def _roots(self) -> Measures:
+        return Measures(**{name: getattr(self, name) for name in STORED})
 
     @property
     def _stacked(self) -> bool:
         return self.main.ndim > 1 + (len(self.outputs) > 1)
 
+    def _of_features(self, tree: Any, index: int | np.ndarray) -> Any:
+        place = (..., index, *[slice(None)] * (len(self.outputs) > 1))
+        return derived(lambda own: jax.tree.map(lambda values: values[place], own), tree)
+
+    def _by_group(self, values: Array | None) -> dict[Hashable, Array]:
+        names = () if values is None else self._group_names
+        return {name: self._of_features(values, index) for index, name in enumerate(names)}
+
+    def _ranking(self) -> np.ndarray:
+        if not is_concrete(self.main):
+            raise TypeError("A traced result cannot be ranked by name. Return it from jit first.")
+        by = by_output(self.main if self.total is None else self.total, self.outputs)
+        highest = norm(np.nan_to_num(by)).reshape(-1, len(self.features)).max(0)
+        return np.argsort(-highest, stable=True)
+
     def _arrays(self, measures: Measures) -> dict[str, np.ndarray]:
         return {name: by_output(v, self.outputs) for name, v in measures._computed().items()}
+
+    def _shown(self, of_errors: bool) -> dict[str, np.ndarray]:
+        """The table's columns, with all outputs together before each one's own."""
+        parts = [self.overall] * (len(self.outputs) > 1) + [self] * (
+            len(self.outputs) <= OUTPUTS_SHOWN
+        )
+        arrays = [part._arrays(part.stderr or part if of_errors else part) for part in parts]
+        names = dict.fromkeys(("main", "total", "interaction", *MEASURES))
+        return {
+            name: np.concatenate([own[name] for own in arrays], axis=1)
+            for name in names
+            if name in arrays[0] and name != self.rule
+        }
 
     def _table(self) -> Table | None:
         if not is_concrete(self.main) or self._stacked:
             return None
-        columns, notes = self._arrays(self), []
-        by = columns.pop("total", columns["main"])
-        gaps = [
-            f"{n} ({c:,})" for n, c in zip(self.features, self.missing.tolist(), strict=True) if c
-        ]
-        if gaps:
-            notes.append(f"Missing values: {', '.join(gaps)}")
-        errors = None if self.stderr is None else self._arrays(self.stderr)
-        title = "ALE importance, in units of the prediction" + (
-            ", ± standard error" if errors else ""
-        )
+        columns, errors = self._shown(False), None if self.stderr is None else self._shown(True)
+        outputs = self.outputs if len(self.outputs) <= OUTPUTS_SHOWN else ()
+        outputs = ("overall", *outputs) if len(self.outputs) > 1 else outputs
+        by = np.broadcast_to(columns.get("total", columns["main"])[:, :1], columns["main"].shape)
+        title = f"ALE importance, in units of {units(self._link)}"
+        title += ", ± standard error" * (errors is not None)
         return ranked_table(
-            title, "feature", self.features, self.outputs, columns, by, errors, notes
+            title, "feature", self.features, outputs, columns, by, errors, self._notes()
         )
+
+    def _notes(self) -> list[str]:
+        notes = []
+        if self.rule is not None:
+            notes.append(f"Report total, which is from {self.rule} paths and includes main.")
+        if len(self.outputs) > OUTPUTS_SHOWN:
+            notes.append(f"Over all {len(self.outputs):,} outputs; to_frame() has each one.")
+        if self._groups is not None:
+            values = norm(by_output(self._groups, self.outputs))
+            both = zip(self._group_names, values, strict=True)
+            listed = ", ".join(f"{name} {value:{number_format(values)}}" for name, value in both)
+            notes.append(f"Main importance of groups: {listed}")
+        counts = zip(self.features, self.missing.tolist(), strict=True)
+        if gaps := [f"{name} ({count:,})" for name, count in counts if count]:
+            notes.append(f"Missing values: {', '.join(gaps)}")
+        return notes

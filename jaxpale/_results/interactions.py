@@ -4,18 +4,28 @@ from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
-from jaxtyping import Array
 
 from jaxpale._data.variables import Variables
-from jaxpale._results.base import Tabular, by_output, is_concrete, result, static
-from jaxpale._results.effects import bins_in_use, find_feature, head, label_array
+from jaxpale._engine.arrays import Array
+from jaxpale._results.base import (
+    Saved,
+    Tabular,
+    by_output,
+    draw,
+    find_feature,
+    is_concrete,
+    result,
+    static,
+    units,
+)
+from jaxpale._results.effects import bins_in_use, grid_column, head, label_array
 from jaxpale._results.tables import Table, long_columns, make_frame, number_format, ranked_table
 
 PAIRS_SHOWN = 15
 
 
 @result
-class Surface:
+class Surface(Saved):
     """The interaction of two features, the first along the first axis.
 
     Attributes:
@@ -35,6 +45,10 @@ class Surface:
     features: tuple[Hashable, Hashable] = static()
     outputs: tuple[Hashable, ...] = static()
     _labels: tuple[Any, Any] = static()
+    _link: str | None = static(default=None)
+    _library: str | None = static(default=None)
+    # The rows at each combination of levels, if both features are categorical.
+    _occurrences: Array | None = None
 
     @property
     def grids(self) -> tuple[Any, ...]:
@@ -42,11 +56,34 @@ class Surface:
         both = zip(self._edges, self._labels, strict=True)
         return tuple(edges if labels is None else label_array(labels) for edges, labels in both)
 
+    def to_frame(self, library: str | None = None) -> Any:
+        """A row for each grid point, output and stacked step.
+
+        `first` and `second` hold the two features' edges or levels, `effect` the interaction and
+        `joint` the joint effect. `count` is that of the cell that ends at the point. `library` is
+        as for [`Importance.to_frame`][jaxpale.Importance.to_frame].
+        """
+        effect, (down, across) = by_output(self.values, self.outputs), map(np.asarray, self.grids)
+        counts = np.asarray(self.counts)
+        counts = np.pad(counts, [(0, 0)] * (counts.ndim - 2) + [(1, 0), (1, 0)])
+        arrays = {
+            "first": down[..., None, None],
+            "second": across[..., None, :, None],
+            "effect": effect,
+            "joint": by_output(self.joint, self.outputs),
+            "count": counts[..., None],
+        }
+        flat = (*effect.shape[:-3], -1, effect.shape[-1])
+        arrays = {
+            name: np.broadcast_to(a, effect.shape).reshape(flat) for name, a in arrays.items()
+        }
+        columns = long_columns({}, self.outputs, arrays)
+        columns |= {name: grid_column(columns[name]) for name in ("first", "second")}
+        return make_frame(columns, library, self._library)
+
     def plot(self, **options: Any) -> Any:
         """Draw the surface with [`plot.surface`][jaxpale.plot.surface], and return the axes."""
-        from jaxpale import plot
-
-        return plot.surface(self, **options)
+        return draw(self, **options)
 
     def __repr__(self) -> str:
         return f"Surface of {self.features!r}, with values of shape {np.shape(self.values)}"
@@ -102,6 +139,8 @@ class Interactions(Tabular):
     _labels: tuple[Any, ...] = static()
     _variables: Variables = static()
     _library: str | None = static()
+    _link: str | None = static(default=None)
+    _occurrences: tuple[Array, ...] | None = None
 
     def __getitem__(self, pair: tuple[Any, Any]) -> Surface:
         if not isinstance(pair, tuple) or len(pair) != 2:
@@ -127,9 +166,7 @@ class Interactions(Tabular):
 
     def plot(self, **options: Any) -> Any:
         """Draw the matrix with [`plot.pairs`][jaxpale.plot.pairs], and return the axes."""
-        from jaxpale import plot
-
-        return plot.pairs(self, **options)
+        return draw(self, **options)
 
     def _pair_indices(self) -> np.ndarray:
         return np.array(sorted(sorted(pair) for group in self._computed for pair in group)).T
@@ -139,7 +176,11 @@ class Interactions(Tabular):
         tail = (slice(None),) * several
         values = self._surfaces[group][(..., index, slice(None), slice(None), *tail)]
         counts = self._counts[group][..., index, :, :]
+        occurrences = None
+        if self._occurrences and None not in (self._labels[first], self._labels[second]):
+            occurrences = self._occurrences[group][..., index, :, :]
         if self._computed[group][index] != (first, second):
+            occurrences = None if occurrences is None else occurrences.swapaxes(-1, -2)
             values, counts = values.swapaxes(-1 - several, -2 - several), counts.swapaxes(-1, -2)
         down, across = (
             bins_in_use(self._n_bins, feature, padded) if labels is None else len(labels) - 1
@@ -165,6 +206,9 @@ class Interactions(Tabular):
             (self.features[first], self.features[second]),
             self.outputs,
             (self._labels[first], self._labels[second]),
+            self._link,
+            self._library,
+            None if occurrences is None else occurrences[..., : down + 1, : across + 1],
         )
 
     def _table(self) -> Table | None:
@@ -192,7 +236,8 @@ class Interactions(Tabular):
             notes.append(
                 f"Second order and R² cover only the {len(names):,} of {possible:,} pairs computed."
             )
-        title, columns = "ALE pair importance, in units of the prediction", {"importance": values}
+        title = f"ALE pair importance, in units of {units(self._link)}"
+        columns = {"importance": values}
         return ranked_table(
             title, "pair", names, self.outputs, columns, values, None, notes, PAIRS_SHOWN
         )

@@ -52,12 +52,12 @@ class Table(NamedTuple):
         )
 
 
-def number_format(*arrays: np.ndarray) -> str:
-    """One format for a whole table, which gives its largest value four digits."""
+def number_format(*arrays: np.ndarray, digits: int = 4) -> str:
+    """One format for a whole table, which gives its largest value this many digits."""
     largest = max(float(np.abs(a[np.isfinite(a)]).max(initial=0)) for a in arrays) or 1.0
     if not 1e-4 <= largest < 1e9:
         return ".2e"
-    return f".{max(3 - math.floor(math.log10(largest)), 0)}f"
+    return f".{max(digits - 1 - math.floor(math.log10(largest)), 0)}f"
 
 
 def ranked_table(
@@ -94,10 +94,10 @@ def long_columns(
     *stacked, item, output = np.indices(shape).reshape(len(shape), -1)
     names = ["step"] if len(stacked) == 1 else [f"step{axis}" for axis in range(len(stacked))]
     columns: dict[str, Any] = dict(zip(names, stacked, strict=True))
-    columns.update({name: [found[i] for i in item] for name, found in labels.items()})
+    columns.update({name: [own[i] for i in item] for name, own in labels.items()})
     if len(outputs) > 1:
         columns["output"] = [outputs[i] for i in output]
-    return columns | {name: np.broadcast_to(found, shape).ravel() for name, found in values.items()}
+    return columns | {name: np.broadcast_to(own, shape).ravel() for name, own in values.items()}
 
 
 def make_frame(columns: Mapping[str, Any], library: str | None, default: str | None) -> Any:

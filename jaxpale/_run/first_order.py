@@ -1,162 +1,94 @@
-"""Curves, main importances and totals of all features."""
+"""The driver for single features: local effects, an order for each path rule, and then variances."""
 
 import functools
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
-from jaxpale import _checks
-from jaxpale._ale.arrays import weighted_moments
-from jaxpale._ale.bins import Shape
-from jaxpale._ale.candidates import SHORTLIST
-from jaxpale._ale.feature import Plan, Shared, Summary
-from jaxpale._data.prepared import Prepared
-from jaxpale._models.connect import Connection
-from jaxpale._placement import to_host
+from jaxpale._ale.bins import Shape, select
+from jaxpale._ale.feature import Plan, Summary, Table, summarise
+from jaxpale._data.prepared import table_of
+from jaxpale._engine import control
+from jaxpale._engine.arrays import Array
+from jaxpale._engine.executors import Stage, Step
+from jaxpale._engine.placement import Team
+from jaxpale._models.predictor import Run
 from jaxpale._run import diagnose
-from jaxpale._run.custom import Scorer, custom_scores, read_paths
-from jaxpale._run.keys import of_default_kind, read_key
-from jaxpale._run.schedule import Schedule
-from jaxpale._run.stages import Differences, Gradients, Paths, Slopes, WholeTable, weight_or_ones
-
-
-class PathOptions(NamedTuple):
-    rules: tuple[str, ...] = ()
-    scorer: Scorer | None = None
-    center: str = "optimal"
-    gradient: bool = False
-    replicates: int = 0
-    key: Any = None
+from jaxpale._run.options import Estimation
 
 
 class Summaries(NamedTuple):
-    """Summaries stacked in groups of one shape, and the features in each group."""
+    """Summaries stacked by shape, and the features of each shape."""
 
-    groups: list[Summary]
+    by_shape: list[Summary]
     features: list[np.ndarray]
 
     def of(self, feature: int) -> Summary:
-        for group, features in zip(self.groups, self.features, strict=True):
-            if feature in features:
-                index = int(np.searchsorted(features, feature))
-                return jax.tree.map(lambda leaf, index=index: leaf[index], group)
-        raise IndexError(feature)
-
-    def stacked(self, xp: Any, parts: Sequence[Any]) -> Any:
-        """One part of each group, joined in the order of the features."""
-        order = np.argsort(np.concatenate(self.features))
-        return jax.tree.map(lambda *leaves: xp.concatenate(leaves)[order], *parts)
-
-
-def read_path_options(
-    paths: Any, center: Any, local_effects: Any, bootstrap: Any, key: Any
-) -> PathOptions:
-    _checks.check_choice("center", center, ("optimal", "mean"))
-    _checks.check_choice("local_effects", local_effects, ("difference", "gradient"))
-    replicates = _checks.check_count("bootstrap", bootstrap, least=0)
-    if replicates == 1:
-        raise ValueError("bootstrap=1 has no spread. Pass 0, or enough replicates, such as 200.")
-    key = of_default_kind(read_key(key)) if replicates else None
-    return PathOptions(*read_paths(paths), center, local_effects == "gradient", replicates, key)
-
-
-def model_rows(data: Prepared) -> int:
-    return data.layout.rows * sum(shape.visits for shape in data.layout.shapes)
-
-
-def check_tree_size(data: Prepared, options: PathOptions) -> None:
-    layout = data.layout
-    members = layout.rows * (max(shape.visits for shape in layout.shapes) - 1)
-    entries = members * min(len(layout.variables.names) - 1, SHORTLIST)
-    if "connected" in options.rules and entries > _checks.MAX_LIST_ENTRIES:
-        raise ValueError(
-            f"Connected paths on {layout.rows:,} rows need lists of {entries:,} entries, over the "
-            f"limit of {_checks.MAX_LIST_ENTRIES:,}. Explain a sample, or pass paths='quantile'."
+        shape = next(index for index, own in enumerate(self.features) if feature in own)
+        return control.entry(
+            self.by_shape[shape], int(np.searchsorted(self.features[shape], feature))
         )
 
+    def in_order(self, parts: list[PyTree]) -> PyTree:
+        """A part of each shape's summary, joined in the order of the features."""
+        return control.entry(control.joined(parts), np.argsort(np.concatenate(self.features)))
 
-def run_features(
-    schedule: Schedule, data: Prepared, options: PathOptions, keep_paths: bool = False
-) -> Summaries:
-    layout, connection = data.layout, schedule.connection
-    plan = Plan(options.rules, layout.within_bin, options.center, options.replicates, keep_paths)
-    scores = None
-    if options.scorer is not None:
-        scores = custom_scores(options.scorer, data, schedule.traced)
-    candidates = data.candidates if "connected" in options.rules else None
-    key = None if options.key is None else jax.random.key_data(options.key)
-    x, bins, shared, scores = schedule.place(
-        (data.x, data.bins, Shared(data.weight, candidates, key), scores)
-    )
-    slopes = _slopes(schedule, connection, x) if options.gradient else None
-    lists = 1 if candidates is None else min(len(candidates.order), SHORTLIST)
-
-    found = Summaries([], [])
-    for shape in dict.fromkeys(layout.shapes):
-        features = np.flatnonzero([other == shape for other in layout.shapes]).astype(np.int32)
-        measure: Differences = Differences((shape,))
-        measure_args: tuple[Any, ...] = (x, bins)
-        if slopes is not None and shape.visits == 2:
-            measure = Gradients((shape,), layout.bins, layout.variables.first_columns)
-            measure_args = (x, bins, slopes, shared.weight)
-        summary = schedule.run(
-            features[:, None],
-            (_cells(shape, layout.rows) * len(connection.outputs), max(lists, 4)),
-            measure,
-            measure_args,
-            Paths(shape, plan, schedule.axes, schedule.tuning.vectorise),
-            (bins, shared, scores),
-            functools.partial(diagnose.refuse_job, schedule, data, bins, (shape,)),
-        )
-        found.groups.append(summary)
-        found.features.append(features)
-
-    main = None
-    if not schedule.traced:
-        variances = found.stacked(np, [group.variance for group in found.groups])
-        diagnose.check_finite(np.stack(list(variances.values())))
-        main = np.sqrt(variances["main"])
-    if not options.gradient:
-        diagnose.warn_of_rounding(connection, layout.bins, main)
-    return found
+    def padded(self, curves: list[Array]) -> Array:
+        """The same for arrays that end in edges and outputs, with the last edge repeated."""
+        edge = np.arange(max(curve.shape[-2] for curve in curves))
+        return self.in_order([c[..., np.minimum(edge, c.shape[-2] - 1), :] for c in curves])
 
 
-def _cells(shape: Shape, rows: int) -> int:
-    return max(rows * (shape.visits - 1), shape.bins * shape.paths)
+def run_features(run: Run, how: Estimation, plan: Plan) -> Summaries:
+    executor, layout, table = run.executor, run.data.layout, table_of(run.data)
+    key, shapes = executor.place(how.key), layout.features_by_shape()
+    for rule in how.rules:
+        rule.start(run)
+
+    def all_shapes() -> list[Summary]:
+        local_effects = how.local_effects(run)
+
+        def step_for(shape: Shape, size: int) -> Step:
+            effects_of = local_effects.for_blocks((shape,), size)
+            gatherers = [rule.gatherer(run, shape, size) for rule in how.rules]
+            stage = Stage(_summarise_block, shape, plan, executor.team)
+
+            def step(block: Array) -> Summary:
+                effects = effects_of(block)
+                evidence = tuple(gather(block) for gather in gatherers)
+                return executor.call(stage, effects, evidence, block, table, key)
+
+            return step
+
+        return [
+            executor.run(
+                functools.partial(step_for, shape),
+                features[:, None],
+                how.cost(layout, shape, len(run.facts.outputs)),
+                diagnose.checker(run, run.data.bins, (shape,), how.model_rows(layout, shape)),
+            )
+            for shape, features in shapes.items()
+        ]
+
+    summaries = Summaries(executor.fitted(all_shapes), list(shapes.values()))
+    diagnose.review(run, summaries.in_order([own.root for own in summaries.by_shape]), how)
+    return summaries
 
 
-def _slopes(schedule: Schedule, connection: Connection, x: Any) -> Any:
-    if connection.backend == "host":
-        raise ValueError(
-            "local_effects='gradient' needs a model that JAX can differentiate, but this one runs "
-            "on the host. Use local_effects='difference'."
-        )
-    if not jnp.issubdtype(x.dtype, jnp.floating):
-        return None  # whole numbers have no slope, and keep differences
-    return schedule.call(Slopes(), schedule.model.runner(1, slopes=True), x)
+def _summarise_block(
+    shape: Shape,
+    plan: Plan,
+    team: Team,
+    effects: Array,
+    evidence: PyTree,
+    block: Array,
+    table: Table,
+    key: Array | None,
+) -> Summary:
+    def one(item: tuple[Array, PyTree, Array]) -> Summary:
+        own_effects, own_evidence, feature = item
+        bins = select(table.bins, feature, shape)
+        return summarise(own_effects, bins, own_evidence, table, key, shape, plan)
 
-
-def predictions(schedule: Schedule, data: Prepared) -> Any:
-    """The model's predictions for the rows as they stand."""
-    rows = data.layout.rows
-    found = schedule.call(WholeTable(rows), schedule.model.runner(1), data.x)
-    if schedule.traced:
-        return found
-    found = to_host(found)
-    if not np.isfinite(found).all():
-        counted = np.ones(rows, bool) if data.weight is None else to_host(data.weight) > 0
-        nothing = np.zeros((1, 0), np.int32), np.zeros((1, 0, rows), np.int32)
-        diagnose.refuse_passes(schedule, data, *nothing, counted, "of X")
-    schedule.advance(rows)
-    return found
-
-
-def mean_prediction(schedule: Schedule, data: Prepared, predicted: Any) -> Any:
-    if schedule.traced:
-        weight = weight_or_ones(data.weight, data.layout.rows).astype(predicted.dtype)
-        return weighted_moments(predicted, weight)[0]
-    weights = None if data.weight is None else to_host(data.weight)
-    return np.average(predicted.astype(float), axis=0, weights=weights).astype(predicted.dtype)
+    return team.each(one, (effects, evidence, block[:, 0]))

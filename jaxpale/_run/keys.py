@@ -7,9 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpale import _checks
+from jaxpale._ale.bootstrap import GENERATOR
+from jaxpale._engine.arrays import Array
 
 
-def read_key(key: Any) -> Any:
+def read_key(key: Any) -> jax.Array:
     if key is None or _checks.is_integer(key):
         return jax.random.key(key or 0)
     remedy = "Pass one key, such as jax.random.key(0), or an integer."
@@ -24,8 +26,10 @@ def read_key(key: Any) -> Any:
     raise TypeError(f"key is an array of {key.dtype} with shape {key.shape}. {remedy}")
 
 
-def of_default_kind(key: Any) -> Any:
-    """The bootstrap's key travels as raw data, which does not say what generator it is for."""
-    if key.dtype == jax.random.key(0).dtype:
-        return key
-    return jax.random.key(jax.random.bits(key, dtype=jnp.uint32))
+def bootstrap_key(key: Any) -> Array:
+    """Raw data for the bootstrap's generator, which can cross between threads and processes."""
+    with jax.transfer_guard("allow"):
+        typed = read_key(key)
+        if typed.dtype != jax.random.key(0, impl=GENERATOR).dtype:
+            typed = jax.random.key(jax.random.bits(typed, dtype=jnp.uint32), impl=GENERATOR)
+        return jax.random.key_data(typed)

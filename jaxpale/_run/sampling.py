@@ -5,27 +5,25 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxpale._data.prepared import Prepared
-from jaxpale._placement import to_host
+from jaxpale._engine.executors import Stage
+from jaxpale._engine.placement import to_host
+from jaxpale._models.predictor import Run, predict_moved
 from jaxpale._run.diagnose import refuse_passes
-from jaxpale._run.schedule import Schedule
-from jaxpale._run.stages import Passes
 
 DONORS_AT_ONCE = 2**21
+Players = list[list[int]]  # each moves its variables as one
 
 
-def _predictor(
-    schedule: Schedule, data: Prepared
-) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
-    runner, rows = functools.cache(schedule.model.runner), data.layout.rows
+def _predictor(run: Run) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
+    bind, rows = functools.cache(run.predictor.bind), run.data.layout.rows
 
     def predict(variables: np.ndarray, donors: np.ndarray) -> np.ndarray:
         passes = variables.astype(np.int32), donors.astype(np.int32)
-        found = to_host(schedule.call(Passes(), runner(len(donors)), data.x, *passes))
-        if not np.isfinite(found).all():
-            refuse_passes(schedule, data, *passes, np.ones(rows, bool), "with features shuffled")
-        schedule.advance(len(donors) * rows)
-        return found.astype(float)
+        predicted = to_host(bind(Stage(predict_moved), len(donors), rows)(*passes))
+        if not np.isfinite(predicted).all():
+            refuse_passes(run, *passes, np.ones(rows, bool), "with features shuffled")
+        run.predictor.count_finished(len(donors) * rows)
+        return predicted.astype(float)
 
     return predict
 
@@ -36,51 +34,57 @@ def _counts(total: int, at_once: int) -> list[int]:
 
 
 def rise_in_error(
-    schedule: Schedule,
-    data: Prepared,
+    run: Run,
+    players: Players,
     predicted: np.ndarray,
     targets: np.ndarray,
     repeats: int,
     random: np.random.Generator,
 ) -> np.ndarray:
-    predict, rows, explained = _predictor(schedule, data), data.layout.rows, data.layout.explained
-    error = (predicted - targets) ** 2
-    rise = np.zeros((len(explained), targets.shape[1]))
-    for count in _counts(repeats, DONORS_AT_ONCE // rows):
+    predict, rows, error = _predictor(run), run.data.layout.rows, (predicted - targets) ** 2
+    rise = np.zeros((len(players), targets.shape[1]))
+    for count in _counts(repeats, DONORS_AT_ONCE // (rows * max(map(len, players)))):
         # Every feature gets the same shuffles, so its result does not depend on the others.
         donors = np.stack([random.permutation(rows) for _ in range(count)])[:, None]
-        for feature, variable in enumerate(explained):
-            shuffled = predict(np.full((count, 1), variable), donors)
-            rise[feature] += ((shuffled - targets) ** 2 - error).mean(1).sum(0)
+        for player, own in enumerate(players):
+            shuffled = predict(np.tile(own, (count, 1)), donors.repeat(len(own), axis=1))
+            rise[player] += ((shuffled - targets) ** 2 - error).mean(1).sum(0)
     return rise / repeats
 
 
 def mean_squared_shapley(
-    schedule: Schedule, data: Prepared, samples: int, random: np.random.Generator
+    run: Run, players: Players, samples: int, random: np.random.Generator
 ) -> np.ndarray:
-    """For one sample, a row's variables take their own values in a random order, one by one."""
-    predict, rows = _predictor(schedule, data), data.layout.rows
-    explained, variables = list(data.layout.explained), len(data.layout.variables.names)
-    whole_chain = variables + 1 <= 2 * len(explained)
-    passes = variables + 1 if whole_chain else 2 * len(explained)
+    """For one sample, a row's players take their own values in a random order, one by one.
+
+    A variable that is in none of `players` is a player of its own, and is not reported.
+    """
+    predict, rows = _predictor(run), run.data.layout.rows
+    leader = np.arange(variables := len(run.data.layout.variables.names))
+    for own in players:
+        leader[own] = min(own)
+    player_of = np.unique(leader, return_inverse=True)[1]
+    explained, everyone = [player_of[own[0]] for own in players], player_of.max() + 1
+    whole_chain = everyone + 1 <= 2 * len(explained)
+    passes = int(everyone + 1 if whole_chain else 2 * len(explained))
     at_once = DONORS_AT_ONCE // (rows * variables)
-    total = squares = np.zeros((len(explained), rows, len(schedule.connection.outputs)))
+    total = squares = np.zeros((len(explained), rows, len(run.facts.outputs)))
 
     for count in _counts(samples, at_once // passes):
-        draws = random.random((count, variables + 1, rows))
+        draws = random.random((count, everyone + 1, rows))
         background, turn = (draws[:, 0] * rows).astype(int), draws[:, 1:].argsort(1)
         before = turn[:, explained]
-        # In a pass, the variables whose turn is below `kept` hold the row's own value.
+        # In a pass, the players whose turn is below `kept` hold the row's own value.
         kept = np.concatenate([before, before + 1], axis=1)
         if whole_chain:
             kept = np.broadcast_to(np.arange(passes)[None, :, None], (count, passes, rows))
-        found, start = [], 0
+        parts, start = [], 0
         for size in _counts(count * passes, at_once):
             sample, step = np.divmod(np.arange(start, start := start + size), passes)
-            own = turn[sample] < kept[sample, step][:, None]
-            donors = np.where(own, np.arange(rows), background[sample][:, None])
-            found.append(predict(np.tile(np.arange(variables), (size, 1)), donors))
-        chain = np.concatenate(found).reshape(count, passes, rows, -1)
+            keeps = turn[sample][:, player_of] < kept[sample, step][:, None]
+            donors = np.where(keeps, np.arange(rows), background[sample][:, None])
+            parts.append(predict(np.tile(np.arange(variables), (size, 1)), donors))
+        chain = np.concatenate(parts).reshape(count, passes, rows, -1)
         if whole_chain:
             gain = np.take_along_axis(np.diff(chain, axis=1), before[..., None], axis=1)
         else:

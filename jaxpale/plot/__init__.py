@@ -4,8 +4,25 @@ Every function draws on the axes that it is given, or on a new figure, and retur
 calls `show` or changes matplotlib's settings.
 """
 
+from jaxpale._results.base import draw
+from jaxpale._results.baseline import Baseline
+from jaxpale._results.effects import Curve, Effects
+from jaxpale._results.importance import Importance
+from jaxpale._results.interactions import Interactions, Surface
+from jaxpale._results.regions import FeatureRegions, Regions
 from jaxpale.plot._curves import curve, curves
-from jaxpale.plot._importance import history, importance
+from jaxpale.plot._history import history
+from jaxpale.plot._importance import compare, importance
 from jaxpale.plot._pairs import pairs, surface
+from jaxpale.plot._regions import regions
 
-__all__ = ["curve", "curves", "history", "importance", "pairs", "surface"]
+__all__ = ["compare", "curve", "curves", "history", "importance", "pairs", "regions", "surface"]
+
+draw.register(Importance, lambda r, **given: (history if r._stacked else importance)(r, **given))
+draw.register(Baseline, lambda r, label=None, **given: compare({label or r.method: r}, **given))
+draw.register(Curve, curve)
+draw.register(Effects, curves)
+draw.register(Interactions, pairs)
+draw.register(Surface, surface)
+draw.register(FeatureRegions, regions)
+draw.register(Regions, regions)

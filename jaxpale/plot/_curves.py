@@ -1,15 +1,21 @@
 """Main-effect curves, and the fan of paths about them."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxpale._data.names import as_list
-from jaxpale._results.base import by_output
+from jaxpale._results.base import by_output, units
 from jaxpale._results.effects import Curve, Effects
 from jaxpale.plot import _style
+from jaxpale.plot._axis import feature_axis, room_for
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 MOST_PATHS = 64
+MOST_LINES = 7
+MOST_NUMBERED_COUNTS = 12
 
 
 def curve(
@@ -20,45 +26,110 @@ def curve(
     output: Any = None,
     level: float = 0.95,
     rug: bool = True,
+    scale: str = "auto",
+    color: Any = None,
+    label: str | None = None,
 ) -> Any:
-    """One feature's main effect. A strongly skewed feature gets an axis on which bins are equal.
+    """One feature's main effect.
 
     Args:
         effect: What to draw.
         ax: The axes to draw on.
-        paths: A rule, such as `"connected"`, whose paths to draw behind the curve (up to 64,
-            evenly picked). They fan out where the feature interacts.
-        output: The output to show, by name or position; all by default.
+        paths: A rule, such as `"guided"`, whose paths to draw behind the curve (up to 64, evenly
+            picked). They fan out where the feature interacts.
+        output: The output or outputs to show, by name or position, or `"all"`. By default the
+            seven that vary most.
         level: The coverage of the band, if the curve has standard errors.
-        rug: Whether to mark the edges, which are quantiles of the data.
+        rug: Whether to mark the edges, or for levels to show their counts as grey bars.
+        scale: `"linear"`; `"quantile"`, on which bins are equally wide; or `"auto"`, which is that
+            for a strongly skewed feature.
+        color: The curve's colour.
+        label: Its name in the legend.
     """
     values = _style.unstacked(effect.values, effect.outputs, 2)
     fan = None if paths is None else by_output(effect.paths(paths), effect.outputs)
-    (ax,) = _style.axes_for(ax, 1, (5, 3.4))
-    x = _style.feature_axis(ax, "x", effect.feature, effect.grid, effect.categorical)
-    outputs, lines = _style.chosen_outputs(output, effect.outputs), []
-    for index in outputs:
-        style = _style.line_style(index)
+    several = len(effect.outputs) > 1
+    (ax,) = _style.axes_for(
+        ax, 1, (width_for(effect, 5) + 1.5 * several, 3.4 + 0.4 * (fan is not None))
+    )
+    x = feature_axis(ax, "x", effect.feature, effect.grid, effect.categorical, scale)
+    outputs = _style.chosen_outputs(output, effect.outputs)
+    outputs = _style.strongest_outputs(values, MOST_LINES) if output is None else outputs
+    earlier, entries = sum(line.get_gid() == "curve" for line in ax.lines), []
+    for place, index in enumerate(outputs):
+        style = _style.line_style(place if color else earlier + place, color)
         if fan is not None:
-            picked = np.unique(np.linspace(0, len(fan) - 1, MOST_PATHS).round().astype(int))
-            colour = _style.COLOURS[3] if len(outputs) == 1 else style["color"]
-            alpha = float(np.clip(8 / len(picked), 0.3, 0.8))
-            ax.plot(
-                x, fan[picked, :, index].T, color=colour, alpha=alpha, linewidth=0.7, gid="path"
-            )
+            colour = style["color"] if len(outputs) > 1 or color else _style.COLOURS[3]
+            strands = _draw_fan(ax, x, fan[..., index], colour)
         if effect.stderr is not None:
             low, high = (by_output(end, effect.outputs)[:, index] for end in effect.interval(level))
-            if effect.categorical:
-                ax.vlines(x, low, high, color=style["color"], gid="band")
-            else:
-                ax.fill_between(
-                    x, low, high, color=style["color"], alpha=0.25, linewidth=0, gid="band"
-                )
-        if effect.categorical or len(x) == 1:
-            style |= {"marker": "o", "markersize": 5, "linestyle": ":", "linewidth": 1}
-        lines += ax.plot(x, values[:, index], **{"linewidth": 2, **style}, gid="curve")
-    if rug and not effect.categorical:
-        below = ax.get_xaxis_transform()
+            _draw_band(ax, x, low, high, effect.categorical, style["color"])
+        name = ": ".join(
+            _style.shown(part) for part in [label] * bool(label) + [effect.outputs[index]] * several
+        )
+        entries.append((draw_line(ax, x, values[:, index], effect, style | {"label": name}), name))
+    if rug and not earlier:
+        draw_counts(ax, x, effect)
+    label_effect(ax, effect)
+    if fan is not None:
+        entries = [(line, name or "main effect") for line, name in entries]
+        entries.append((strands[0], f"{len(strands)} {paths} paths: their spread is interaction"))
+    if entries[0][1]:
+        title = (
+            _style.left_out(len(outputs), len(effect.outputs), "outputs")
+            if output is None
+            else None
+        )
+        _style.legend(ax, *zip(*entries, strict=True), title=title, above=not several)  # type: ignore[misc]
+    return ax
+
+
+def width_for(effect: Curve, least: float) -> float:
+    return room_for(len(effect.grid) * effect.categorical, least)
+
+
+def label_effect(ax: "Axes", effect: Curve) -> None:
+    ax.set_ylabel(f"effect on {units(effect._link)}")
+
+
+def draw_line(
+    ax: "Axes", x: np.ndarray, y: np.ndarray, effect: Curve, style: dict[str, Any]
+) -> Any:
+    """With gaps where the curve has no data, as a region's may."""
+    empty, order = np.asarray(effect.counts) == 0, np.argsort(x, stable=True)
+    if effect.categorical or len(x) == 1:
+        style = style | {
+            "marker": "o",
+            "markersize": 5 if len(x) < 30 else 3,
+            "linestyle": ":",
+            "linewidth": 1,
+        }
+        x, y = x[order], (np.where(empty, np.nan, y) if effect.categorical else y)[order]
+    elif empty.any():
+        gaps = np.flatnonzero(empty) + 1
+        x, y = np.insert(x, gaps, x[gaps]), np.insert(y.astype(float), gaps, np.nan)
+    return ax.plot(x, y, **{"linewidth": 2, "gid": "curve", **style})[0]
+
+
+def _draw_fan(ax: "Axes", x: np.ndarray, paths: np.ndarray, colour: Any) -> list[Any]:
+    picked = np.unique(np.linspace(0, len(paths) - 1, MOST_PATHS).round().astype(int))
+    alpha = float(np.clip(8 / len(picked), 0.3, 0.8))
+    return ax.plot(x, paths[picked].T, color=colour, alpha=alpha, linewidth=0.7, gid="path")
+
+
+def _draw_band(
+    ax: "Axes", x: np.ndarray, low: np.ndarray, high: np.ndarray, categorical: bool, colour: Any
+) -> None:
+    if categorical:
+        ax.vlines(x, low, high, color=colour, gid="band")
+    else:
+        ax.fill_between(x, low, high, color=colour, alpha=0.25, linewidth=0, gid="band")
+
+
+def draw_counts(ax: "Axes", x: np.ndarray, effect: Curve) -> None:
+    """Along the bottom: a mark at each edge, or a bar for each level's rows."""
+    below, counts = ax.get_xaxis_transform(), np.asarray(effect.counts)
+    if not effect.categorical:
         ax.plot(
             x,
             np.full(len(x), 0.02),
@@ -68,10 +139,29 @@ def curve(
             transform=below,
             gid="rug",
         )
-    ax.set_ylabel("effect on the prediction")
-    if len(effect.outputs) > 1:
-        _style.legend(ax, lines, [effect.outputs[index] for index in outputs])
-    return ax
+        return
+    heights = 0.14 * counts / (counts.max() or 1)
+    ax.bar(x, heights, 0.7, color="0.87", transform=below, gid="count", zorder=0)
+    ax.set_ymargin(0.3)
+    numbered = range(len(x)) if len(x) <= MOST_NUMBERED_COUNTS else [counts.argmax()]
+    for level in numbered:
+        text = f"{counts[level]:,.0f}" if counts.max() >= 100 else f"{counts[level]:.3g}"
+        turn = 90 * (6 < len(x) <= MOST_NUMBERED_COUNTS)
+        style = {
+            "fontsize": "xx-small",
+            "color": "0.35",
+            "ha": "center",
+            "va": "bottom",
+            "rotation": turn,
+        }
+        ax.text(
+            x[level],
+            0.01,
+            text + " rows" * (len(numbered) < len(x)),
+            transform=below,
+            gid="count",
+            **style,
+        )  # type: ignore[arg-type]
 
 
 def curves(
@@ -91,22 +181,41 @@ def curves(
         top: The most curves to show; None shows all.
         **options: Passed to [`curve`][jaxpale.plot.curve].
     """
+    ranking, note = effects.importance, None
     if features is None:
-        ranking = effects.importance
-        by = ranking.main if ranking.total is None else ranking.total
-        order = _style.largest(_style.unstacked(by, ranking.outputs, 2).max(1), top)
-        chosen = [effects._curve(index) for index in order]
+        order = ranking._ranking()[: len(_style.largest(np.zeros(len(effects)), top))]
+        chosen, note = (
+            [effects._curve(index) for index in order],
+            _style.left_out(len(order), len(effects), "features"),
+        )
     else:
         chosen = [effects[feature] for feature in as_list(features)]
-    given = options.pop("ax", axes)
-    panels = _style.axes_for(given, len(chosen), (3.1, 2.6))
-    for index, (panel, effect) in enumerate(zip(panels, chosen, strict=True)):
+    if (
+        options.get("output") is None and len(ranking.outputs) > MOST_LINES
+    ):  # the same in all panels
+        strongest = _style.strongest_outputs(np.concatenate([c.values for c in chosen]), MOST_LINES)
+        options["output"] = [ranking.outputs[index] for index in strongest]
+        note = ", ".join(
+            filter(None, [note, _style.left_out(MOST_LINES, len(ranking.outputs), "outputs")])
+        )
+    given, width = options.pop("ax", axes), max(width_for(effect, 3.1) for effect in chosen)
+    panels = _style.axes_for(given, len(chosen), (width, 2.8), max(int(13 // width), 1))
+    for panel, effect in zip(panels, chosen, strict=True):
         curve(effect, ax=panel, **options)
-        if index and panel.get_legend() is not None:
-            panel.get_legend().remove()
-        if given is None and not panel.get_subplotspec().is_first_col():
+        if (place := panel.get_subplotspec()) and given is None and not place.is_first_col():
             panel.set_ylabel("")
-    limits = np.array([panel.get_ylim() for panel in panels])
-    for panel in panels:
-        panel.set_ylim(limits.min(), limits.max())
+    _keep_one_legend(panels)
+    _style.share_scale(panels, "y")
+    if note and given is None:
+        panels[0].figure.suptitle(note, fontsize="medium")
     return np.array(panels, object)
+
+
+def _keep_one_legend(panels: list["Axes"]) -> None:
+    """That of the panel at the top right, where it has room."""
+    keeper = max(
+        panels, key=lambda panel: (round(panel.get_position().y1, 2), panel.get_position().x1)
+    )
+    for panel in panels:
+        if panel is not keeper and (legend := panel.get_legend()) is not None:
+            legend.remove()

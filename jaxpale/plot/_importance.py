@@ -1,14 +1,43 @@
-"""Importances as bars, and over the steps of training."""
+"""Importances as bars."""
 
-from typing import Any
+import weakref
+from collections.abc import Hashable, Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from jaxpale._checks import check_choice
-from jaxpale._results.importance import Importance
+from jaxpale._results.base import find_output, units
+from jaxpale._results.baseline import Baseline
+from jaxpale._results.effects import Effects
+from jaxpale._results.importance import MEASURES, Importance
+from jaxpale._results.tables import number_format
 from jaxpale.plot import _style
 
-MAIN, TOTAL = _style.COLOURS[0], _style.COLOURS[3]
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+MOST_FEATURES = 100
+
+
+class Series(NamedTuple):
+    """One bar for each feature."""
+
+    name: str
+    colour: Any
+    alpha: float
+    values: dict[Hashable, float]
+    intervals: dict[Hashable, tuple[float, float]] | None
+
+
+class Drawn(NamedTuple):
+    series: list[Series]
+    features: list[Hashable]
+    artists: list["weakref.ref[Any]"]
+
+
+# What each axes shows, so that a later result's bars can join the right features.
+_drawn: "weakref.WeakKeyDictionary[Axes, Drawn]" = weakref.WeakKeyDictionary()
 
 
 def importance(
@@ -18,81 +47,188 @@ def importance(
     top: int | None = None,
     output: Any = None,
     level: float = 0.95,
+    color: Any = None,
+    label: str | None = None,
 ) -> Any:
-    """Sorted bars of main effect and total. The part of a total that shows is due to interactions.
+    """Each feature's total and main effect, as two bars. The total includes the main effect.
+
+    A second result on the same axes is matched to the first by the features' names.
 
     Args:
         result: What to draw.
         ax: Axes to draw on, one for each output shown.
-        top: Show only this many features.
-        output: The output to show, by name or position; all by default.
+        top: Show only this many features; by default up to 100.
+        output: The output or outputs to show, `"all"`, or `"overall"`. By default up to three
+            outputs get a panel each, on one scale, and more are shown overall.
         level: The coverage of the intervals, if the result has standard errors.
+        color: The colour of the total. The main effect gets a paler shade.
+        label: The result's name in the legend.
     """
-    outputs = _style.chosen_outputs(output, result.outputs)
-    measures = [("main", "main effect", MAIN)]
-    if result.total is not None:
-        measures.insert(0, ("total", "total", TOTAL))
-    values = {
-        name: _style.unstacked(getattr(result, name), result.outputs, 2) for name, *_ in measures
-    }
-    order = _style.largest(values[measures[0][0]][:, outputs].max(1), top)
-    names = [_style.shown(result.features[index]) for index in order]
-    size = (4 + 0.07 * max(map(len, names)), 1.2 + (0.28 if len(order) < 40 else 0.17) * len(order))
-    axes, places = _style.axes_for(ax, len(outputs), size, columns=3), np.arange(len(order))
-
-    for panel, index in zip(axes, outputs, strict=True):
-        bars = []
-        for name, _, colour in measures:
-            bars.append(panel.barh(places, values[name][order, index], 0.7, color=colour))
-            if result.stderr is not None:
-                ends = (getattr(end, name) for end in result.interval(level))
-                low, high = (_style.unstacked(end, result.outputs, 2)[order, index] for end in ends)
-                panel.hlines(places + (0.12 if name == "main" else -0.12), low, high, color="black")
-        panel.set_yticks(places, names, **_style.PLAIN)
-        panel.set(ylim=(len(order) - 0.4, -0.6), xlabel="importance, in units of the prediction")
-        _style.title_output(panel, result.outputs, index)
-    _style.legend(
-        axes[-1], bars[::-1], [label for _, label, *_ in measures[::-1]], loc="lower right"
+    outputs, overall = result.outputs, _style.wants_overall(output, result.outputs, ax)
+    result = result.overall if overall else result
+    indices = [0] if overall else _style.chosen_outputs(output, outputs)
+    measures = {"total": f"total ({result.rule} paths)"} if result.rule else {}
+    measures["main"] = "main effect alone"
+    by = _style.unstacked(getattr(result, next(iter(measures))), result.outputs, 2)[:, indices]
+    order = _style.largest(_style.together(by)[:, 0], MOST_FEATURES if top is None else top)
+    features = [result.features[index] for index in order]
+    axes = _style.axes_for(
+        ax, len(indices), _size(features, len(measures), len(indices)), columns=3
     )
+    for panel, index in zip(axes, indices, strict=True):
+        earlier = _earlier(panel)
+        colour = color or _style.COLOURS[len({str(own.colour) for own in earlier.series}) % 7]
+        series = [
+            _series(f"{label}: {name}" if label else name, colour, result, measure, index, level)
+            for measure, name in measures.items()
+        ]
+        series[-1] = series[-1]._replace(alpha=0.45 if len(series) > 1 else 1)
+        _draw(panel, series, features, result._link)
+        _style.title_output(panel, outputs, None if overall else index)
+    _finish(axes, _style.left_out(len(features), len(result.features), "features"))
     return _style.one_or_all(axes)
 
 
-def history(
-    result: Importance,
+def compare(
+    results: Mapping[Any, Importance | Effects | Baseline],
     *,
     ax: Any = None,
-    steps: Any = None,
     measure: str | None = None,
-    top: int | None = 7,
+    top: int | None = None,
     output: Any = None,
+    level: float = 0.95,
+    color: Any = None,
 ) -> Any:
-    """A line for each feature over the leading axis of a stacked result.
+    """Several results side by side, matched by the features' names. One that lacks a feature has no bar.
 
     Args:
-        result: Results stacked by `lax.scan`, `vmap` or `jax.tree.map`.
-        ax: Axes to draw on, one for each output shown.
-        steps: The step of each entry; 0, 1, ... by default.
-        measure: The field to draw; by default `"total"`, or else `"main"`.
-        top: Show only the features whose lines reach highest; None shows all.
-        output: The output to show, by name or position; all by default.
+        results: By their names in the legend. Baselines may be among them.
+        ax: The axes to draw on.
+        measure: The field to draw of each `Importance`; by default `"total"`, or else `"main"`.
+        top: Show only this many features; by default up to 100.
+        output: The output to show, by name or position; by default all together.
+        level: The coverage of the intervals, for results that have standard errors.
+        color: A list with a colour for each result.
     """
-    measure = measure or ("main" if result.total is None else "total")
-    check_choice("measure", measure, list(result._computed()))
-    values = _style.unstacked(getattr(result, measure), result.outputs, 3)
-    steps = np.arange(len(values)) if steps is None else np.asarray(steps)
-    outputs = _style.chosen_outputs(output, result.outputs)
-    order = _style.largest(np.nan_to_num(values[..., outputs]).max((0, 2)), top)
-    axes = _style.axes_for(ax, len(outputs), (6.5, 3.4), columns=2)
-    for panel, index in zip(axes, outputs, strict=True):
-        lines = [
-            panel.plot(steps, values[:, feature, index], **_style.line_style(place))[0]
-            # A feature keeps its colour between plots, whatever its rank.
-            for place, feature in zip(order.argsort().argsort(), order, strict=True)
-        ]
-        panel.set(xlabel="step", ylabel=f"{measure} importance", ylim=(0, None))
-        _style.title_output(panel, result.outputs, index)
-    names = [result.features[feature] for feature in order]
-    _style.legend(
-        axes[-1], lines, names, loc="upper left", bbox_to_anchor=(1, 1), ncols=1 + len(names) // 15
+    from matplotlib import colors
+
+    if not isinstance(results, Mapping) or not results:
+        raise TypeError("compare needs a dict of results, such as {'before': a, 'after': b}.")
+    colours = _style.COLOURS if color is None else [color] if colors.is_color_like(color) else color
+    series, links = [], set()
+    for place, (name, result) in enumerate(results.items()):
+        result = result.importance if isinstance(result, Effects) else result
+        if not isinstance(result, Importance | Baseline):
+            raise TypeError(
+                f"{name!r} is a {type(result).__name__}. Pass importances or baselines."
+            )
+        own = measure or ("total" if isinstance(result, Importance) and result.rule else "main")
+        check_choice(
+            "measure", own, list(result._computed()) if isinstance(result, Importance) else MEASURES
+        )
+        index = None if output is None else find_output(output, result.outputs)
+        series.append(
+            _series(_style.shown(name), colours[place % len(colours)], result, own, index, level)
+        )
+        links.add(result._link)
+    features = list(dict.fromkeys(feature for own in series for feature in own.values))
+    highest = np.array([max(own.values.get(feature, 0) for own in series) for feature in features])
+    kept = [
+        features[index] for index in _style.largest(highest, MOST_FEATURES if top is None else top)
+    ]
+    (ax,) = _style.axes_for(ax, 1, _size(kept, len(series), 1))
+    _draw(ax, series, kept, links.pop() if len(links) == 1 else None)
+    _finish([ax], _style.left_out(len(kept), len(features), "features"))
+    return ax
+
+
+def _series(
+    name: str,
+    colour: Any,
+    result: Importance | Baseline,
+    measure: str,
+    output: int | None,
+    level: float,
+) -> Series:
+    """Of one output, or if that is None of all together."""
+    if isinstance(result, Importance) and output is None:
+        result, output = result.overall, 0
+
+    def by_feature(array: Any) -> dict[Hashable, Any]:
+        values = _style.unstacked(array, result.outputs, 2)
+        column = _style.together(values)[:, 0] if output is None else values[:, output]
+        return dict(zip(result.features, column, strict=True))
+
+    if isinstance(result, Baseline):
+        return Series(name, colour, 1, by_feature(result.values), None)
+    intervals = None
+    if result.stderr is not None:
+        low, high = (by_feature(getattr(end, measure)) for end in result.interval(level))
+        intervals = {feature: (low[feature], high[feature]) for feature in low}
+    return Series(name, colour, 1, by_feature(getattr(result, measure)), intervals)
+
+
+def _size(features: list[Hashable], bars: int, panels: int) -> tuple[float, float]:
+    longest, row = max(len(_style.shown(name)) for name in features), 0.06 + 0.14 * bars
+    return (3.2 + 2.6 / panels + 0.075 * longest), 1.1 + row * len(features) * (
+        0.7 if len(features) > 30 else 1
     )
-    return _style.one_or_all(axes)
+
+
+def _earlier(ax: "Axes") -> Drawn:
+    """Nothing, if the axes have been cleared since."""
+    drawn = _drawn.get(ax)
+    if drawn is None or not any(drawn.artists[0]() is container for container in ax.containers):
+        return Drawn([], [], [])
+    return drawn
+
+
+def _draw(ax: "Axes", series: list[Series], features: list[Hashable], link: str | None) -> None:
+    earlier = _earlier(ax)
+    for reference in earlier.artists:
+        if (artist := reference()) is not None:
+            artist.remove()
+    series, features = (
+        [*earlier.series, *series],
+        list(dict.fromkeys([*earlier.features, *features])),
+    )
+    style = number_format(
+        np.array([value for own in series for value in own.values.values()]), digits=3
+    )
+    height, artists = 0.8 / len(series), list[Any]()
+    text: dict[str, Any] = {"textcoords": "offset points", "va": "center", "color": "0.25"}
+    text["fontsize"] = "x-small" if len(features) <= 30 else "xx-small"
+    for index, own in enumerate(series):
+        present = [feature for feature in features if feature in own.values]
+        y = (
+            np.array([features.index(feature) for feature in present])
+            - 0.4
+            + (index + 0.5) * height
+        )
+        ends = values = [own.values[feature] for feature in present]
+        artists.append(
+            ax.barh(y, values, height, color=own.colour, alpha=own.alpha, label=own.name)
+        )
+        if own.intervals is not None and present:
+            low, ends = map(
+                list, zip(*(own.intervals[feature] for feature in present), strict=True)
+            )
+            artists.append(ax.hlines(y, low, ends, color="black", linewidth=1))
+        for value, end, place in zip(values, ends, y, strict=True):
+            artists.append(ax.annotate(format(value, style), (end, place), (3, 0), **text))
+    small = {"fontsize": "small"} if len(features) > 30 else {}
+    ax.set_yticks(range(len(features)), list(map(_style.shown, features)), **_style.PLAIN, **small)
+    ax.set(ylim=(len(features) - 0.4, -0.6), xlabel=f"importance, in units of {units(link)}")
+    ax.set_xmargin(0.14)
+    ax.autoscale(axis="x")
+    ax.set_xlim(left=0, auto=None)
+    _drawn[ax] = Drawn(series, features, list(map(weakref.ref, artists)))
+
+
+def _finish(axes: list["Axes"], note: str | None) -> None:
+    _style.share_scale(axes, "x")
+    last = axes[min(len(axes), 3) - 1]
+    if (old := last.get_legend()) is not None:
+        old.remove()
+    series = _drawn[last].series
+    _style.legend(last, last.containers[-len(series) :], [own.name for own in series], note)

@@ -1,82 +1,133 @@
 """A pair's surface, and the matrix of pair importances."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxpale._results.base import units
 from jaxpale._results.interactions import Interactions, Surface
 from jaxpale.plot import _style
+from jaxpale.plot._axis import feature_axis, room_for
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 MOST_LINES = 7
 
 
-def surface(effect: Surface, *, ax: Any = None, joint: bool = False, output: Any = None) -> Any:
+def surface(
+    effect: Surface, *, ax: Any = None, joint: bool = False, output: Any = None, scale: str = "auto"
+) -> Any:
     """A pair's surface as a map, or as a line for each level of a feature with up to seven.
 
-    Crosses mark the cells that hold no data, where the surface is an extrapolation.
+    Crosses mark the cells, and the combinations of levels, that hold no data. There the surface is
+    an extrapolation.
 
     Args:
         effect: What to draw.
         ax: Axes to draw on, one for each output shown.
         joint: Draw the joint effect in place of the pure interaction.
-        output: The output to show, by name or position; all by default.
+        output: The output or outputs to show, or `"all"`. By default the three that vary most.
+        scale: As for [`curve`][jaxpale.plot.curve].
     """
     values = _style.unstacked(effect.joint if joint else effect.values, effect.outputs, 3)
     outputs = _style.chosen_outputs(output, effect.outputs)
-    axes = _style.axes_for(ax, len(outputs), (5.6, 3.8), columns=3)
-    levels = [np.inf if labels is None else len(labels) for labels in effect._labels]
+    if output is None:
+        outputs = _style.strongest_outputs(
+            values, _style.FEW_OUTPUTS if ax is None else np.size(ax)
+        )
+    counts = [len(labels or ()) for labels in effect._labels]
     # A constant feature has one edge, which makes one line and no cell.
-    levels = [1 if size == 1 else count for size, count in zip(values.shape, levels, strict=False)]
-    label = "joint effect" if joint else "interaction effect"
+    levels = [
+        1 if size == 1 else count or np.inf
+        for size, count in zip(values.shape, counts, strict=False)
+    ]
+    as_lines = min(levels) <= MOST_LINES
+    wide, high = (max(counts), 0) if as_lines else counts
+    axes = _style.axes_for(
+        ax, len(outputs), (room_for(wide, 4.6) + 1.2, room_for(high, 3.8)), columns=3
+    )
+    label = f"{'joint' if joint else 'interaction'} effect on {units(effect._link)}"
     for panel, index in zip(axes, outputs, strict=True):
-        if min(levels) <= MOST_LINES:
-            _lines(panel, effect, values[..., index], int(np.argmin(levels)))
+        if as_lines:
+            _lines(panel, effect, values[..., index], int(np.argmin(levels)), scale)
             panel.set_ylabel(label)
         else:
-            panel.figure.colorbar(
-                _map(panel, effect, values[..., index], joint), ax=panel, label=label
+            mesh = _map(
+                panel, effect, values[..., index], _colours(values[..., outputs], joint), scale
             )
+            panel.figure.colorbar(mesh, ax=panel, label=label)
         _style.title_output(panel, effect.outputs, index)
+    if as_lines:
+        _style.share_scale(axes, "y")
+    if (
+        output is None
+        and ax is None
+        and (note := _style.left_out(len(outputs), len(effect.outputs), "outputs"))
+    ):
+        axes[0].figure.suptitle(note, fontsize="medium")
     return _style.one_or_all(axes)
 
 
-def _axis(ax: Any, side: str, effect: Surface, which: int) -> np.ndarray:
+def _axis(ax: "Axes", side: str, effect: Surface, which: int, scale: str) -> np.ndarray:
     categorical = effect._labels[which] is not None
-    return _style.feature_axis(ax, side, effect.features[which], effect.grids[which], categorical)
+    return feature_axis(ax, side, effect.features[which], effect.grids[which], categorical, scale)
 
 
-def _mark_empty(ax: Any, x: np.ndarray, y: np.ndarray) -> None:
-    ax.plot(x, y, "x", color="0.25", markersize=3.5, markeredgewidth=0.7, gid="empty")
+def _mark_empty(ax: "Axes", x: np.ndarray, y: np.ndarray, size: float) -> Any:
+    return ax.plot(
+        x, y, "x", color="0.15", markersize=size, markeredgewidth=0.8, gid="empty", zorder=3
+    )[0]
 
 
 def _middles(points: np.ndarray) -> np.ndarray:
     return (points[1:] + points[:-1]) / 2
 
 
-def _lines(ax: Any, effect: Surface, values: np.ndarray, by: int) -> None:
-    x = _axis(ax, "x", effect, 1 - by)
-    values, counts = np.moveaxis(values, by, 0), np.moveaxis(np.asarray(effect.counts), by, 0)
+def _lines(ax: "Axes", effect: Surface, values: np.ndarray, by: int, scale: str) -> None:
+    x, values = _axis(ax, "x", effect, 1 - by, scale), np.moveaxis(values, by, 0)
     marker = "" if effect._labels[1 - by] is None else "o"
     lines = [
-        ax.plot(x, line, marker=marker, **_style.line_style(level), gid="curve")[0]
+        ax.plot(x, line, marker=marker, markersize=4, **_style.line_style(level), gid="curve")[0]
         for level, line in enumerate(values)
     ]
-    # A cell lies between two levels, and is marked on both of their lines.
-    level, bin = np.nonzero(counts == 0)
-    level, bin = np.r_[level, level + 1], np.r_[bin, bin]
-    _mark_empty(ax, _middles(x)[bin], _middles(values.T)[bin, level])
-    _style.legend(ax, lines, list(effect.grids[by]), title=_style.shown(effect.features[by]))
+    if effect._occurrences is not None:
+        level, point = np.nonzero(np.moveaxis(np.asarray(effect._occurrences), by, 0) == 0)
+        marks = _mark_empty(ax, x[point], values[level, point], 8)
+    else:  # a cell lies between two levels, and is marked on both of their lines
+        level, bin = np.nonzero(np.moveaxis(np.asarray(effect.counts), by, 0) == 0)
+        level, bin = np.r_[level, level + 1], np.r_[bin, bin]
+        marks = _mark_empty(ax, _middles(x)[bin], _middles(values.T)[bin, level], 4)
+    names, some = list(effect.grids[by]), len(level) > 0
+    _style.legend(
+        ax, lines + [marks] * some, names + ["no data"] * some, _style.shown(effect.features[by])
+    )
 
 
-def _map(ax: Any, effect: Surface, values: np.ndarray, joint: bool) -> Any:
-    x, y = _axis(ax, "x", effect, 0), _axis(ax, "y", effect, 1)
+def _colours(values: np.ndarray, joint: bool) -> dict[str, Any]:
     reach = np.abs(values).max() or 1
-    colours = {"cmap": "viridis"} if joint else {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach}
+    if joint:
+        return {"cmap": "viridis", "vmin": values.min(), "vmax": values.max()}
+    return {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach}
+
+
+def _map(
+    ax: "Axes", effect: Surface, values: np.ndarray, colours: dict[str, Any], scale: str
+) -> Any:
+    x, y = _axis(ax, "x", effect, 0, scale), _axis(ax, "y", effect, 1, scale)
     # Between levels there is nothing to interpolate.
-    shading = "gouraud" if effect._labels == (None, None) else "nearest"
-    mesh = ax.pcolormesh(x, y, values.T, shading=shading, rasterized=True, **colours)
-    down, across = np.nonzero(np.asarray(effect.counts) == 0)
-    _mark_empty(ax, _middles(x)[down], _middles(y)[across])
+    smooth = effect._labels == (None, None)
+    mesh = ax.pcolormesh(
+        x, y, values.T, shading="gouraud" if smooth else "nearest", rasterized=True, **colours
+    )
+    if effect._occurrences is not None:
+        down, across = np.nonzero(np.asarray(effect._occurrences) == 0)
+        _mark_empty(ax, x[down], y[across], 4)
+    else:
+        down, across = np.nonzero(np.asarray(effect.counts) == 0)
+        _mark_empty(ax, _middles(x)[down], _middles(y)[across], 3.5)
+    if len(down):
+        ax.set_title("crosses: no data", loc="right", fontsize="x-small")
     return mesh
 
 
@@ -87,21 +138,30 @@ def pairs(result: Interactions, *, ax: Any = None, top: int | None = 25, output:
         result: What to draw.
         ax: Axes to draw on, one for each output shown.
         top: Show only the features of the strongest pairs; None shows all.
-        output: The output to show, by name or position; all by default.
+        output: As for [`importance`][jaxpale.plot.importance].
     """
     from matplotlib import colormaps
 
-    values = _style.unstacked(result.pairs, result.outputs, 3)
-    outputs = _style.chosen_outputs(output, result.outputs)
-    order = _style.largest(np.nan_to_num(values[..., outputs]).max((1, 2)), top)
+    values, overall = (
+        _style.unstacked(result.pairs, result.outputs, 3),
+        _style.wants_overall(output, result.outputs, ax),
+    )
+    values = _style.together(values) if overall else values
+    outputs = [0] if overall else _style.chosen_outputs(output, result.outputs)
+    strongest = np.nan_to_num(_style.together(values[..., outputs])).max((1, 2))
+    order, highest = _style.largest(strongest, top), np.nan_to_num(values[..., outputs]).max() or 1
     names = [_style.shown(result.features[index], 24) for index in order]
     side = 2.2 + 0.2 * len(order) + 0.07 * max(map(len, names))
     axes = _style.axes_for(ax, len(outputs), (side + 1, side), columns=3)
     colours = colormaps["Blues"].with_extremes(bad="0.8")
+    label = "pair importance" + ("" if result._link is None else f", in {units(result._link)}")
     for panel, index in zip(axes, outputs, strict=True):
-        image = panel.imshow(values[np.ix_(order, order)][..., index], cmap=colours, vmin=0)
+        image = panel.imshow(
+            values[np.ix_(order, order)][..., index], cmap=colours, vmin=0, vmax=highest
+        )
         panel.set_xticks(range(len(order)), names, rotation=90, **_style.PLAIN)
         panel.set_yticks(range(len(order)), names, **_style.PLAIN)
-        panel.figure.colorbar(image, ax=panel, label="pair importance", shrink=0.8)
-        _style.title_output(panel, result.outputs, index)
+        panel.set_xlabel(_style.left_out(len(order), len(result.features), "features") or "")
+        panel.figure.colorbar(image, ax=panel, label=label, shrink=0.8)
+        _style.title_output(panel, result.outputs, None if overall else index)
     return _style.one_or_all(axes)

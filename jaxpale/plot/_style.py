@@ -1,23 +1,31 @@
-"""Colours, axes and labels that the figures share."""
+"""Colours, panels and legends that the figures share."""
 
 from collections.abc import Hashable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxpale._checks import check_count
+from jaxpale._data.names import as_list
+from jaxpale._engine.arrays import norm
 from jaxpale._results.base import by_output, find_output
+
+if TYPE_CHECKING:  # matplotlib is slow to import
+    from matplotlib.axes import Axes
 
 # The palette of Okabe and Ito, which readers with any common colour blindness can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#000000")
 DASHES = ("-", "--", ":", "-.")
 LONGEST_NAME = 36
-MOST_LEVEL_TICKS = 30
+FEW_OUTPUTS = 3  # each gets a panel by default
 # Users' text is never read as TeX.
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 
-def line_style(index: int) -> dict[str, Any]:
+def line_style(index: int, color: Any = None) -> dict[str, Any]:
+    """Lines that share a colour differ in their dashes."""
+    if color is not None:
+        return {"color": color, "linestyle": DASHES[index % len(DASHES)]}
     dashes = DASHES[index // len(COLOURS) % len(DASHES)]
     return {"color": COLOURS[index % len(COLOURS)], "linestyle": dashes}
 
@@ -25,13 +33,13 @@ def line_style(index: int) -> dict[str, Any]:
 def shown(name: Any, longest: int = LONGEST_NAME) -> str:
     """A name as typed, but with the middle of a long one left out."""
     if isinstance(name, float | np.floating):
-        name = f"{name:g}"
+        name = f"{name:g}" if abs(name) < 1e6 else f"{name:.15g}"
     text = "(missing)" if name is None else str(name)
     half = longest // 2
     return text if len(text) <= longest else f"{text[: half - 1]}…{text[-half:]}"
 
 
-def axes_for(ax: Any, count: int, size: tuple[float, float], columns: int = 4) -> list[Any]:
+def axes_for(ax: Any, count: int, size: tuple[float, float], columns: int = 4) -> list["Axes"]:
     """The axes that were given, or `count` new ones of this size in inches."""
     if ax is not None:
         given = list(np.ravel(np.array(ax, object)))
@@ -49,17 +57,39 @@ def axes_for(ax: Any, count: int, size: tuple[float, float], columns: int = 4) -
     return made
 
 
-def one_or_all(axes: list[Any]) -> Any:
+def one_or_all(axes: list["Axes"]) -> Any:
     return axes[0] if len(axes) == 1 else np.array(axes, object)
 
 
 def chosen_outputs(output: Any, outputs: Sequence[Hashable]) -> list[int]:
-    return list(range(len(outputs))) if output is None else [find_output(output, outputs)]
+    if output is None or (isinstance(output, str) and output == "all" and output not in outputs):
+        return list(range(len(outputs)))
+    keys = [output] if isinstance(output, tuple) and output in outputs else as_list(output)
+    return [find_output(key, outputs) for key in keys]
 
 
-def title_output(ax: Any, outputs: Sequence[Hashable], output: int) -> None:
+def wants_overall(output: Any, outputs: Sequence[Hashable], ax: Any) -> bool:
+    """By default many outputs are shown together, as are several that are given one axes."""
+    if output is not None:
+        return isinstance(output, str) and output == "overall" and output not in outputs
+    return len(outputs) > (FEW_OUTPUTS if ax is None else np.size(np.array(ax, object)))
+
+
+def strongest_outputs(values: np.ndarray, most: int) -> list[int]:
+    """Those of the last axis that vary most, in their own order."""
+    spread = np.ptp(np.nan_to_num(values).reshape(-1, values.shape[-1]), axis=0)
+    return sorted(largest(spread, most).tolist())
+
+
+def together(values: np.ndarray) -> np.ndarray:
+    """Importances over all outputs, with an axis of one output."""
+    return np.asarray(norm(values))[..., None]
+
+
+def title_output(ax: "Axes", outputs: Sequence[Hashable], output: int | None) -> None:
     if len(outputs) > 1:
-        ax.set_title(shown(outputs[output]), **PLAIN)
+        title = f"over all {len(outputs):,} outputs" if output is None else shown(outputs[output])
+        ax.set_title(title, **PLAIN)
 
 
 def unstacked(array: Any, outputs: Sequence[Hashable], axes: int) -> np.ndarray:
@@ -77,57 +107,46 @@ def largest(values: np.ndarray, top: int | None) -> np.ndarray:
     return np.argsort(-values, kind="stable")[: None if top is None else check_count("top", top)]
 
 
-def legend(ax: Any, handles: Sequence[Any], names: Sequence[Any], **options: Any) -> None:
-    drawn = ax.legend(handles, list(map(shown, names)), frameon=False, fontsize="small", **options)
+def left_out(kept: int, count: int, items: str) -> str | None:
+    return f"top {kept:,} of {count:,} {items}" if kept < count else None
+
+
+def share_scale(axes: Sequence["Axes"], side: str) -> None:
+    limits = np.array([getattr(ax, f"get_{side}lim")() for ax in axes])
+    for ax in axes:
+        getattr(ax, f"set_{side}lim")(limits.min(), limits.max())
+
+
+def legend(
+    ax: "Axes",
+    handles: Sequence[Any],
+    names: Sequence[Any],
+    title: str | None = None,
+    above: bool = False,
+    longest: int = LONGEST_NAME + 12,
+) -> None:
+    """Beside or above the axes, where it covers nothing. It keeps the entries that were there."""
+    labels = [shown(name, longest) for name in names]
+    if (old := ax.get_legend()) is not None:
+        kept = [(h, t.get_text()) for h, t in zip(old.legend_handles, old.get_texts(), strict=True)]
+        kept = [(handle, label) for handle, label in kept if label not in labels]
+        handles, labels = [*(k[0] for k in kept), *handles], [*(k[1] for k in kept), *labels]
+    place: dict[str, Any] = {
+        "loc": "upper left",
+        "bbox_to_anchor": (1, 1),
+        "ncols": 1 + len(labels) // 16,
+    }
+    if above:
+        place = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0.2}
+    drawn = ax.legend(
+        handles,
+        labels,
+        title=title,
+        frameon=False,
+        fontsize="small",
+        title_fontsize="small",
+        alignment="left",
+        **place,
+    )
     for text in (*drawn.get_texts(), drawn.get_title()):
         text.set(**PLAIN)
-
-
-def feature_axis(ax: Any, side: str, name: Hashable, grid: Any, categorical: bool) -> np.ndarray:
-    """Set up the x or y axis for a feature, and return where its grid points lie."""
-    axis, label, grid = getattr(ax, f"{side}axis"), shown(name), np.asarray(grid)
-    if categorical:
-        every = -(-len(grid) // MOST_LEVEL_TICKS)
-        names = [shown(level, 20) for level in grid[::every]]
-        slanted = side == "x" and sum(map(len, names)) + len(names) > 28
-        style = {"rotation": 90 if len(names) > 8 else 40, "ha": "right", "rotation_mode": "anchor"}
-        small = {"fontsize": "x-small"} if len(names) > 12 else {}
-        grid = np.arange(len(grid))
-        axis.set_ticks(grid[::every], names, **PLAIN, **(style if slanted else {}), **small)
-    elif grid.dtype.kind == "M":
-        from matplotlib import dates
-
-        locator = dates.AutoDateLocator(minticks=3, maxticks=6)
-        axis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
-        grid = dates.date2num(grid)
-    else:
-        if grid.dtype.kind == "m":
-            grid, label = grid / np.timedelta64(1, "h"), f"{label} (hours)"
-        grid = grid.astype(float)
-        if _is_skewed(grid):
-            _space_evenly(ax, side, grid)
-            label += " (quantile scale)"
-        elif (grid % 1 == 0).all():
-            axis.get_major_locator().set_params(integer=True)
-    axis.set_label_text(label, **PLAIN)
-    return grid
-
-
-def _is_skewed(edges: np.ndarray) -> bool:
-    """Whether most bins would be squeezed into a sliver of the axis."""
-    if len(edges) < 9:
-        return False
-    low, high = np.quantile(edges, [0.15, 0.85])
-    return bool(high - low < 0.15 * (edges[-1] - edges[0]))
-
-
-def _space_evenly(ax: Any, side: str, edges: np.ndarray) -> None:
-    # One far point at each end continues the outer bins, for the margins.
-    places = np.r_[-1e3, np.arange(len(edges)), len(edges) - 1 + 1e3]
-    steps = np.diff(edges)
-    values = np.r_[edges[0] - 1e3 * steps[0], edges, edges[-1] + 1e3 * steps[-1]]
-    functions = (lambda x: np.interp(x, values, places), lambda x: np.interp(x, places, values))
-    getattr(ax, f"set_{side}scale")("function", functions=functions)
-    ticks = edges[np.linspace(0, len(edges) - 1, 5).round().astype(int)]
-    digits = next((n for n in range(3, 17) if len({f"{t:.{n}g}" for t in ticks}) == 5), 17)
-    getattr(ax, f"set_{side}ticks")(ticks, [f"{float(f'{t:.{digits}g}'):.15g}" for t in ticks])

@@ -1,4 +1,4 @@
-"""The nodes of a tree at one depth: their regions, their cuts, and the choice of a column.
+"""The nodes of a compiled tree at one depth: their regions, their cuts, and the choice of a column.
 
 Bins of any size lie end to end in *slots*, so ties and unequal bins cost no padding, and a region
 is a run of slots. Every array here has an entry for each slot.
@@ -7,12 +7,13 @@ is a run of slots. Every array here has an entry for each slot.
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 from jax.typing import DTypeLike
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
 
-from jaxpale._ale.arrays import add_at, add_into, fraction_of, take
+from jaxpale._engine.arrays import add_into, fraction_of, take
 
 TIED_SCORES = 1e-5
 
@@ -114,7 +115,8 @@ class Tree(NamedTuple):
 
     def sums(self, regions: Regions, values: Array) -> Array:
         """From values by slot, their sums by region."""
-        return add_at(self.nodes * self.bins, self.region(regions), values)
+        size, region = self.nodes * self.bins, self.region(regions)
+        return jax.ops.segment_sum(values, region, size, indices_are_sorted=True)
 
     def best_by_sums(
         self, regions: Regions, dtype: DTypeLike, add_all: Callable[[Array, Array], Array]

@@ -1,6 +1,6 @@
-"""Connected paths: one tree that orders the members of all bins.
+"""The tree on XLA.
 
-One step of a loop cuts every node of a depth; `regions` has the layout of a depth.
+One step of a loop cuts every node of a depth; `nodes` has the layout of a depth.
 
 Each candidate column has a *list* of the members. In every list a region fills the same run of
 slots, sorted by that list's column. So a node's left side is a prefix of each of its runs, and
@@ -8,7 +8,7 @@ scoring all candidates of all nodes is one pass over the lists. After a cut, a s
 of each run restores the invariant, and nothing is sorted again.
 
 Splitting the lists is the dearest step. Once all regions are small `neighbours` takes over, unless
-the table is long or weighted.
+the table is long or weighted, or on an accelerator.
 """
 
 import functools
@@ -16,15 +16,16 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Float, Int
+from jax import Array, lax
+from jaxtyping import Float, Int
 
-from jaxpale._ale import neighbours, sorting
-from jaxpale._ale.arrays import accumulate, put, ratio, take
 from jaxpale._ale.bins import Members
-from jaxpale._ale.candidates import Shortlist
-from jaxpale._ale.regions import Regions, Tree, add_terms
 from jaxpale._ale.slabs import widths
+from jaxpale._engine import sorting, tuning
+from jaxpale._engine.arrays import accumulate, put, ratio, search, take
+from jaxpale._paths.tree import neighbours
+from jaxpale._paths.tree.nodes import Regions, Tree, add_terms
+from jaxpale._paths.tree.shortlist import Shortlist
 
 TERMS_AT_ONCE = 2**21  # all terms of the scores would take as much memory as the lists
 
@@ -36,7 +37,7 @@ class Depth(NamedTuple):
     lists: Array  # after the last step, still in the runs of `parents`
 
 
-def connected_order(
+def leaf_order(
     residual: Float[Array, " members"],
     members: Members,
     by_bin: Int[Array, " members"],
@@ -56,11 +57,12 @@ def connected_order(
     lists = take(put(by_bin, slot).reshape(-1, rows).T, candidates.order).reshape(count, -1)
     lists = sorting.group(lists.astype(jnp.uint32), bin, members.first)
     tree = Tree.over(bin, members.first, n_paths, paths, candidates.allowed)
+    sequential = tuning.current().sequential
     if weighted:
         choose = functools.partial(_by_width, tree, residual, take(widths(members), by_bin))
     else:
-        choose = functools.partial(_by_count, tree, residual)
-    if weighted or lists.size > neighbours.MOST_KEYS:
+        choose = functools.partial(_by_count if sequential else _by_running_sums, tree, residual)
+    if weighted or not sequential or lists.size > neighbours.MOST_KEYS:
         return take(by_bin, _descend(tree, lists, choose, until=0).order)
 
     parents, regions, order, lists = _descend(tree, lists, choose, until=neighbours.SMALL)
@@ -87,11 +89,15 @@ def _descend(
 
         def split(_: Array, lists: Array) -> Array:
             region = tree.region(children)
-            first = jnp.zeros(tree.nodes * tree.bins, jnp.int32).at[region].set(children.start)
+            first = jnp.zeros(tree.nodes * tree.bins, jnp.int32)
+            first = first.at[region].set(children.start, mode="drop")
             return sorting.split(lists, regions.start, put(chosen, region), first)
 
-        # A loop of one turn or none works in place, where `cond` would copy the lists.
-        lists = lax.fori_loop(jnp.int32(0), goes_on.astype(jnp.int32), split, lists)
+        if tuning.current().sequential:
+            # A loop of one turn or none works in place, where `cond` would copy the lists.
+            lists = lax.fori_loop(jnp.int32(0), goes_on.astype(jnp.int32), split, lists)
+        else:
+            lists = split(goes_on, lists)
         return goes_on, Depth(regions, children, jnp.where(regions.is_cut, chosen, order), lists)
 
     root = tree.root()
@@ -122,6 +128,17 @@ def _by_count(tree: Tree, residual: Array, regions: Regions, lists: Array) -> tu
     return tree.best_by_sums(regions, residual.dtype, add_all), cut
 
 
+def _by_running_sums(
+    tree: Tree, residual: Array, regions: Regions, lists: Array
+) -> tuple[Array, Array]:
+    """The same for an accelerator, where adding many terms into few totals is slow."""
+    cut = tree.cut(regions)
+    factor = 1 / jnp.where(regions.slot < cut, *regions.sides(cut, residual))
+    running = accumulate(take(residual, lists) * factor[None], axis=1)
+    bounds = search(tree.region(regions), jnp.arange(tree.nodes * tree.bins + 1, dtype=jnp.int32))
+    return tree.best(regions, jnp.diff(running[:, bounds], axis=1).T), cut
+
+
 def _by_width(
     tree: Tree, residual: Array, width: Array, regions: Regions, lists: Array
 ) -> tuple[Array, Array]:
@@ -135,7 +152,7 @@ def _by_width(
 
     (left_mean, has_left), (right_mean, has_right) = mean_of(left), mean_of(~left)
     best = tree.best(regions, jnp.where(has_left & has_right, left_mean - right_mean, 0))
-    goes_left = tree.sums(regions, take(left, (regions.slot, best)).astype(jnp.int32))
+    goes_left = tree.sums(regions, left[regions.slot, best].astype(jnp.int32))
     return best, regions.start + take(goes_left, tree.region(regions))
 
 

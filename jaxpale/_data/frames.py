@@ -1,0 +1,128 @@
+"""A pandas, polars or Arrow table as a source."""
+
+import sys
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import narwhals.stable.v2 as nw
+import numpy as np
+
+from jaxpale._data.columns import Column, nested_error, read_column
+from jaxpale._data.names import check_distinct
+
+
+def is_frame(value: object) -> bool:
+    return (
+        nw.dependencies.is_pandas_like_dataframe(value)
+        or nw.dependencies.is_pyarrow_table(value)
+        or isinstance(nw.from_native(value, pass_through=True), nw.DataFrame)  # type: ignore[call-overload]
+    )
+
+
+class FrameSource:
+    arrays = ()
+
+    def __init__(self, native: Any) -> None:
+        native = native.to_native() if isinstance(native, nw.DataFrame) else native
+        self.blank_lines = _blank_lines(native)
+        self.native = native = native[: -self.blank_lines] if self.blank_lines else native
+        self.is_pandas = nw.dependencies.is_pandas_like_dataframe(native)
+        names = native.column_names if hasattr(native, "column_names") else native.columns
+        self.labels: tuple[Hashable, ...] = tuple(names.tolist() if self.is_pandas else names)
+        self.named = True
+        check_distinct("X", self.labels)
+        if self.is_pandas:
+            # Any label and any index are allowed, so neither is used for lookup.
+            native = native.reset_index(drop=True).set_axis(range(native.shape[1]), axis=1)
+            swapped = {
+                i: d for i, d in enumerate(native.dtypes) if not getattr(d, "isnative", True)
+            }
+            if swapped:
+                native = native.astype({i: d.newbyteorder() for i, d in swapped.items()})
+        self.frame = nw.from_native(native, eager_only=True)
+        self.series = list(self.frame.iter_columns())
+        self.shape: tuple[int, int] = self.frame.shape
+        self.library: str | None = str(self.frame.implementation)
+
+    def column(self, index: int, name: Hashable, categorical: bool) -> Column:
+        series, declared = self.series[index], None
+        if (arrow := self._arrow(index)) is not None:
+            series, is_dictionary, declared = _decoded(arrow)
+            categorical |= is_dictionary
+        elif series.dtype in (nw.Categorical, nw.Enum):
+            categorical = True
+            if nw.is_ordered_categorical(series):
+                native = series.to_native()
+                declared = (native.cat.codes if self.is_pandas else native.to_physical()).to_numpy()
+        if series.dtype.is_nested():
+            return Column.opaque(len(series), nested_error(name))
+        missing = series.is_null().to_numpy().astype(bool)
+        present = (series.drop_nulls() if missing.any() else series).to_numpy()
+        declared = None if declared is None else declared[~missing]
+        return read_column(name, present, missing, categorical, declared)
+
+    def rebuild(self, rows: np.ndarray, moved: dict[int, np.ndarray]) -> Any:
+        if self.library == "polars":
+            swapped = [self.series[index][donors] for index, donors in moved.items()]
+            return self.frame[rows].with_columns(*swapped).to_native()
+        parts = [self._taken(index, moved.get(index, rows)) for index in range(self.shape[1])]
+        if not self.is_pandas:
+            return type(self.native).from_arrays(parts, schema=self.native.schema)
+        frame = nw.get_native_namespace(self.frame).concat(parts, axis=1)
+        return frame.set_axis(self.native.columns, axis=1)
+
+    def _taken(self, index: int, rows: np.ndarray) -> Any:
+        native, arrow = self.series[index].to_native(), self._arrow(index)
+        if arrow is not None and _is_view(arrow.type):  # which Arrow cannot take from
+            taken = _without_views(arrow).take(rows).cast(arrow.type)
+            return type(native)(type(native.array)(taken)) if self.is_pandas else taken
+        return native.take(rows).reset_index(drop=True) if self.is_pandas else native.take(rows)
+
+    def _arrow(self, index: int) -> Any:
+        """The column's Arrow array, if it has a type that needs decoding."""
+        native = self.series[index].to_native()
+        if self.is_pandas and hasattr(native.dtype, "pyarrow_dtype"):
+            native = native.array.__arrow_array__()
+        elif self.library != "pyarrow":
+            return None
+        is_dictionary = sys.modules["pyarrow"].types.is_dictionary(native.type)
+        return native if is_dictionary or _is_view(native.type) else None
+
+    def copy(self) -> "FrameSource":
+        duplicate = FrameSource(nw.from_native(self.native).clone().to_native())
+        duplicate.blank_lines = self.blank_lines
+        return duplicate
+
+    def __reduce__(self) -> tuple[Callable[..., Any], tuple[Any]]:
+        return FrameSource, (self.native,)
+
+
+def _is_view(kind: object) -> bool:
+    return str(kind) in ("string_view", "binary_view")
+
+
+def _without_views(array: Any) -> Any:
+    return array.cast("large_" + str(array.type)[:6]) if _is_view(array.type) else array
+
+
+def _decoded(array: Any) -> tuple[nw.Series[Any], bool, np.ndarray | None]:
+    """Plain values, whether they were a dictionary's, and their places in its order if it has one."""
+    if _is_view(array.type):
+        return nw.from_native(_without_views(array), series_only=True), False, None
+    arrow, places = sys.modules["pyarrow"], None
+    chunks = [_without_views(chunk.dictionary).take(chunk.indices) for chunk in array.chunks]
+    if array.type.ordered:
+        whole = array.chunks[0] if array.num_chunks == 1 else array.combine_chunks()
+        places = whole.indices.fill_null(0).to_numpy()
+    return nw.from_native(arrow.chunked_array(chunks), series_only=True), True, places
+
+
+def _blank_lines(native: Any) -> int:
+    """polars reads blank lines at the end of a file as rows of nulls, which other readers skip.
+
+    Such rows are null throughout, even in a column that has no other null.
+    """
+    if not nw.dependencies.is_polars_dataframe(native) or native.width < 2:
+        return 0
+    count = min(native.null_count().row(0))
+    return count if count and min(native.tail(count).null_count().row(0)) == count else 0

@@ -1,0 +1,66 @@
+"""Sorting for XLA on a CPU.
+
+XLA's CPU sort calls a comparator for every pair it looks at, at hundreds of nanoseconds an
+element. Our keys are small integers, or can be cut into them, so a counting sort in a scalar loop
+does the same at about ten. An accelerator would crawl through that loop.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxpale._engine.arrays import accumulate, add_at, take
+
+IN_CACHE = 2**16  # items
+
+
+def radix_sort(items: jax.Array, bits: jax.Array) -> jax.Array:
+    width = 11 if len(items) > 4096 else 8
+
+    def by_digit(items: jax.Array, shift: jax.Array) -> tuple[jax.Array, None]:
+        digit = ((bits >> shift) & (2**width - 1)).astype(jnp.int32)
+        first = accumulate(add_at(2**width, digit, jnp.ones_like(digit)))
+        return counting_sort(items[None], digit, first)[0], None
+
+    digits = -(-8 * bits.itemsize // width)
+    return lax.scan(by_digit, items, width * lax.iota(bits.dtype, digits))[0]
+
+
+def counting_sort(
+    lists: jax.Array, key: jax.Array, first: jax.Array, *, scattered: bool = True
+) -> jax.Array:
+    """Walk each list, and lay every item on the next free slot of pile `key[item]`.
+
+    XLA turns a loop into one native kernel only if a step touches under a kilobyte. So a step
+    reads and writes single numbers, and reads the pile's top again *after* raising it: using the
+    earlier read would make XLA copy all of `top` at each step, which is thirty times slower.
+
+    If a long list's items are `scattered` all over `key`, their piles are looked up beforehand: in
+    the loop, each step would wait out its own cache miss.
+    """
+
+    def read(array: jax.Array, index: jax.Array) -> jax.Array:
+        return lax.dynamic_index_in_dim(array, index, keepdims=False)
+
+    def sort_one(items: jax.Array) -> jax.Array:
+        in_turn = take(piles, items) if scattered and len(items) > IN_CACHE else None
+
+        def step(
+            state: tuple[jax.Array, jax.Array, jax.Array],
+        ) -> tuple[jax.Array, jax.Array, jax.Array]:
+            slot, laid, top = state
+            item = read(items, slot)
+            pile = read(piles, item) if in_turn is None else read(in_turn, slot)
+            top = lax.dynamic_update_index_in_dim(top, read(top, pile) + 1, pile, 0)
+            return slot + 1, lax.dynamic_update_index_in_dim(laid, item, read(top, pile), 0), top
+
+        start = (jnp.uint32(0), jnp.zeros_like(items), first.astype(jnp.uint32) - 1)
+        return lax.while_loop(lambda state: state[0] < len(items), step, start)[1]
+
+    def in_place(index: jax.Array, lists: jax.Array) -> jax.Array:
+        laid = sort_one(read(lists, index).astype(jnp.uint32))
+        return lax.dynamic_update_index_in_dim(lists, laid.astype(lists.dtype), index, 0)
+
+    # Unsigned indices need no check for being negative.
+    piles = key.astype(jnp.uint32)
+    return lax.fori_loop(0, len(lists), in_place, lists)

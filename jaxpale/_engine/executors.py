@@ -1,0 +1,218 @@
+"""Where the work runs: uncompiled, in compiled blocks, or inside the caller's trace.
+
+Work comes as *jobs*, features or pairs, and is done a *block* of jobs at a time, so that memory
+stays bounded. Each part of a block's work is a `Stage`.
+"""
+
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Callable, Hashable
+from typing import Any, Protocol, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import PyTree
+
+from jaxpale._engine import control, progress, tuning
+from jaxpale._engine.arrays import Array
+from jaxpale._engine.placement import AnyMesh, Team, device_count, on_mesh, replicate, to_host
+from jaxpale._engine.threads import in_threads
+from jaxpale._engine.tuning import Cost, Tuning
+
+T = TypeVar("T")
+Step = Callable[[Array], PyTree]  # from a block to its summaries
+Check = Callable[[np.ndarray, PyTree], None]  # sees each block's summaries, where they have values
+RETRIES = 8
+
+
+class Stage:
+    """A function with its first, static arguments. Equal stages share their compiled code."""
+
+    def __init__(self, function: Callable[..., Any], *static: Hashable) -> None:
+        self.function, self.static = function, static
+
+    def __call__(self, *arrays: PyTree) -> Any:
+        return self.function(*self.static, *arrays)
+
+    def __hash__(self) -> int:
+        return hash((self.function, self.static))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Stage) and vars(self) == vars(other)
+
+
+class Executor(Protocol):
+    @property
+    def team(self) -> Team:
+        """How a stage shares out the jobs of its block."""
+
+    def place(self, tree: T) -> T:
+        """Put arrays where the stages run, once and not for every block."""
+
+    def call(self, stage: Stage, *arrays: PyTree) -> Any:
+        """Run one stage."""
+
+    def run(
+        self, step_for: Callable[[int], Step], jobs: np.ndarray, cost: Cost, check: Check
+    ) -> Any:
+        """The stacked summaries of all jobs. `step_for(size)` is the step for blocks of a size."""
+
+    def fitted(self, work: Callable[[], T]) -> T:
+        """Do work that calls stages, in sizes that fit the platform and its memory."""
+
+    def fetch(self, tree: T) -> T:
+        """Arrays to assemble a result from: NumPy's, unless they are traced."""
+
+    def inspect(self, look: Callable[[Any], None], tree: PyTree) -> None:
+        """Show `look` the values of arrays, if they have values."""
+
+
+class _Eager:
+    """A Python loop over blocks, which can show progress and be interrupted."""
+
+    def fetch(self, tree: T) -> T:
+        return jax.tree.map(to_host, tree)
+
+    def inspect(self, look: Callable[[Any], None], tree: PyTree) -> None:
+        look(self.fetch(tree))
+
+    def _loop(self, step: Step, blocks: list[np.ndarray], threads: int, check: Check) -> Any:
+        parts = []
+        summaries = in_threads(lambda block: self.fetch(step(block)), blocks, threads)
+        with contextlib.closing(summaries):
+            for block, summary in zip(blocks, summaries, strict=True):
+                check(block, summary)
+                parts.append(summary)
+        return control.joined(parts)
+
+
+@dataclasses.dataclass(frozen=True)
+class Uncompiled(_Eager):
+    """NumPy in float64, for a small table, where compiling would take longer than computing."""
+
+    concurrent: bool  # whether the model may be called from several threads
+    team: Team = dataclasses.field(default_factory=Team)
+
+    def place(self, tree: T) -> T:
+        return self.fetch(tree)
+
+    def call(self, stage: Stage, *arrays: PyTree) -> Any:
+        with np.errstate(all="ignore"):  # as in XLA; values that are not finite are reported later
+            return stage(*arrays)
+
+    def run(
+        self, step_for: Callable[[int], Step], jobs: np.ndarray, cost: Cost, check: Check
+    ) -> Any:
+        size = min(max(tuning.BLOCK_CELLS // (4 * cost.cells), 1), len(jobs))
+        blocks = [jobs[start : start + size] for start in range(0, len(jobs), size)]
+        threads = tuning.CPU.threads if self.concurrent else 1
+        return self._loop(step_for(size), blocks, threads, check)
+
+    def fitted(self, work: Callable[[], T]) -> T:
+        return work()
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _compiled(stage: Stage, mesh: AnyMesh | None, sizes: Tuning, *arrays: PyTree) -> Any:
+    progress.say("compiling")
+    with tuning.using(sizes):
+        return on_mesh(stage, mesh)(*arrays)
+
+
+@dataclasses.dataclass(frozen=True)
+class Compiled(_Eager):
+    """XLA, one compiled program a stage, on a device or on all those of a mesh."""
+
+    device: jax.Device
+    mesh: AnyMesh | None = None
+    concurrent: bool = False  # work across devices must start in order
+
+    @property
+    def team(self) -> Team:
+        return Team.of(self.mesh)
+
+    def place(self, tree: T) -> T:
+        if self.mesh is not None:
+            return replicate(tree, self.mesh)
+        return jax.tree.map(lambda a: a if isinstance(a, jax.Array) else jax.device_put(a), tree)
+
+    def call(self, stage: Stage, *arrays: PyTree) -> Any:
+        result = _compiled(stage, self.mesh, tuning.current(), *self.place(arrays))
+        progress.say("")
+        return result
+
+    def run(
+        self, step_for: Callable[[int], Step], jobs: np.ndarray, cost: Cost, check: Check
+    ) -> Any:
+        blocks = _equal_blocks(jobs, cost, self.mesh)
+        threads = tuning.current().threads if self.concurrent else 1
+        summaries = self._loop(step_for(blocks.shape[1]), list(blocks), threads, check)
+        return control.entry(summaries, slice(len(jobs)))
+
+    def fitted(self, work: Callable[[], T]) -> T:
+        sizes = tuning.of_device(self.device)
+        if jax.process_count() > 1:  # all processes must run the same programs
+            with tuning.using(sizes):
+                return jax.block_until_ready(work())
+        sizes = tuning.within_free_memory(sizes, self.device)
+        while True:
+            try:
+                with tuning.using(sizes):
+                    return jax.block_until_ready(work())
+            except (RuntimeError, ValueError) as error:
+                if "RESOURCE_EXHAUSTED" not in str(error):
+                    raise
+                if sizes.shrunk == RETRIES:
+                    error.add_note("Smaller blocks did not fit either. Explain a sample of rows.")
+                    raise
+            sizes = sizes.halved()._replace(shrunk=sizes.shrunk + 1)
+
+
+@dataclasses.dataclass(frozen=True)
+class Traced:
+    """Inside the caller's `jit`, `vmap` or `grad`: a `lax.map` over the same blocks."""
+
+    mesh: AnyMesh | None
+
+    @property
+    def team(self) -> Team:
+        return Team.of(self.mesh)
+
+    def place(self, tree: T) -> T:
+        # Or XLA would spend long folding the constants of closed-over data.
+        return lax.optimization_barrier(jax.tree.map(jnp.asarray, tree))
+
+    def call(self, stage: Stage, *arrays: PyTree) -> Any:
+        # Not through a cache: equal programs may still have different derivative rules.
+        return on_mesh(stage, self.mesh)(*jax.tree.map(jnp.asarray, arrays))
+
+    def run(
+        self, step_for: Callable[[int], Step], jobs: np.ndarray, cost: Cost, check: Check
+    ) -> Any:
+        blocks = _equal_blocks(jobs, cost, self.mesh)
+        step = step_for(blocks.shape[1])
+        if len(blocks) == 1:
+            return step(jnp.asarray(blocks[0]))
+        # A backward pass recomputes each block, except for its orders.
+        policy = jax.checkpoint_policies.save_only_these_names(control.KEPT)
+        summaries = lax.map(jax.checkpoint(step, policy=policy, prevent_cse=False), blocks)
+        return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[: len(jobs)], summaries)
+
+    def fitted(self, work: Callable[[], T]) -> T:
+        return tuning.for_either_platform(work)
+
+    def fetch(self, tree: T) -> T:
+        return tree
+
+    def inspect(self, look: Callable[[Any], None], tree: PyTree) -> None:
+        """Traced arrays have no values yet."""
+
+
+def _equal_blocks(jobs: np.ndarray, cost: Cost, mesh: AnyMesh | None) -> np.ndarray:
+    """The jobs in blocks of one size, with the last job repeated to fill the last block."""
+    size = tuning.current().block_size(len(jobs), cost, device_count(mesh))
+    index = np.minimum(np.arange(len(jobs) + -len(jobs) % size), len(jobs) - 1)
+    return jobs[index].reshape(-1, size, *jobs.shape[1:])

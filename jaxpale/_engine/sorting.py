@@ -1,0 +1,128 @@
+"""Stable sorting and grouping, for NumPy, XLA on a CPU, and accelerators. All give one order."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.custom_batching import sequential_vmap
+from jaxtyping import Int, Integer, Real
+
+from jaxpale._engine import tuning
+from jaxpale._engine.arrays import Array, accumulate, add_at, counting, namespace, put, sum_by, take
+from jaxpale._engine.counting_sort import counting_sort, radix_sort
+
+Lists = Integer[Array, "lists items"]
+
+
+@functools.lru_cache(maxsize=2)
+def shuffled(rows: int) -> np.ndarray:
+    """The fixed pseudo-random order that breaks ties; tables are often sorted by the response."""
+    # NumPy never changes the stream of RandomState.
+    order = np.random.RandomState(0).permutation(rows)
+    order.flags.writeable = False
+    return order
+
+
+def first_slots(key: Int[Array, " items"], groups: int) -> Int[Array, " bounds"]:
+    """Where each group starts once items are grouped by `key`, and where the last one ends."""
+    if namespace(key) is np:
+        return accumulate(np.bincount(key, minlength=groups))
+    ones = jnp.ones(len(key), jnp.int32)
+    sequential = tuning.current().sequential
+    return accumulate(add_at(groups, key, ones) if sequential else sum_by(key, ones, groups))
+
+
+def group(lists: Lists, key: Int[Array, " items"], first: Int[Array, " bounds"]) -> Lists:
+    """Group each list, a permutation of the items, by `key[item]`, keeping its order otherwise."""
+    if namespace(lists, key) is np:
+        short = key.astype(np.min_scalar_type(len(first)))  # NumPy has a counting sort for these
+        return np.stack([take(items, take(short, items).argsort(stable=True)) for items in lists])
+    if tuning.current().sequential:
+        # Batched, the scalar loop would become a gather and a scatter for every item.
+        return sequential_vmap(counting_sort)(lists, key, first)
+    return _sort_by(lists, key)
+
+
+def split(
+    lists: Lists,
+    old_start: Int[Array, " items"],
+    part: Int[Array, " items"],
+    first: Int[Array, " parts"],
+) -> Lists:
+    """Part every run of the lists in two, keeping their order otherwise. For XLA alone.
+
+    `old_start[slot]` is where the run that holds this slot starts, the same in all lists.
+    `first[part[item]]` is where the item's part will start: the same slot for the left part.
+    """
+    if tuning.current().sequential:
+        return sequential_vmap(lambda *args: counting_sort(*args, scattered=False))(
+            lists, part, first
+        )
+    return _split_by_running_sums(lists, old_start, part, first)
+
+
+def sort(items: Int[Array, " items"], values: Real[Array, " items"]) -> Int[Array, " items"]:
+    """Reorder a permutation by `values[item]`, stably, with NaN last."""
+    if namespace(items, values) is np:
+        return take(items, stable_order(np.asarray(take(values, items))))
+    by_bits = sequential_vmap(radix_sort) if tuning.current().sequential else _sort_by
+    return by_bits(items, _sortable_bits(jnp.asarray(values)))
+
+
+def sort_rows(values: Real[Array, "rows length"]) -> Int[Array, "rows length"]:
+    """A stable `argsort` of each row."""
+    xp = namespace(values)
+    if xp is np or not tuning.current().sequential:
+        order = xp.argsort(values, axis=1, stable=True)
+        return order if xp is np else order.astype(jnp.int32)
+    (rows, length), item = values.shape, counting(values.size, values)
+    first = counting(rows + 1, values) * length
+    return group(sort(item, values.ravel())[None], item // length, first).reshape(rows, -1) % length
+
+
+def stable_order(values: np.ndarray) -> np.ndarray:
+    """NumPy's stable `argsort`, several times faster: value and place sort as one integer."""
+    if values.dtype == np.float32:
+        bits = np.where(np.isnan(values), np.float32(np.nan), values + np.float32(0)).view(np.int32)
+        key, place = (bits ^ ((bits >> 31) & 0x7FFFFFFF)).astype(np.int64), np.arange(len(values))
+    else:
+        place = np.argsort(values)
+        ordered = values[place]
+        rises = (ordered[1:] != ordered[:-1]) & (ordered[:-1] == ordered[:-1])
+        if rises.all():
+            return place
+        key = np.cumulative_sum(rises, dtype=np.int64, include_initial=True)
+    key <<= 32
+    key |= place
+    key.sort()
+    return key & 0xFFFFFFFF
+
+
+def _sortable_bits(values: jax.Array) -> jax.Array:
+    """Unsigned integers in the same order as `values`."""
+    values = lax.stop_gradient(values)
+    unsigned = np.dtype(f"uint{8 * max(4, values.dtype.itemsize)}")
+    sign = unsigned.type(1 << (8 * unsigned.itemsize - 1))
+    if jnp.issubdtype(values.dtype, jnp.unsignedinteger):
+        return values.astype(unsigned)
+    if jnp.issubdtype(values.dtype, jnp.integer):
+        return values.astype(f"int{8 * unsigned.itemsize}").view(unsigned) ^ sign
+    bits = values.astype(f"float{8 * unsigned.itemsize}").view(unsigned)
+    bits = jnp.where(values == 0, sign, jnp.where(bits >= sign, ~bits, bits | sign))
+    return jnp.where(jnp.isnan(values), ~unsigned.type(0), bits)
+
+
+def _sort_by(items: Array, key: Array) -> Array:
+    return lax.sort((take(key, items), items), num_keys=1, is_stable=True)[1]
+
+
+def _split_by_running_sums(lists: Array, old_start: Array, part: Array, first: Array) -> Array:
+    target = take(take(first, part), lists)
+    goes_right = target != old_start[None]
+    rights = accumulate(goes_right.astype(jnp.int32), axis=1)[:, :-1]
+    rights -= rights[:, old_start]
+    slot = jnp.arange(lists.shape[1], dtype=jnp.int32)[None]
+    moved = jnp.where(goes_right, target + rights, slot - rights)
+    return jax.vmap(put)(moved, lists)

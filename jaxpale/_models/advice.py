@@ -1,0 +1,135 @@
+"""The remedies for the usual ways in which a model fails."""
+
+import re
+import traceback
+from collections.abc import Hashable, Sequence
+from typing import NoReturn
+
+import jax
+import numpy as np
+
+from jaxpale import _checks
+from jaxpale._data.prepared import Prepared
+from jaxpale._models.adapted import Adapted
+from jaxpale._models.readout import PredictionError
+
+NEEDS_VALUES = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.NonConcreteBooleanIndexError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+)
+_MISSING_ARGUMENT = re.compile(
+    r"missing \d+ required [\w-]+ arguments?: (.*)|(Parameter \S+ must be)"
+)
+_ON_AT_EVALUATION = ("deterministic", "use_running_average", "inference", "eval", "test")
+
+
+def is_from_flax(error: BaseException) -> bool:
+    return type(error).__module__.startswith("flax")
+
+
+def raise_with_remedy(error: Exception, adapted: Adapted, data: Prepared) -> NoReturn:
+    if is_from_flax(error):
+        error.add_note(
+            "jaxpale needs a model that changes no state and draws no random numbers. Pass an nnx "
+            "module itself and not a function that calls it, or put the model in eval mode, as "
+            "with kwargs={'train': False}."
+        )
+    elif isinstance(error, NEEDS_VALUES):
+        error.add_note("JAX cannot trace this model. Outside jit, backend='host' can run it.")
+    elif isinstance(error, TypeError | ValueError) and (
+        lack := _MISSING_ARGUMENT.search(str(error))
+    ):
+        names = re.findall(r"['\"](\w+)['\"]", lack[0])
+        kwargs = {name: name in _ON_AT_EVALUATION for name in names}
+        raise TypeError(
+            f"The model needs more arguments: {error}. Pass options such as kwargs={kwargs}, "
+            "weights as params=, and several arrays of rows as a tuple X."
+        ) from error
+    elif adapted.kind != "host" and _takes_one_row(adapted, data):
+        raise PredictionError(
+            "The model seems to take one row, but jaxpale calls it with a batch of rows. Pass "
+            "jax.vmap(model)."
+        ) from error
+    if data.layout.text and adapted.kind == "unknown":
+        error.add_note(f"If this is a JAX model: {text_error(data)}")
+    raise error
+
+
+def _takes_one_row(adapted: Adapted, data: Prepared) -> bool:
+    packing = data.layout.packing
+    if packing is None:
+        return False
+    rows = packing.unpack(tuple(np.zeros(kind.shape, kind.dtype) for kind in packing.batch(2)))
+    try:
+        with jax.transfer_guard("allow"):
+            return 0 < np.ndim(jax.vmap(adapted.function)(rows)) <= 2
+    except Exception:
+        return False
+
+
+def more_telling(on_host: Exception, in_jax: Exception) -> Exception:
+    """Of a function's errors on both backends, that of the one that it was written for.
+
+    That is the one in which it came further before it failed.
+    """
+    if isinstance(on_host, PredictionError) or isinstance(in_jax, NEEDS_VALUES):
+        return on_host
+    frames = [frame for frame, _ in traceback.walk_tb(on_host.__traceback__)]
+    through_jax = any(_package(frame.f_globals) == "jax" for frame in frames[-1:])
+    further = _progress(in_jax) > _progress(on_host)
+    shown, other = (in_jax, on_host) if through_jax or further else (on_host, in_jax)
+    if str(other) != str(shown):
+        form = "the table as it was passed" if other is on_host else "a JAX array"
+        shown.add_note(f"With {form}, it raised {type(other).__name__}: {str(other)[:200]}")
+    return shown
+
+
+def _package(names: dict[str, object]) -> str:
+    return str(names.get("__name__")).partition(".")[0]
+
+
+def _progress(error: Exception) -> list[int]:
+    """The instruction that each of the user's own functions had reached."""
+    reached, entry = [], error.__traceback__
+    while entry is not None:
+        if _package(entry.tb_frame.f_globals) not in (
+            "jax",
+            "jaxpale",
+            "numpy",
+            "pandas",
+            "polars",
+        ):
+            reached.append(entry.tb_lasti)
+        entry = entry.tb_next
+    return [2**31] if isinstance(error, PredictionError) else reached
+
+
+def text_error(data: Prepared) -> TypeError:
+    return TypeError(
+        f"This model takes numbers, but X holds strings or times in "
+        f"{_checks.listing(data.layout.text)}. Code them as numbers, and list the unordered ones "
+        "in categorical."
+    )
+
+
+def warn_of_merged(columns: Sequence[Hashable]) -> None:
+    _checks.warn(
+        f"float32 cannot tell some edges of {_checks.listing(columns)} apart, so their local "
+        "effects are lost. Centre those columns, or set jax_enable_x64."
+    )
+
+
+def warn_of_32_bits(columns: Sequence[Hashable]) -> None:
+    _checks.warn(
+        f"The model predicts otherwise in JAX's 32 bits than from the 64-bit values of "
+        f"{_checks.listing(columns)}. Centre or recode the large ones, or set jax_enable_x64."
+    )
+
+
+def warn_of_two_meanings() -> None:
+    _checks.warn(
+        "The model predicts otherwise from a JAX array than from the table as it was passed, and "
+        "these options need JAX. Write it for arrays, set jax_enable_x64, or pass backend='host'."
+    )

@@ -1,0 +1,179 @@
+"""Set a model up on the host or in JAX, and choose the executor that goes with it."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpale._data.matrix import as_numbers, merged_columns
+from jaxpale._data.prepared import Prepared, table_of, with_arrays
+from jaxpale._data.sources import ArraySource, Source
+from jaxpale._engine import control, placement, tuning
+from jaxpale._engine.executors import Compiled, Executor, Traced, Uncompiled
+from jaxpale._engine.placement import AnyMesh
+from jaxpale._models import advice, probe
+from jaxpale._models.adapted import Adapted, Function
+from jaxpale._models.host import HostFunction, HostPredictor
+from jaxpale._models.jax_model import CompiledAlone, JaxModel, as_floats
+from jaxpale._models.predictor import Facts, Run
+from jaxpale._models.probe import Probe
+from jaxpale._models.program import matmul_precision, trace
+from jaxpale._models.readout import Readout
+from jaxpale._models.traced import TracedPredictor
+
+SMALL_WORK = 2**20  # local effects, up to which NumPy is done before XLA would have compiled
+CHUNK = 512  # rows, for a model that is compiled alone
+
+
+class Setting(NamedTuple):
+    """The checked options that both backends share."""
+
+    readout: Readout
+    batch_size: int | None
+    precision: str | None
+    mesh: AnyMesh | None
+    traced: bool
+    work: int  # about the local effects to summarise, for one output
+
+
+def choose_executor(
+    data: Prepared, setting: Setting, outputs: int, weights: Any, concurrent: bool
+) -> Executor:
+    """By the arguments alone, never by what ran before, so that a call always gives one result."""
+    mesh = setting.mesh or placement.explicit_mesh((weights, data))
+    if setting.traced:
+        return Traced(mesh)
+    devices = placement.devices_of((weights, data)) or {tuning.default_device()}
+    device = mesh.devices.flat[0] if isinstance(mesh, jax.sharding.Mesh) else min(devices, key=str)
+    alone = mesh is None and len(devices) == 1 and jax.sharding.get_abstract_mesh().empty
+    is_raw = data.original is not None and control.engine_of(data) is np
+    if alone and is_raw and tuning.is_cpu(device) and setting.work * outputs <= SMALL_WORK:
+        return Uncompiled(concurrent)
+    return Compiled(device, mesh, concurrent and alone)
+
+
+class HostCall(NamedTuple):
+    """A model's first call on real rows."""
+
+    callee: HostFunction
+    source: Source
+    probe: Probe
+    sample: np.ndarray
+    dtype: np.dtype
+    through_jax: bool
+
+
+def call_on_host(adapted: Adapted, data: Prepared, setting: Setting, rows: Probe) -> HostCall:
+    assert data.original is not None
+    source, plain = data.original.source, adapted.on_host or adapted.function
+    if not adapted.takes_frames:
+        if data.layout.text:
+            raise advice.text_error(data)
+        source = ArraySource(as_numbers(source, data.original.floats, slice(None), np.dtype(float)))
+
+    def function(table: Any) -> Any:
+        with matmul_precision(setting.precision), jax.transfer_guard("allow"):
+            return plain(table)
+
+    returned = probe.unchanging(lambda: function(source.rebuild(rows.rows, {})))
+    callee = HostFunction(function, setting.readout.settled(returned, len(rows.rows)))
+    dtype = callee.readout.matrix(returned, len(rows.rows)).dtype
+    dtype = dtype if jnp.issubdtype(dtype, jnp.floating) else np.dtype(float)
+    through_jax = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(returned))
+    return HostCall(callee, source, rows, callee.read(returned, len(rows.rows)), dtype, through_jax)
+
+
+def on_host(first: HostCall, adapted: Adapted, data: Prepared, setting: Setting) -> Run:
+    assert data.original is not None and first.callee.readout.names is not None
+    rows, pick, outputs = first.probe.rows, first.probe.pick, first.callee.readout.names
+    again = first.callee(first.source.rebuild(rows[pick], {}), len(pick))
+    probe.warn_of_batch_dependence(first.sample[pick], again, first.dtype)
+    if first.through_jax and (merged := merged_columns(data)):
+        advice.warn_of_merged(merged)
+    executor = choose_executor(data, setting, len(outputs), None, concurrent=False)
+    predictor = HostPredictor(
+        first.callee,
+        first.source,
+        data.original.stand_in,
+        data.layout.variables.of_column,
+        table_of(data),
+        len(outputs),
+        setting.batch_size or tuning.host_batch_size(first.source.shape[1]),
+    )
+    floats, sample = jax.dtypes.canonicalize_dtype(float), first.sample[: first.probe.spread]
+    readout, classes = first.callee.readout, adapted.classes
+    classes = (
+        classes if len(classes or ()) == readout.width and not callable(readout.output) else None
+    )
+    own = (
+        tuple(classes[column] for column in readout.columns or range(len(classes)))
+        if classes
+        else ()
+    )
+    facts = Facts("host", outputs, classes, readout.link, floats, first.dtype, sample, own)
+    placed = with_arrays(dataclasses.replace(data, x=None), executor.place)
+    return Run(placed, predictor, executor, facts)
+
+
+class JaxTrace(NamedTuple):
+    """A model's first trace."""
+
+    model: JaxModel
+    weights: list[Any]
+    widest: int  # numbers that its widest array holds for a row
+    facts: Facts
+
+
+def trace_in_jax(function: Function, data: Prepared, setting: Setting) -> JaxTrace:
+    packing, rows, settled = data.layout.packing, probe.size(data, setting.batch_size), []
+    if packing is None:
+        raise advice.text_error(data)
+
+    def first_look(x: Any) -> Any:
+        returned = function(packing.unpack(x))
+        settled.append(setting.readout.settled(returned, rows))
+        return settled[0].finish(as_floats(settled[0].matrix(returned, rows)))
+
+    program, weights = trace(first_look, packing.batch(rows), setting.precision)
+    (readout,), dtype = settled, program.result_type.dtype
+    arrays = list(program.arrays_of_rows(rows))
+    computed = [
+        a.dtype for a in arrays[len(program.inputs) :] if jnp.issubdtype(a.dtype, jnp.floating)
+    ]
+    coarsest = max([*computed, dtype], key=lambda dtype: float(jnp.finfo(dtype).eps))
+    facts = Facts("jax", readout.names or (), None, readout.link, dtype, coarsest, None)
+    widest = max(-(-array.size // rows) for array in arrays)
+    return JaxTrace(JaxModel(function, packing, readout, setting.precision), weights, widest, facts)
+
+
+def in_jax(first: JaxTrace, data: Prepared, setting: Setting) -> tuple[Run, CompiledAlone | None]:
+    """The run, and unless it is traced, the model compiled for a few rows."""
+    model, weights, widest, facts = first
+    setting = setting._replace(traced=setting.traced or placement.is_traced(weights))
+    executor = choose_executor(data, setting, len(facts.outputs), weights, concurrent=True)
+    if isinstance(executor, Uncompiled):
+        chunk = min(setting.batch_size or tuning.CPU.batch_size(widest), CHUNK)
+        alone, source = CompiledAlone(model, chunk, looped=True), ArraySource(data.x)
+        owners = np.take(data.layout.variables.of_column, np.concatenate(model.packing.columns))
+        most = tuning.host_batch_size(source.shape[1]) // chunk * chunk or chunk
+        on_numpy = HostPredictor(
+            alone, source, None, tuple(owners.tolist()), table_of(data), len(facts.outputs), most
+        )
+        return Run(data, on_numpy, executor, facts), alone
+
+    assert isinstance(executor, Compiled | Traced)
+    few = (
+        None
+        if setting.traced
+        else CompiledAlone(model, probe.size(data, setting.batch_size), False)
+    )
+    data, own = with_arrays(data, executor.place), executor
+    if (typed := placement.explicit_mesh(weights)) is not None:
+        around = functools.partial(placement.data_parallel, weights=weights, mesh=typed)
+        model, own = dataclasses.replace(model, around=around), dataclasses.replace(own, mesh=None)
+        widest = -(-widest // typed.size)
+    predictor = TracedPredictor(model, data, own, own.mesh, widest, setting.batch_size)
+    return Run(data, predictor, executor, facts), few

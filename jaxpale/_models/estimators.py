@@ -1,0 +1,141 @@
+"""Estimators in the style of scikit-learn, and boosters: which of their outputs are quantities."""
+
+import json
+import sys
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import narwhals.stable.v2 as nw
+import numpy as np
+
+from jaxpale import _checks
+from jaxpale._data.frames import is_frame
+from jaxpale._models.adapted import Adapted, Function, Given, holds_jax_arrays, is_from
+
+NAME_ATTRIBUTES = (
+    "feature_names_in_",
+    "feature_name_",
+    "feature_names_",
+    "feature_names",
+    "feature_name",
+)
+SCORES = ("predict_proba", "decision_function", "transform")
+
+
+def estimator(given: Given) -> Adapted | None:
+    model = given.model
+    if not (hasattr(model, "predict") and (hasattr(model, "fit") or not callable(model))):
+        return None
+    if given.params is not None and callable(model):
+        return None
+    given.refuse_params()
+    classes = _classes(model)
+    if hasattr(model, "predict_proba"):
+        function = _on_table(given, model, model.predict_proba)
+        return Adapted(function, "host", outputs=classes, classes=classes, second_of_two=True)
+    if is_from(model, "xgboost", "Booster"):
+        return Adapted(_on_table(given, model, _xgboost_scores(model)), "host")
+    if _gives_labels(model) and hasattr(model, "decision_function"):
+        names = classes[1:] if classes is not None and len(classes) == 2 else classes
+        return Adapted(_on_table(given, model, model.decision_function), "host", outputs=names)
+    if _gives_labels(model) and _kind(model) != "clusterer":
+        raise TypeError(
+            f"model is a {type(model).__name__} with no predict_proba or decision_function, and "
+            "class labels have no variance. Pass lambda X: model.predict(X) == label, for one class."
+        )
+    _warn_of_labels(model)
+    return Adapted(_on_table(given, model, model.predict), "host")
+
+
+def method_of_estimator(given: Given) -> Adapted | None:
+    owner, name = getattr(given.model, "__self__", None), getattr(given.model, "__name__", "")
+    is_booster = is_from(owner, "lightgbm", "Booster") or is_from(owner, "xgboost", "Booster")
+    if (
+        given.params is not None
+        or not (hasattr(owner, "fit") or is_booster)
+        or holds_jax_arrays(owner)
+    ):
+        return None
+    if name == "predict" and not given.kwargs:
+        _warn_of_labels(owner)
+    classes = _classes(owner) if name.endswith("_proba") else None
+    return Adapted(_on_table(given, owner, given.model), "host", outputs=classes, classes=classes)
+
+
+def _kind(model: Any) -> str | None:
+    try:
+        return model.__sklearn_tags__().estimator_type
+    except (AttributeError, TypeError):
+        return getattr(model, "_estimator_type", None)
+
+
+def _classes(model: Any) -> tuple[Hashable, ...] | None:
+    """None also for a classifier of several targets."""
+    classes = getattr(model, "classes_", None)
+    if classes is None or len(classes) == 0 or np.ndim(classes[0]) > 0:
+        return None
+    return tuple(np.asarray(classes).tolist())
+
+
+def _gives_labels(model: Any) -> bool:
+    if is_from(model, "catboost", "CatBoost") and not hasattr(model, "predict_proba"):
+        return False  # its predict gives raw scores
+    return _kind(model) in ("classifier", "clusterer", "outlier_detector") or bool(_classes(model))
+
+
+def _warn_of_labels(model: Any) -> None:
+    """Two classes make an indicator, which is a quantity."""
+    if _gives_labels(model) and len(_classes(model) or ()) != 2:
+        scores = [f"model.{name}" for name in SCORES if hasattr(model, name)]
+        _checks.warn(
+            f"{type(model).__name__}.predict returns labels, which are not quantities, so these "
+            f"importances depend on how they are numbered. Pass "
+            f"{scores[0] if scores else 'lambda X: model.predict(X) == label'} as the model."
+        )
+
+
+def _xgboost_scores(booster: Any) -> Callable[..., Any]:
+    """A booster's own predict takes only its private matrix type, and may give class numbers."""
+    learner = json.loads(booster.save_config())["learner"]
+    margin = learner["objective"]["name"] in ("multi:softmax", "binary:hinge")
+
+    def predict(table: Any, **options: Any) -> Any:
+        if learner["gradient_booster"]["name"] == "gblinear":
+            matrix = sys.modules["xgboost"].DMatrix(table)
+            return booster.predict(matrix, **{"output_margin": margin, **options})
+        kind = "margin" if margin else "value"
+        return booster.inplace_predict(table, **{"predict_type": kind, **options})
+
+    return predict
+
+
+def _on_table(given: Given, model: Any, method: Callable[..., Any]) -> Function:
+    known, call = _known_names(model), given.calling(method)
+    return lambda table: call(_in_order(table, known))
+
+
+def _known_names(model: Any) -> list[str]:
+    for attribute in NAME_ATTRIBUTES:
+        names = getattr(model, attribute, None)
+        names = names() if callable(names) else names
+        if isinstance(names, list | tuple | np.ndarray):
+            return [_plain(name) for name in names]
+    return []
+
+
+def _plain(name: Hashable) -> str:
+    return str(name).replace(" ", "_")  # as LightGBM stores it
+
+
+def _in_order(table: Any, known: list[str]) -> Any:
+    """A frame with the columns that the model was fitted on, in the model's order."""
+    if not known or not is_frame(table):
+        return table
+    labels = list(table.column_names if is_from(table, "pyarrow", "Table") else table.columns)
+    label_of = {_plain(label): label for label in labels}
+    if list(label_of) == known or sorted(map(_plain, labels)) != sorted(set(known)):
+        return table
+    ordered = [label_of[name] for name in known]
+    return (
+        table[ordered] if nw.dependencies.is_pandas_like_dataframe(table) else table.select(ordered)
+    )

@@ -1,0 +1,165 @@
+"""Neural networks of Flax, Haiku, Keras and PyTorch. None of these libraries is imported first here."""
+
+import dataclasses
+import functools
+import inspect
+import itertools
+import sys
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpale._models.adapted import Adapted, Function, Given, is_from
+
+
+def _in_jax(function: Function) -> Adapted:
+    return Adapted(function, "jax", takes_frames=False)
+
+
+def _owner(function: Any) -> Any:
+    while isinstance(function, functools.partial):
+        function = function.func
+    return getattr(function, "__self__", None)
+
+
+def _as_variables(params: Any) -> Any:
+    bare = isinstance(params, Mapping) and params and not {"params", "batch_stats"} & set(params)
+    return {"params": params} if bare else params
+
+
+def linen(given: Given) -> Adapted | None:
+    model, params = given.model, given.params
+    if is_from(model, "flax.linen", "Module"):
+        if params is not None:
+            return _in_jax(given.calling(model.apply, _as_variables(params)))
+        if model.scope is None:
+            raise TypeError("A linen module holds no weights. Pass them as params=variables.")
+        return _in_jax(given.calling(model))
+    if params is not None and is_from(_owner(model), "flax.linen", "Module"):
+        return _in_jax(given.calling(model, _as_variables(params)))
+    return None
+
+
+def nnx(given: Given) -> Adapted | None:
+    module, method = given.model, "__call__"
+    if is_from(module, "flax.nnx", "TrainState"):
+        fields = (f.name for f in dataclasses.fields(module) if f.name != "opt_state")
+        parts = (getattr(module, name) for name in fields)
+        states = [part for part in parts if is_from(part, "flax.nnx", "State")]
+        module = sys.modules["flax.nnx"].merge(module.graphdef, *states)
+    elif given.params is None and is_from(getattr(module, "__self__", None), "flax.nnx", "Module"):
+        module, method = module.__self__, module.__name__
+    elif not is_from(module, "flax.nnx", "Module"):
+        return None
+    given.refuse_params()
+    library = sys.modules["flax.nnx"]
+    copy = library.clone(module)
+    copy.eval()
+    graph, state = library.split(copy)
+    # Fresh variables for each call, which may be traced and may update them.
+    return _in_jax(
+        lambda table: given.calling(getattr(library.merge(graph, state, copy=True), method))(table)
+    )
+
+
+def train_state(given: Given) -> Adapted | None:
+    state = given.model
+    if not (hasattr(state, "apply_fn") and hasattr(state, "params")):
+        return None
+    given.refuse_params()
+    variables = _as_variables(state.params)
+    if getattr(state, "batch_stats", None):
+        variables = {**variables, "batch_stats": state.batch_stats}
+    as_flax = given.calling(state.apply_fn, variables)
+    if is_from(_owner(state.apply_fn), "flax.linen", "Module") or variables is state.params:
+        return _in_jax(as_flax)
+    if (of_haiku := haiku(Given(state.apply_fn, state.params, given.kwargs))) is not None:
+        return of_haiku
+
+    def predict(table: Any) -> Any:
+        """Any other function gets the parameters as the state holds them, if it takes those."""
+        try:
+            return given.calling(state.apply_fn, state.params)(table)
+        except Exception as error:
+            try:
+                return as_flax(table)
+            except Exception:
+                raise error from None
+
+    return _in_jax(predict)
+
+
+def haiku(given: Given) -> Adapted | None:
+    kinds = ("Transformed", "TransformedWithState")
+    transformed = any(is_from(given.model, "haiku", kind) for kind in kinds)
+    apply = given.model.apply if transformed else given.model
+    if not transformed and not str(getattr(apply, "__module__", "")).startswith("haiku"):
+        return None
+    if given.params is None:
+        raise TypeError(
+            "A Haiku function holds no weights. Pass params=params, or params=(params, state)."
+        )
+    takes = inspect.signature(apply).parameters
+    key = [jax.random.key(0)] if "rng" in takes else []
+    if "state" not in takes:
+        return _in_jax(given.calling(apply, given.params, *key))
+    both = given.params if isinstance(given.params, tuple | list) else (given.params, {})
+    with_state = given.calling(apply, *both, *key)
+    return _in_jax(lambda table: with_state(table)[0])
+
+
+def keras(given: Given) -> Adapted | None:
+    model = given.model
+    if not is_from(model, "keras", "Model"):
+        return None
+    library = sys.modules["keras"]
+    if type(model).predict is not library.Model.predict:
+        return None
+    given.refuse_params()
+
+    def inputs(table: Any) -> Any:
+        return list(table) if isinstance(table, tuple) else table
+
+    def predict(table: Any) -> Any:
+        options = {key: value for key, value in given.kwargs.items() if key != "training"}
+        return model.predict(inputs(table), **{"verbose": 0, "batch_size": 1024, **options})
+
+    if library.backend.backend() != "jax" or not model.built:
+        return Adapted(predict, "host")
+    parts = model.trainable_variables, model.non_trainable_variables
+    weights = [[variable.value for variable in part] for part in parts]
+
+    def stateless(table: Any) -> Any:
+        options = {"training": False, **given.kwargs}
+        return model.stateless_call(*weights, inputs(table), **options)[0]
+
+    return Adapted(stateless, "jax", on_host=predict)
+
+
+def torch(given: Given) -> Adapted | None:
+    module = given.model if is_from(given.model, "torch.nn", "Module") else _owner(given.model)
+    if not is_from(module, "torch.nn", "Module"):
+        return None
+    given.refuse_params()
+    library = sys.modules["torch"]
+    held = list(itertools.chain(module.parameters(), module.buffers()))
+    floats = next((t.dtype for t in held if t.is_floating_point()), library.get_default_dtype())
+
+    def tensor(array: np.ndarray) -> Any:
+        dtype = floats if array.dtype.kind == "f" else None
+        return library.as_tensor(array, dtype=dtype, device=held[0].device if held else None)
+
+    def predict(table: Any) -> Any:
+        modes = [(part, part.training) for part in module.modules()]
+        try:
+            module.eval()
+            with library.no_grad():
+                return given.calling(given.model)(jax.tree.map(tensor, table))
+        finally:
+            for part, training in modes:  # parents first, as each sets its children too
+                if part.training != training:
+                    part.train(training)
+
+    return Adapted(predict, "host", takes_frames=False)

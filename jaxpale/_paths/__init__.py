@@ -1,0 +1,1 @@
+"""The path rules: each puts a bin's members, or its slabs, in an order."""

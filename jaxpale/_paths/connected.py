@@ -1,0 +1,61 @@
+"""Connected paths (CPALE): members that are alike in the other columns share a path."""
+
+import numpy as np
+from jaxtyping import PyTree
+
+from jaxpale import _checks
+from jaxpale._ale.bins import Shape
+from jaxpale._ale.feature import LocalEffects, Order
+from jaxpale._data.prepared import Layout
+from jaxpale._engine import control
+from jaxpale._engine.arrays import Array, namespace
+from jaxpale._paths.rule import PathRule
+from jaxpale._paths.tree import compiled, shortlist, uncompiled
+
+
+def _list_entries(layout: Layout, shape: Shape) -> int:
+    return layout.rows * (shape.visits - 1) * min(len(layout.variables.names) - 1, shortlist.MOST)
+
+
+class Connected(PathRule):
+    name = "connected"
+    follows_partners = True
+
+    def check(self, layout: Layout) -> None:
+        entries = max(_list_entries(layout, shape) for shape in set(layout.shapes))
+        if entries > _checks.MAX_LIST_ENTRIES:
+            raise ValueError(
+                f"Connected paths on {layout.rows:,} rows need lists of {entries:,} entries, over "
+                f"the limit of {_checks.MAX_LIST_ENTRIES:,}. Explain a sample, or pass "
+                "paths='guided'."
+            )
+
+    def scratch(self, layout: Layout, shape: Shape) -> int:
+        variables = len(layout.variables.names)
+        ranks = layout.rows * (shape.visits - 1) * variables * shortlist.is_wide(variables)
+        return 32 * _list_entries(layout, shape) + 12 * ranks
+
+    @staticmethod
+    def order(effects: LocalEffects, evidence: PyTree) -> Order:
+        """One tree serves all bins. A node splits on the column m with the largest
+
+        sum over bins of |mean local effect left of the cut - mean on the right|.
+        """
+        members, bins, by_bin = effects.members, effects.bins, effects.by_bin
+
+        def grow() -> Array:
+            assert effects.table.partners is not None
+            residual = members.centred(effects.values)
+            others = shortlist.choose(
+                bins.variable, residual, members, by_bin, effects.table.partners
+            )
+            tree = uncompiled if namespace(residual) is np else compiled
+            weighted, paths = effects.table.weight is not None, effects.shape.paths
+            return tree.leaf_order(residual, members, by_bin, others, bins.n_paths, paths, weighted)
+
+        if effects.keeps_paths:
+            return Order(control.kept_for_gradient(grow()))
+        # With one bin every order gives the same total.
+        return Order(
+            control.kept_for_gradient(control.shortcut(bins.n_bins <= 1, lambda: by_bin, grow))
+        )

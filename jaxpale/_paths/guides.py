@@ -1,0 +1,241 @@
+"""Guides: rows that travel along a feature while their other columns change as little as they can.
+
+A guide is given in each window by a donor row for each variable. All arithmetic is in float32, on
+sums that are exact, so that every engine and device places the same guides.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxpale._ale.bins import Bins, Members, Shape, members_of, windows_of
+from jaxpale._ale.partners import Partners, rank_stride
+from jaxpale._engine import control, sorting
+from jaxpale._engine.arrays import (
+    Array,
+    accumulate,
+    add_at,
+    as_index,
+    at_least,
+    counting,
+    fraction_of,
+    namespace,
+    put_into,
+    ratio,
+    search,
+    sum_by,
+    take,
+    take_at,
+)
+
+MOST_NUMERIC_GUIDES = 64
+SAMPLE = 8_192  # members whose other columns are counted
+CLASSES, TEST_CLASSES = 32, 8
+ODDS_AT_ONCE = 2**19
+F32 = np.float32
+
+
+class Guides(NamedTuple):
+    donors: Int[Array, "windows guides variables"]
+    window: Int[Array, " bins"]  # counting only the windows that have a bin
+
+
+class Sample(NamedTuple):
+    row: Int[Array, " sample"]
+    window: Int[Array, " sample"]
+    weight: Float[Array, " sample"]  # whole numbers
+    effective: Float[Array, ""]  # members for each unit of weight
+
+
+def most_guides(shape: Shape) -> int:
+    return shape.paths if shape.visits == 3 else min(shape.paths, MOST_NUMERIC_GUIDES)
+
+
+def most_windows(shape: Shape) -> int:
+    return min(shape.windows, shape.bins)
+
+
+def guide_count(bins: Bins, shape: Shape) -> Array:
+    """G: min(L, 64) for a numeric feature, and L for a categorical one."""
+    return namespace(bins.n_paths).minimum(bins.n_paths, most_guides(shape))
+
+
+def place_guides(bins: Bins, shape: Shape, partners: Partners, weight: Array | None) -> Guides:
+    xp, rows, windows = namespace(bins.bin), len(bins.bin), most_windows(shape)
+    members = members_of(bins, shape, xp.ones(rows, F32) if weight is None else weight.astype(F32))
+    listed = members.grouped(members.like_rows(as_index(xp.asarray(sorting.shuffled(rows)))))
+    window = _windows(members, bins, shape)
+    seed = take(listed, _seed_slots(members, listed, bins, shape, weight is not None))
+    home, seed = take(window, xp.minimum(take(members.bin, seed), shape.bins - 1)), seed % rows
+    sample = _sample(members, listed, window, rows, weight is not None)
+    counted = xp.asarray(rows if weight is None else (weight > 0).sum()).astype(F32)
+
+    variable = counting(len(partners.order), seed)
+    is_other = partners.allowed & (variable != bins.variable)
+    donors = xp.broadcast_to(seed[None, :, None], (windows, len(seed), len(variable)))
+    has_order = put_into(is_other, partners.unordered, False)
+    donors = _keep_ranks(donors, seed, home, sample, partners, has_order, counted)
+    if len(partners.unordered):
+        donors = _keep_levels(donors, seed, home, sample, partners, is_other)
+    return Guides(donors, window)
+
+
+def _windows(members: Members, bins: Bins, shape: Shape) -> Int[Array, " bins"]:
+    xp = namespace(members.bin)
+    window = windows_of(sum_by(members.bin, members.weight, shape.bins), shape.windows)
+    starts = (xp.diff(window) > 0) & (counting(shape.bins, window)[1:] < bins.n_bins)
+    return accumulate(as_index(starts))
+
+
+def _seed_slots(members: Members, listed: Array, bins: Bins, shape: Shape, weighted: bool) -> Array:
+    """The slots of G evenly spaced members, numbered in a fixed pseudo-random order."""
+    xp, count = namespace(listed), guide_count(bins, shape)
+    key = _hashed(counting(most_guides(shape), listed), 0)
+    before = (key[None] < key[:, None]) & (counting(len(key), listed) < count)[None]
+    number, last = (
+        xp.minimum(as_index(before.sum(1)), count - 1),
+        xp.maximum(members.first[-2] - 1, 0),
+    )
+    if not weighted:
+        ends = [fraction_of(members.first[-2], number + end, count)[0] for end in (0, 1)]
+        return xp.minimum(ends[0] + (ends[1] - ends[0]) // 2, last)
+    running = xp.cumsum(take(members.counted_weight, listed))
+    share = (number.astype(F32) + F32(0.5)) / count.astype(F32)
+    return xp.minimum(search(running, share * running[-1], "right"), last)
+
+
+def _sample(members: Members, listed: Array, window: Array, rows: int, weighted: bool) -> Sample:
+    """All members, or evenly spaced ones if there are many."""
+    xp, total = namespace(listed), members.first[-2]
+    index = counting(min(len(listed), SAMPLE), listed)
+    slot = xp.where(total > SAMPLE, fraction_of(total, index, SAMPLE)[0], index)
+    member = take(listed, slot)
+    weight = take(members.counted_weight, member)
+    if weighted:  # whole numbers, whose sums are the same in any order
+        weight = xp.round(weight * ratio(F32(2**22), weight.sum()))
+    own = take(window, xp.minimum(take(members.bin, member), members.bins - 1))
+    return Sample(member % rows, own, weight, ratio(weight.sum(), (weight * weight).sum()))
+
+
+def _counts(
+    sample: Sample, classes: Int[Array, "sample columns"], windows: int, size: int
+) -> Array:
+    """The sample's weight by column, window and class."""
+    xp, columns = namespace(classes), classes.shape[1]
+    cell = classes + (sample.window * size)[:, None]
+    cell += (counting(columns, classes) * (windows * size))[None]
+    weight = xp.broadcast_to(sample.weight[:, None], cell.shape)
+    return add_at(columns * windows * size, cell.ravel(), weight.ravel()).reshape(
+        columns, windows, size
+    )
+
+
+def _moves(
+    counts: Float[Array, "columns windows classes"], sample: Sample
+) -> Bool[Array, " columns"]:
+    """Whether Pearson's chi-square exceeds f + 3 sqrt(2f), for f > 0 degrees of freedom."""
+    xp, by_window, by_class = namespace(counts), counts.sum(2), counts.sum(1)
+    expected = by_window[:, :, None] * ratio(by_class, by_class.sum(1, keepdims=True))[:, None]
+    statistic = ratio((counts - expected) ** 2, expected).sum((1, 2)) * sample.effective
+    freedom = xp.maximum(((by_window > 0).sum(1) - 1) * ((by_class > 0).sum(1) - 1), 0).astype(F32)
+    return (freedom > 0) & (statistic > freedom + 3 * xp.sqrt(2 * freedom))
+
+
+def _keep_ranks(
+    donors: Array,
+    seed: Array,
+    home: Array,
+    sample: Sample,
+    partners: Partners,
+    has_order: Array,
+    counted: Array,
+) -> Array:
+    """A column that has an order keeps its rank within the window."""
+    xp, windows, stride = namespace(seed), len(donors), rank_stride(len(partners.rank))
+
+    def in_classes(rank: Array) -> tuple[Array, Array]:
+        """A rank's class, and how far into it the rank lies."""
+        place = (rank.astype(F32) + F32(0.5)) * (F32(stride * CLASSES) / counted)
+        own = xp.minimum(as_index(place), CLASSES - 1)
+        return own, xp.minimum(place - own.astype(F32), 1)
+
+    counts = _counts(sample, in_classes(take(partners.rank, sample.row))[0], windows, CLASSES)
+    moves = has_order & _moves(
+        counts.reshape(len(counts), windows, TEST_CLASSES, -1).sum(3), sample
+    )
+    column = at_least(moves)
+    if len(column) == 0:
+        return donors
+    # By window, guide and column. `below` has each window's weight below each class.
+    below = accumulate(take(counts, column), axis=2).ravel()
+    window = counting(windows, seed)[:, None, None]
+
+    def start_of(window: Array) -> Array:
+        return (counting(len(column), seed)[None, None] * windows + window) * (CLASSES + 1)
+
+    own, depth = in_classes(take(partners.rank, seed)[None][..., column])
+    at_home = start_of(home[None, :, None])
+    low, high = take(below, at_home + own), take(below, at_home + own + 1)
+    share = ratio(low + depth * (high - low), take(below, at_home + CLASSES))
+    total = take(below, start_of(window) + CLASSES)
+    wanted = xp.minimum(share * total, total * F32(1 - 2**-20))
+    reached = xp.broadcast_to(start_of(window), wanted.shape)
+    for step in (16, 8, 4, 2, 1):  # a binary search for the class
+        reached = reached + step * as_index(take(below, reached + step) <= wanted)
+    low, high = take(below, reached), take(below, reached + 1)
+    place = (reached - start_of(window)).astype(F32) + ratio(wanted - low, high - low)
+    place = xp.minimum(as_index(place * (counted / CLASSES)), as_index(counted) - 1)
+    stays = (window == home[None, :, None]) | (total == 0) | ~take(moves, column)[None, None]
+    moved = xp.where(stays, seed[None, :, None], take_at(partners.order, column[None, None], place))
+    if len(column) == len(moves):
+        return moved.astype(donors.dtype)
+    return put_into(donors, (slice(None), slice(None), column), moved)
+
+
+def _keep_levels(
+    donors: Array, seed: Array, home: Array, sample: Sample, partners: Partners, is_other: Array
+) -> Array:
+    """A guide at level c stays if u p(c) <= q(c). Otherwise it picks by the odds max(q - p, 0)."""
+    xp, (windows, guides, _) = namespace(seed), donors.shape
+    guide = counting(guides, seed)
+
+    def of_column(column: tuple[Array, Array, Array]) -> Array:
+        variable, level, level_donor = column
+        counts = _counts(
+            sample, as_index(take(level, sample.row))[:, None], windows, partners.levels
+        )
+        shares, own = ratio(counts[0], counts[0].sum(1, keepdims=True)), take(level, seed)
+        u, v = (_uniform(guide + (2 * variable + draw) * 65_536) for draw in (0, 1))
+
+        def in_windows(there: Array) -> Array:
+            odds = xp.cumsum(xp.maximum(there[:, None] - take(shares, home)[None], 0), axis=2)
+            picked = as_index((odds <= v[None, :, None] * odds[..., -1:]).sum(2))
+            stays = ((u * take_at(shares, home, own))[None] <= there[:, own]) | (odds[..., -1] == 0)
+            new = take(level_donor, xp.minimum(picked, partners.levels - 1))
+            return xp.where(stays, seed[None], new)
+
+        def staying() -> Array:
+            return xp.broadcast_to(seed[None], (windows, guides))
+
+        moves = take(is_other, variable) & _moves(counts, sample)[0]
+        at_once = max(ODDS_AT_ONCE // (guides * partners.levels), 1)
+        return control.either(
+            moves, lambda: control.in_batches(in_windows, shares, at_once), staying
+        )
+
+    columns = partners.unordered, partners.level, partners.level_donor
+    moved = xp.moveaxis(control.for_each(of_column, columns), 0, -1)
+    return put_into(donors, (slice(None), slice(None), partners.unordered), moved)
+
+
+def _hashed(number: Array, salt: int) -> Array:
+    """Distinct 32-bit numbers in no visible order: the finaliser of MurmurHash3."""
+    bits = number.astype(np.uint32) + np.uint32((0x9E3779B9 * (salt + 1)) % 2**32)
+    bits = (bits ^ (bits >> 16)) * np.uint32(0x85EBCA6B)
+    bits = (bits ^ (bits >> 13)) * np.uint32(0xC2B2AE35)
+    return bits ^ (bits >> 16)
+
+
+def _uniform(number: Array) -> Array:
+    return ((_hashed(number, 1) >> 9).astype(F32) + F32(0.5)) * F32(2**-23)

@@ -1,0 +1,75 @@
+"""The two ways to local effects. Each is set up for a run, and then serves blocks of jobs."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from jaxpale._ale import slopes
+from jaxpale._ale.bins import Shape, select, weight_or_ones
+from jaxpale._ale.differences import central_differences, moves_to_edges, passes_of
+from jaxpale._ale.feature import Table
+from jaxpale._engine import control
+from jaxpale._engine.arrays import Array, namespace, take
+from jaxpale._engine.executors import Stage
+from jaxpale._models.predictor import Model, Run
+
+Measure = Callable[[Array], Float[Array, "jobs *steps rows outputs"]]
+
+
+class ByDifferences:
+    def __init__(self, run: Run) -> None:
+        self.run = run
+
+    def for_blocks(self, shapes: tuple[Shape, ...], size: int) -> Measure:
+        stage, rows = Stage(_differences, shapes), self.run.data.layout.rows
+        return self.run.predictor.bind(stage, size * passes_of(shapes), rows)
+
+
+class ByGradient(ByDifferences):
+    """One backward pass serves all features. Categorical and discrete ones keep differences."""
+
+    def __init__(self, run: Run) -> None:
+        super().__init__(run)
+        self.slopes = run.predictor.slopes()
+
+    def for_blocks(self, shapes: tuple[Shape, ...], size: int) -> Measure:
+        (shape,), layout = shapes, self.run.data.layout
+        if shape.visits == 3:
+            return super().for_blocks(shapes, size)
+        assert layout.packing is not None
+        real = [jnp.issubdtype(dtype, jnp.floating) for dtype in layout.packing.kinds]
+        has_slope = np.take(real, layout.packing.matrix_of_column)
+        columns = tuple(
+            column if has_slope[column] else -1 for column in layout.variables.first_columns
+        )
+        bound = self.run.predictor.bind(Stage(_gradients, shape, columns), 2, layout.rows)
+        return lambda block: bound(block, self.slopes)
+
+
+def _differences(shapes: tuple[Shape, ...], model: Model, table: Table, block: Array) -> Array:
+    return central_differences(model.moved(*moves_to_edges(table.bins, block, shapes)), shapes)
+
+
+def _gradients(
+    shape: Shape, columns: tuple[int, ...], model: Model, table: Table, block: Array, slope: Array
+) -> Array:
+    """`columns` has each variable's column, or -1 if it holds whole numbers, which have no slope."""
+    xp = namespace(slope)
+
+    def one(job: Array) -> Array:
+        bins = select(table.bins, job[0], shape)
+        column = take(xp.asarray(columns, np.int32), bins.variable)
+
+        def from_slopes() -> Array:
+            weight = weight_or_ones(table.weight, bins, slope)
+            return slopes.local_effects(take(slope, column), bins, shape, weight)[None]
+
+        return control.either(
+            bins.smooth & (column >= 0),
+            from_slopes,
+            lambda: _differences((shape,), model, table, job[None])[0],
+        )
+
+    return control.for_each(one, block)
