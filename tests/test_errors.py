@@ -141,7 +141,7 @@ BAD_MODELS = [
         {"link": "log", "backend": "host"},
         "link='log' needs predictions of 0 or more",
     ),
-    (lambda X: 1e30 * X[:, 0], {}, "overflow float32. Rescale"),
+    (lambda X: 1e60 * np.asarray(X, float)[:, 0], {}, "overflow float32. Rescale"),
     (lambda X: np.asarray(X)[:, 0], {"backend": "jax"}, "cannot trace.*backend='host'"),
     (
         lambda X: np.ones((len(X), 1 + len(X) // 100)),

@@ -43,10 +43,9 @@ def test_classes_name_the_outputs_and_certainty_stays_finite():
 
 def test_a_classifier_without_probabilities():
     model = SVC(kernel="linear").fit(X, X[:, 0] > 0)
-    with pytest.raises(TypeError, match=r"SVC with no predict_proba.*decision_function"):
-        jaxpale.importance(model, X)
-    result = jaxpale.importance(model.decision_function, X, paths=())
-    assert_allclose(result.main, abs(model.coef_[0]) * X.std(0), rtol=1e-4)
+    for form in (model, model.decision_function):
+        result = jaxpale.importance(form, X, paths=())
+        assert_allclose(result.main, abs(model.coef_[0]) * X.std(0), rtol=1e-4)
 
 
 @pytest.mark.parametrize("library", ["lightgbm", "xgboost"])

@@ -48,8 +48,8 @@ def test_pure_interactions(model, expected):
 @pytest.mark.parametrize("features", [None, [2]])
 def test_a_numeric_feature_costs_two_rows_a_row(features):
     model = Counted(examples.four_predictor_truth)
-    options = {} if features is None else {"features": features, "paths": ()}
-    result = jaxpale.importance(model, examples.four_predictors(N), **options)
+    paths = ("quantile", "connected") if features is None else ()
+    result = jaxpale.importance(model, examples.four_predictors(N), features=features, paths=paths)
     assert 1 <= model.rows / (2 * N * len(result.features)) <= 1.1
 
 
@@ -64,8 +64,9 @@ def test_a_coefficient_for_each_level_with_and_without_an_identifier():
         return (X[:, 0] - 0.5) * jnp.asarray(coefficient)[X[:, 1].astype(int)] + 5 * noise
 
     alone = jaxpale.importance(model, X[:, :2], features=[0], categorical=[1], paths="connected")
-    beside = jaxpale.importance(model, X, features=[0], categorical=[1, 2])
+    beside = jaxpale.importance(model, X, features=[0], categorical=[1, 2], bins=71)
     assert_allclose([alone.connected[0], beside.connected[0]], truth, rtol=0.05)
+    assert_allclose(beside.guided[0], truth, rtol=0.05)
     assert beside.quantile[0] > 1.2 * truth
 
 

@@ -100,10 +100,11 @@ def test_new_weights_compile_nothing():
 
 
 def test_a_new_model_does_not_recompile_the_paths():
-    jaxpale.importance(Network(), X)
+    data = jaxpale.prepare(X)
+    jaxpale.importance(Network(), data)
     with compilations() as compiled:
-        jaxpale.importance(lambda X: jnp.cosh(X[:, 1]), X)
-    assert len(compiled) == 2  # the probe and the model stage
+        jaxpale.importance(network, data, params=weights(hidden=3))
+    assert len(compiled) == 3  # the model alone, at the edges, and on the guides
 
 
 def test_a_plain_function_sees_its_weights_as_they_are_now():

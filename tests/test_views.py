@@ -35,7 +35,7 @@ def drawn_without_side_effects(monkeypatch):
 
 @pytest.fixture(scope="module")
 def effects():
-    return jaxpale.effects(curved, X, feature_names=NAMES, categorical=["group"], bootstrap=20)
+    return jaxpale.effects(curved, X, feature_names=NAMES, categorical=["group"], bins=20, bootstrap=20)
 
 
 @pytest.fixture(scope="module")
@@ -64,8 +64,9 @@ def test_tables_are_sorted_and_show_names_as_typed(effects, pairs):
     result = effects.importance
     order, names = ranked(result)
     lines = str(result).splitlines()
-    assert lines[1].split() == ["feature", "main", "quantile", "connected", "interaction"]
-    assert all(line.startswith(name) for line, name in zip(lines[2:], names, strict=True))
+    assert lines[1].split() == ["feature", "main", "total", "interaction", "quantile", "connected"]
+    assert "Report total, which is from guided paths" in lines[5]
+    assert all(line.startswith(name) for line, name in zip(lines[2:5], names, strict=True))
     assert f"{result.main[order[0]]:.3f} ± {result.stderr.main[order[0]]:.3f}" in lines[2]
     for shown in (result, effects, pairs):
         assert ODD in str(shown)
@@ -85,7 +86,7 @@ def test_results_are_immutable_pytrees_that_pickle(effects, pairs):
 
 def test_fields_agree_with_each_other(effects):
     result = effects.importance
-    assert result.total is result.connected
+    assert result.total is result.guided
     assert_allclose(result.variance.main, result.main**2, rtol=1e-5)
     assert_allclose(result.interaction**2, result.total**2 - result.main**2, rtol=1e-4)
     assert_allclose(effects.mean, curved(X).mean(), rtol=1e-5)
@@ -98,7 +99,7 @@ def test_fields_agree_with_each_other(effects):
 def test_paths_meet_at_a_pin_and_average_to_the_curve(effects):
     for feature, count in (("_size", 20), ("group", 200)):
         curve = effects[feature]
-        for rule in ("quantile", "connected"):
+        for rule in ("quantile", "connected", "guided"):
             paths = curve.paths(rule)
             assert paths.shape == (count, len(curve.grid))
             assert_allclose(paths.mean(0), curve.values, atol=1e-4)
@@ -157,8 +158,9 @@ def test_several_outputs():
     assert texts(found[0].plot().get_legend().get_texts()) == ["$a$", "_b"]
     assert found.importance.to_frame()["output"].tolist() == ["$a$", "_b"] * 3
     assert found.importance.to_dict()["main/x1/_b"] == found.importance.main[1, 1]
+    assert axes[0].get_xlim() == axes[1].get_xlim()
     with pytest.raises(ValueError, match="needs 2 axes, but got 1"):
-        found.importance.plot(ax=axes[0])
+        found.importance.plot(ax=axes[0], output="all")
 
 
 def test_a_curve_with_its_rug_band_and_paths(effects):

@@ -80,7 +80,7 @@ def test_edges_that_only_weights_bring_too_close_for_float32():
     def model(X):
         return (X[:, 0] - 2e9).clip(0)
 
-    result = jaxpale.importance(model, X, sample_weight=weight, paths=())
+    result = jaxpale.importance(model, X, sample_weight=weight, paths=(), bins=20)
     assert result.backend == "host"
     values = np.repeat(model(X), weight.astype(int))
     assert result.main[0] == pytest.approx(values.std(), rel=1e-3)
@@ -146,9 +146,7 @@ def test_standard_errors_of_a_linear_model_under_jit():
 
 
 def test_intervals_cover_the_population_value():
-    found = coverage.measure(samples=30, replicates=40)
-    assert found["main"].coverage.mean() >= 0.88
-    for measure in ("quantile", "connected"):
-        assert found[measure].coverage.mean() >= 0.8
-    for summary in found.values():
-        assert 0.8 < summary.error_ratio.mean() < 1.25
+    """Of 240 intervals of 95%, under 90% cover in fewer than one run of a thousand."""
+    for summary in coverage.measure(samples=80, replicates=60).values():
+        assert summary.coverage.mean() >= 0.9
+        assert 0.85 < summary.error_ratio.mean() < 1.2

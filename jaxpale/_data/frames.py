@@ -35,7 +35,7 @@ class FrameSource:
             # Any label and any index are allowed, so neither is used for lookup.
             native = native.reset_index(drop=True).set_axis(range(native.shape[1]), axis=1)
             swapped = {
-                i: d for i, d in enumerate(native.dtypes) if not getattr(d, "isnative", True)
+                i: d for i, d in enumerate(native.dtypes) if _is_swapped(d)
             }
             if swapped:
                 native = native.astype({i: d.newbyteorder() for i, d in swapped.items()})
@@ -95,6 +95,10 @@ class FrameSource:
 
     def __reduce__(self) -> tuple[Callable[..., Any], tuple[Any]]:
         return FrameSource, (self.native,)
+
+
+def _is_swapped(dtype: object) -> bool:
+    return isinstance(dtype, np.dtype) and not dtype.isnative
 
 
 def _is_view(kind: object) -> bool:

@@ -98,10 +98,11 @@ def _seed_slots(members: Members, listed: Array, bins: Bins, shape: Shape, weigh
         xp.maximum(members.first[-2] - 1, 0),
     )
     if not weighted:
-        ends = [fraction_of(members.first[-2], number + end, count)[0] for end in (0, 1)]
-        return xp.minimum(ends[0] + (ends[1] - ends[0]) // 2, last)
+        whole, rest = fraction_of(members.first[-2], number, count)
+        return xp.minimum(whole + (2 * rest + members.first[-2]) // (2 * count), last)
     running = xp.cumsum(take(members.counted_weight, listed))
-    share = (number.astype(F32) + F32(0.5)) / count.astype(F32)
+    # A point between two members goes to the later, whichever way it was rounded.
+    share = (number.astype(F32) + F32(0.5)) / count.astype(F32) * F32(1 + 2**-21)
     return xp.minimum(search(running, share * running[-1], "right"), last)
 
 

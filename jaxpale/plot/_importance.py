@@ -1,6 +1,5 @@
 """Importances as bars."""
 
-import weakref
 from collections.abc import Hashable, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -33,11 +32,11 @@ class Series(NamedTuple):
 class Drawn(NamedTuple):
     series: list[Series]
     features: list[Hashable]
-    artists: list["weakref.ref[Any]"]
+    artists: list[Any]
 
 
-# What each axes shows, so that a later result's bars can join the right features.
-_drawn: "weakref.WeakKeyDictionary[Axes, Drawn]" = weakref.WeakKeyDictionary()
+# The axes keep what they show, so that a later result's bars can join the right features.
+DRAWN = "_jaxpale_bars"
 
 
 def importance(
@@ -177,17 +176,16 @@ def _size(features: list[Hashable], bars: int, panels: int) -> tuple[float, floa
 
 def _earlier(ax: "Axes") -> Drawn:
     """Nothing, if the axes have been cleared since."""
-    drawn = _drawn.get(ax)
-    if drawn is None or not any(drawn.artists[0]() is container for container in ax.containers):
+    drawn = getattr(ax, DRAWN, None)
+    if drawn is None or not any(drawn.artists[0] is container for container in ax.containers):
         return Drawn([], [], [])
     return drawn
 
 
 def _draw(ax: "Axes", series: list[Series], features: list[Hashable], link: str | None) -> None:
     earlier = _earlier(ax)
-    for reference in earlier.artists:
-        if (artist := reference()) is not None:
-            artist.remove()
+    for artist in earlier.artists:
+        artist.remove()
     series, features = (
         [*earlier.series, *series],
         list(dict.fromkeys([*earlier.features, *features])),
@@ -222,7 +220,7 @@ def _draw(ax: "Axes", series: list[Series], features: list[Hashable], link: str 
     ax.set_xmargin(0.14)
     ax.autoscale(axis="x")
     ax.set_xlim(left=0, auto=None)
-    _drawn[ax] = Drawn(series, features, list(map(weakref.ref, artists)))
+    setattr(ax, DRAWN, Drawn(series, features, artists))
 
 
 def _finish(axes: list["Axes"], note: str | None) -> None:
@@ -230,5 +228,5 @@ def _finish(axes: list["Axes"], note: str | None) -> None:
     last = axes[min(len(axes), 3) - 1]
     if (old := last.get_legend()) is not None:
         old.remove()
-    series = _drawn[last].series
+    series = _earlier(last).series
     _style.legend(last, last.containers[-len(series) :], [own.name for own in series], note)
