@@ -14,9 +14,18 @@ KNOWN_LIMIT = "rare_partner"  # every rule runs low on it, so it is left out of 
 
 def totals(case, rows, seeds=4):
     """Each rule's total for column 0, averaged over tables."""
-    options = {"features": [0], "categorical": case.categorical, "backend": "host", "progress": False}
-    results = [jaxpale.importance(case.model, case.sample(rows, seed), **options) for seed in range(seeds)]
-    return {rule: float(np.mean([getattr(result, rule)[0] for result in results])) for rule in RULES}
+    options = {
+        "features": [0],
+        "categorical": case.categorical,
+        "backend": "host",
+        "progress": False,
+    }
+    results = [
+        jaxpale.importance(case.model, case.sample(rows, seed), **options) for seed in range(seeds)
+    ]
+    return {
+        rule: float(np.mean([getattr(result, rule)[0] for result in results])) for rule in RULES
+    }
 
 
 def errors(cases, sizes=SIZES, seeds=4):
@@ -24,7 +33,9 @@ def errors(cases, sizes=SIZES, seeds=4):
     truths = {name: case.truth() for name, case in cases.items()}
     return {
         rows: {
-            name: {rule: total / truths[name] - 1 for rule, total in totals(case, rows, seeds).items()}
+            name: {
+                rule: total / truths[name] - 1 for rule, total in totals(case, rows, seeds).items()
+            }
             for name, case in cases.items()
         }
         for rows in sizes
@@ -32,15 +43,21 @@ def errors(cases, sizes=SIZES, seeds=4):
 
 
 def mean_error(by_case, rule):
-    return np.mean([abs(by_case[name][rule]) for name in by_case if name in CASES and name != KNOWN_LIMIT])
+    return np.mean(
+        [abs(by_case[name][rule]) for name in by_case if name in CASES and name != KNOWN_LIMIT]
+    )
 
 
 def draw(by_rows, path):
     from matplotlib import pyplot, ticker
 
-    figure, axes = pyplot.subplots(1, len(by_rows), figsize=(9, 5.6), sharey=True, layout="constrained")
+    figure, axes = pyplot.subplots(
+        1, len(by_rows), figsize=(9, 5.6), sharey=True, layout="constrained"
+    )
     for ax, (rows, by_case) in zip(axes, by_rows.items(), strict=True):
-        for rule, marker, colour in zip(RULES, "^so", ("#E69F00", "#009E73", "#0072B2"), strict=True):
+        for rule, marker, colour in zip(
+            RULES, "^so", ("#E69F00", "#009E73", "#0072B2"), strict=True
+        ):
             ratios = [1 + own[rule] for own in by_case.values()]
             ax.plot(ratios, list(by_case), marker, color=colour, label=rule)
         ax.axvline(1, color="0.4", linewidth=0.8, zorder=0)
@@ -49,7 +66,9 @@ def draw(by_rows, path):
         ax.xaxis.set_minor_locator(ticker.NullLocator())
         ax.grid(axis="y", color="0.92")
     axes[0].invert_yaxis()
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False)
+    figure.legend(
+        *axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False
+    )
     figure.savefig(path, dpi=110)
 
 
@@ -61,7 +80,9 @@ def main():
         print(f"\n{f'{rows:,} rows':24}" + "".join(f"{rule:>11}" for rule in RULES))
         for name, own in by_case.items():
             print(f"{name:24}" + "".join(f"{own[rule]:+11.1%}" for rule in RULES))
-        print(f"{'mean, without sign':24}" + "".join(f"{mean_error(by_case, r):11.1%}" for r in RULES))
+        print(
+            f"{'mean, without sign':24}" + "".join(f"{mean_error(by_case, r):11.1%}" for r in RULES)
+        )
     print(f"\nThe means leave out {KNOWN_LIMIT} and the fitted models.")
     draw(by_rows, options.picture)
 

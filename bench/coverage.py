@@ -23,7 +23,9 @@ def population_values() -> dict[str, np.ndarray]:
     x = (np.arange(100_000) + 0.5) / 100_000
     main = np.array([np.var(4 * x), np.var(3.87 * x**2), np.var(2.97 / (1 + np.exp(5 - 10 * x)))])
     total = main + np.array([1, 1, 0]) * (13.86 / 12) ** 2
-    return {"main": np.sqrt(main)} | dict.fromkeys(("quantile", "connected", "guided"), np.sqrt(total))
+    return {"main": np.sqrt(main)} | dict.fromkeys(
+        ("quantile", "connected", "guided"), np.sqrt(total)
+    )
 
 
 def measure(samples: int = 200, replicates: int = 200) -> dict[str, Coverage]:

@@ -20,7 +20,9 @@ NAMES = ("tiny", "bike", "mid", "mixed")
 def measure(quick: bool, rounds: int) -> dict[str, dict[str, float]]:
     def in_a_new_process(name, library):
         command = [sys.executable, "-m", "bench.first_call", name, library]
-        return json.loads(subprocess.check_output(command, cwd=Path(__file__).parents[1]).splitlines()[-1])
+        return json.loads(
+            subprocess.check_output(command, cwd=Path(__file__).parents[1]).splitlines()[-1]
+        )
 
     libraries = ["jaxpale", *["effector"] * bool(importlib.util.find_spec("effector"))]
     medians = {}
@@ -39,7 +41,9 @@ def mixed_frame():
     size = random.lognormal(size=8_000)
     frame = pd.DataFrame({f"n{j}": (size + random.normal(size=8_000)).round(2) for j in range(6)})
     for name, levels in ("cut", 5), ("colour", 7), ("clarity", 8):
-        frame[name] = pd.Categorical.from_codes(random.integers(levels, size=8_000), list("ABCDEFGH")[:levels])
+        frame[name] = pd.Categorical.from_codes(
+            random.integers(levels, size=8_000), list("ABCDEFGH")[:levels]
+        )
     y = size * (1 + frame.cut.cat.codes / 4) + frame.colour.cat.codes + random.normal(size=8_000)
     return frame, lightgbm.LGBMRegressor(verbose=-1).fit(frame, y), {}
 
@@ -48,7 +52,11 @@ def _jaxpale(X, model, options):
     def call(X, **more):
         return seconds(lambda: jaxpale.importance(model, X, **options, **more))
 
-    return {"first": call(X), "one row fewer": call(X[:-1]), "other features": call(X, features=[0, 2])}
+    return {
+        "first": call(X),
+        "one row fewer": call(X[:-1]),
+        "other features": call(X, features=[0, 2]),
+    }
 
 
 def _effector(X, model, options):
@@ -59,7 +67,10 @@ def _effector(X, model, options):
 
         def predict(rows, names=X.columns):
             frame = pd.DataFrame(rows, columns=names)
-            codes = {n: pd.Categorical.from_codes(frame[n].round().astype(int), dtype=k) for n, k in kinds.items()}
+            codes = {
+                n: pd.Categorical.from_codes(frame[n].round().astype(int), dtype=k)
+                for n, k in kinds.items()
+            }
             return model.predict(frame.assign(**codes))
 
         X = X.assign(**{name: X[name].cat.codes for name in kinds}).to_numpy(float)

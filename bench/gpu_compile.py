@@ -36,10 +36,14 @@ def measure(quick: bool) -> dict:
     def compiled(rows, columns):
         command = [sys.executable, "-m", "bench.gpu_compile", str(rows), str(columns)]
         environment, root = os.environ | {"JAX_PLATFORMS": "cpu"}, Path(__file__).parents[1]
-        return json.loads(subprocess.check_output(command, cwd=root, env=environment).splitlines()[-1])
+        return json.loads(
+            subprocess.check_output(command, cwd=root, env=environment).splitlines()[-1]
+        )
 
     tables = TABLES[:1] if quick else TABLES
-    return {"programs": {f"{rows:,} x {columns:,}": compiled(rows, columns) for rows, columns in tables}}
+    return {
+        "programs": {f"{rows:,} x {columns:,}": compiled(rows, columns) for rows, columns in tables}
+    }
 
 
 def _described_device():
@@ -48,7 +52,9 @@ def _described_device():
     with _plugin().open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as text:
         at = text.find(f'device_description_str: "{DEVICE}"'.encode())
         config = text[text.rfind(b"gpu_device_info {", 0, at) : text.find(b"\0", at)].decode()
-    return topologies.get_topology_desc(platform="cuda", target_config=config, topology="1x1x1").devices[0]
+    return topologies.get_topology_desc(
+        platform="cuda", target_config=config, topology="1x1x1"
+    ).devices[0]
 
 
 def network(weights, X):
@@ -64,7 +70,9 @@ def traced(rows, columns, outputs=1, sharding=None):
         return jax.ShapeDtypeStruct(shape, "float32", sharding=sharding)
 
     explain = jax.jit(lambda weights, X: jaxpale.importance(network, X, params=weights))
-    return explain.trace([array(columns, 128), array(128, 128), array(128, outputs)], array(rows, columns))
+    return explain.trace(
+        [array(columns, 128), array(128, 128), array(128, outputs)], array(rows, columns)
+    )
 
 
 if __name__ == "__main__":
@@ -73,6 +81,11 @@ if __name__ == "__main__":
     program = traced(*map(int, sys.argv[1:]), sharding=sharding).lower().compile()
     text = program.as_text()
     report = {"scratch GB": round(program.memory_analysis().temp_size_in_bytes / 1e9, 2)}
-    for name, op in {"fusions": "fusion", "loops": "while", "branches": "conditional", "scatters": "scatter"}.items():
+    for name, op in {
+        "fusions": "fusion",
+        "loops": "while",
+        "branches": "conditional",
+        "scatters": "scatter",
+    }.items():
         report[name] = len(re.findall(rf"[\s)]{op}\(", text))
     print(json.dumps(report | {"seconds to compile": round(time.perf_counter() - start)}))

@@ -130,7 +130,9 @@ def against_the_cpu(quick: bool) -> dict[str, float]:
             X, options = (jaxpale.prepare(X, **options), {}) if prepare else (X, options)
             result = jaxpale.importance(model, X, progress=False, **options)
             measures = {m: getattr(result, m) for m in ("main", "quantile", "connected", "guided")}
-            pairs = jaxpale.interactions(model, X, pairs=[(0, 1), (0, 2)], progress=False, **options)
+            pairs = jaxpale.interactions(
+                model, X, pairs=[(0, 1), (0, 2)], progress=False, **options
+            )
             return jax.device_get(measures | {"second order": pairs.second_order})
 
         here = results(prepare=True)

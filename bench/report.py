@@ -50,9 +50,15 @@ def checks(results: dict[str, Any]) -> Iterator[Check]:
                 yield Check(f"{name}: {run} / {other}", times[run] / times[other], target)
     for name, times in results.get("first-call", {}).items():
         if "effector" in times:
-            yield Check(f"{name}: first call / effector's", times["first"] / times["effector"], FIRST_CALL[name])
+            yield Check(
+                f"{name}: first call / effector's",
+                times["first"] / times["effector"],
+                FIRST_CALL[name],
+            )
     if "agreement" in results:
-        yield Check("largest gap from the CPU's results", max(results["agreement"].values()), DEVICE_GAP)
+        yield Check(
+            "largest gap from the CPU's results", max(results["agreement"].values()), DEVICE_GAP
+        )
     for name, found in results.get("gpu-compile", {}).get("programs", {}).items():
         yield Check(f"{name}: scratch GB on an H100", found["scratch GB"], SCRATCH_GB)
     if "growth" in results:
@@ -85,7 +91,9 @@ def lines(results: dict[str, Any]) -> Iterator[str]:
     if "first-call" in results:
         yield "\nseconds in a new process"
         for name, times in results["first-call"].items():
-            yield f"  {name:8}" + ", ".join(f"{run} {seconds:.2f}" for run, seconds in times.items())
+            yield f"  {name:8}" + ", ".join(
+                f"{run} {seconds:.2f}" for run, seconds in times.items()
+            )
     if "agreement" in results:
         yield "\ngaps from the CPU's results, as shares of the largest importance"
         yield from (f"  {name:20}{gap:10.1e}" for name, gap in results["agreement"].items())

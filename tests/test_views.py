@@ -35,7 +35,9 @@ def drawn_without_side_effects(monkeypatch):
 
 @pytest.fixture(scope="module")
 def effects():
-    return jaxpale.effects(curved, X, feature_names=NAMES, categorical=["group"], bins=20, bootstrap=20)
+    return jaxpale.effects(
+        curved, X, feature_names=NAMES, categorical=["group"], bins=20, bootstrap=20
+    )
 
 
 @pytest.fixture(scope="module")

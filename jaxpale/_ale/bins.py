@@ -29,7 +29,7 @@ class Bins(NamedTuple):
     donor: Int[Array, "*features edges"]
     offset: Float[Array, "*features edges"]  # from the first edge; levels count by rank
     bin: Int[Array, "*features rows"]  # from 0; -1 for a missing value or a weight of 0
-    position: Float[Array, "*features rows"]  # linear
+    position: Float[Array, "*features rows"]  # linear; from a concrete table, 1 only on an edge
     n_bins: Int[Array, "*features"]
     n_paths: Int[Array, "*features"]
     mean_edge: Int[Array, "*features"]  # the first edge at or above the mean

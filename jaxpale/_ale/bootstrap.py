@@ -30,7 +30,9 @@ def _all_draws(key: bytes, replicates: int, rows: int) -> np.ndarray:
     return np.stack(jax.device_get([_compiled_draw(data, number, rows) for number in numbers]))
 
 
-def reweighted(weight: Float[Array, " rows"], key: UInt32[Array, " 2"], replicate: Scalar, replicates: int) -> Float[Array, " rows"]:
+def reweighted(
+    weight: Float[Array, " rows"], key: UInt32[Array, " 2"], replicate: Scalar, replicates: int
+) -> Float[Array, " rows"]:
     """Each weight times an exponential draw: Rubin's Bayesian bootstrap, which empties no bin."""
     if namespace(weight) is np:
         return weight * _all_draws(key.tobytes(), replicates, len(weight))[replicate]
@@ -52,7 +54,10 @@ def standard_errors(
     xp, centre = namespace(weight), statistic(weight)
 
     def add(state: PyTree, replicate: Scalar) -> PyTree:
-        (totals, squares, kept), drawn = state, statistic(reweighted(weight, key, replicate, replicates))
+        (totals, squares, kept), drawn = (
+            state,
+            statistic(reweighted(weight, key, replicate, replicates)),
+        )
         gaps = {name: drawn[name] - centre[name] for name in centre}
         return (
             {name: totals[name] + gap for name, gap in gaps.items()},

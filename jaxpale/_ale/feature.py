@@ -25,6 +25,7 @@ from jaxpale._engine.arrays import (
     take,
     take_at,
     unit_of,
+    widened,
 )
 
 TOTAL_PREFERENCE = ("guided", "connected", "quantile", "custom")
@@ -116,6 +117,7 @@ def summarise(
     plan: Plan,
 ) -> Summary:
     """All that is reported of one feature. `evidence` has an entry for each path rule."""
+    effects = widened(effects)
     xp, weight = namespace(effects), weight_or_ones(table.weight, bins, effects)
     bins = bins._replace(position=bins.position.astype(effects.dtype))
     members = members_of(bins, shape, weight)

@@ -5,7 +5,15 @@ from jaxtyping import Float, Int
 from jaxpale._ale import bootstrap
 from jaxpale._ale.bins import Bins, at_rows, weight_or_ones
 from jaxpale._engine import control
-from jaxpale._engine.arrays import Array, add_into, counting, namespace, root, unit_of, weighted_moments
+from jaxpale._engine.arrays import (
+    Array,
+    add_into,
+    counting,
+    namespace,
+    root,
+    unit_of,
+    weighted_moments,
+)
 
 
 def group_importance(

@@ -86,5 +86,8 @@ def store(bins: Bins, feature: int, binned: Binned) -> None:
     # Only ratios of offsets are taken of times, whose nanoseconds float32 can still hold.
     bins.offset[feature] = binned.offset[edge].clip(max=np.finfo(bins.offset.dtype).max / 4)
     bins.bin[feature], bins.position[feature] = binned.bin, binned.position
+    # Rounding must not put a row on an edge.
+    below_one = np.nextafter(bins.position.dtype.type(1), 0)
+    bins.position[feature][(binned.position < 1) & (binned.position > below_one)] = below_one
     bins.n_bins[feature], bins.mean_edge[feature] = len(binned.donor) - 1, binned.mean_edge
     bins.smooth[feature] = binned.smooth

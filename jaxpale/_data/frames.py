@@ -34,9 +34,7 @@ class FrameSource:
         if self.is_pandas:
             # Any label and any index are allowed, so neither is used for lookup.
             native = native.reset_index(drop=True).set_axis(range(native.shape[1]), axis=1)
-            swapped = {
-                i: d for i, d in enumerate(native.dtypes) if _is_swapped(d)
-            }
+            swapped = {i: d for i, d in enumerate(native.dtypes) if _is_swapped(d)}
             if swapped:
                 native = native.astype({i: d.newbyteorder() for i, d in swapped.items()})
         self.frame = nw.from_native(native, eager_only=True)

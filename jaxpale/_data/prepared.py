@@ -39,12 +39,6 @@ class Layout(NamedTuple):
     def features(self) -> tuple[Hashable, ...]:
         return tuple(self.variables.names[variable] for variable in self.explained)
 
-    def features_by_shape(self) -> dict[Shape, np.ndarray]:
-        return {
-            shape: np.flatnonzero([own == shape for own in self.shapes]).astype(np.int32)
-            for shape in dict.fromkeys(self.shapes)
-        }
-
 
 class Original(NamedTuple):
     """The table in its own dtypes, which JAX cannot hold."""
@@ -102,3 +96,15 @@ def with_arrays(data: Prepared, move: Callable[[Any], Any]) -> Prepared:
 
 def table_of(data: Prepared) -> Table:
     return Table(data.bins, data.partners, data.weight)
+
+
+def features_by_shape(data: Prepared, padded: bool) -> dict[Shape, np.ndarray]:
+    """The features of each shape. Unless `padded`, a shape has a feature's own bins and paths."""
+    shapes = list(data.layout.shapes)
+    if not padded:
+        own = zip(shapes, data.bins.n_bins.tolist(), data.layout.paths, strict=True)
+        shapes = [shape._replace(bins=max(bins, 1), paths=paths) for shape, bins, paths in own]
+    features: dict[Shape, list[int]] = {}
+    for feature, shape in enumerate(shapes):
+        features.setdefault(shape, []).append(feature)
+    return {shape: np.array(own, np.int32) for shape, own in features.items()}

@@ -20,7 +20,7 @@ MOST_INDICATORS = 2_048
 def namespace(*arrays: object) -> ModuleType:
     """`jax.numpy` if any of the arrays is JAX's, and otherwise `numpy`."""
     for array in arrays:
-        if isinstance(array, jax.Array):
+        if type(array) is not np.ndarray and isinstance(array, jax.Array):
             return jnp
     return np
 
@@ -33,6 +33,11 @@ def counting(length: int, like: object) -> Int[Array, " length"]:
 def as_index(values: Array) -> Array:
     """Whole numbers, or floats cut down to them, in the same integers."""
     return values.astype(jnp.int32) if namespace(values) is jnp else values.astype(int, copy=False)
+
+
+def widened(values: Array) -> Array:
+    """On NumPy, sums are in float64, where running sums need no care. XLA keeps the dtype."""
+    return values.astype(float, copy=False) if namespace(values) is np else values
 
 
 def take(values: Array, index: Scalar) -> Array:
@@ -162,8 +167,11 @@ def norm(values: Array, axis: int = -1) -> Array:
 
 def accumulate(steps: Array, axis: int = 0) -> Array:
     """Running sums that start from 0, so one more than there are steps."""
-    xp = namespace(steps)
-    return xp.cumulative_sum(steps, axis=axis, dtype=steps.dtype, include_initial=True)
+    if namespace(steps) is jnp:
+        return jnp.cumulative_sum(steps, axis=axis, dtype=steps.dtype, include_initial=True)
+    sums = np.zeros([size + (own == axis) for own, size in enumerate(steps.shape)], steps.dtype)
+    steps.cumsum(axis, out=sums[(*[slice(None)] * axis, slice(1, None))])
+    return sums
 
 
 def or_zero(per_group: Array, group: Array) -> Array:

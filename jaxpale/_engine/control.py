@@ -36,6 +36,8 @@ def stacked(trees: Sequence[T]) -> T:
 
 
 def joined(trees: Sequence[T]) -> T:
+    if len(trees) == 1:
+        return trees[0]
     xp = engine_of(trees)
     return jax.tree.map(lambda *leaves: xp.concatenate(leaves), *trees)
 

@@ -7,8 +7,8 @@ stays bounded. Each part of a block's work is a `Stage`.
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable, Hashable
-from typing import Any, Protocol, TypeVar
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -44,7 +44,20 @@ class Stage:
         return isinstance(other, Stage) and vars(self) == vars(other)
 
 
+class Task(NamedTuple):
+    """Jobs of one shape."""
+
+    jobs: np.ndarray
+    step_for: Callable[[int], Step]  # the step for blocks of a size
+    cost: Cost
+    check: Check
+
+
 class Executor(Protocol):
+    @property
+    def pads_shapes(self) -> bool:
+        """Whether jobs should share padded shapes, and so compiled code."""
+
     @property
     def team(self) -> Team:
         """How a stage shares out the jobs of its block."""
@@ -55,10 +68,8 @@ class Executor(Protocol):
     def call(self, stage: Stage, *arrays: PyTree) -> Any:
         """Run one stage."""
 
-    def run(
-        self, step_for: Callable[[int], Step], jobs: np.ndarray, cost: Cost, check: Check
-    ) -> Any:
-        """The stacked summaries of all jobs. `step_for(size)` is the step for blocks of a size."""
+    def run(self, tasks: Sequence[Task]) -> list[PyTree]:
+        """For each task, the stacked summaries of its jobs."""
 
     def fitted(self, work: Callable[[], T]) -> T:
         """Do work that calls stages, in sizes that fit the platform and its memory."""
@@ -79,14 +90,20 @@ class _Eager:
     def inspect(self, look: Callable[[Any], None], tree: PyTree) -> None:
         look(self.fetch(tree))
 
-    def _loop(self, step: Step, blocks: list[np.ndarray], threads: int, check: Check) -> Any:
-        parts = []
-        summaries = in_threads(lambda block: self.fetch(step(block)), blocks, threads)
+    def _loop(
+        self, tasks: Sequence[Task], blocks_of: Callable[[Task], list[np.ndarray]], threads: int
+    ) -> list[PyTree]:
+        blocks = [blocks_of(task) for task in tasks]
+        steps = [task.step_for(len(own[0])) for task, own in zip(tasks, blocks, strict=True)]
+        work = [(index, block) for index, own in enumerate(blocks) for block in own]
+        parts: list[list[PyTree]] = [[] for _ in tasks]
+        summaries = in_threads(lambda item: self.fetch(steps[item[0]](item[1])), work, threads)
         with contextlib.closing(summaries):
-            for block, summary in zip(blocks, summaries, strict=True):
-                check(block, summary)
-                parts.append(summary)
-        return control.joined(parts)
+            for (index, block), summary in zip(work, summaries, strict=True):
+                tasks[index].check(block, summary)
+                parts[index].append(summary)
+        both = zip(tasks, parts, strict=True)
+        return [control.entry(control.joined(own), slice(len(task.jobs))) for task, own in both]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -95,6 +112,7 @@ class Uncompiled(_Eager):
 
     concurrent: bool  # whether the model may be called from several threads
     team: Team = dataclasses.field(default_factory=Team)
+    pads_shapes = False
 
     def place(self, tree: T) -> T:
         return self.fetch(tree)
@@ -103,13 +121,12 @@ class Uncompiled(_Eager):
         with np.errstate(all="ignore"):  # as in XLA; values that are not finite are reported later
             return stage(*arrays)
 
-    def run(
-        self, step_for: Callable[[int], Step], jobs: np.ndarray, cost: Cost, check: Check
-    ) -> Any:
-        size = min(max(tuning.BLOCK_CELLS // (4 * cost.cells), 1), len(jobs))
-        blocks = [jobs[start : start + size] for start in range(0, len(jobs), size)]
-        threads = tuning.CPU.threads if self.concurrent else 1
-        return self._loop(step_for(size), blocks, threads, check)
+    def run(self, tasks: Sequence[Task]) -> list[PyTree]:
+        def blocks(task: Task) -> list[np.ndarray]:
+            size = max(tuning.BLOCK_CELLS // (4 * task.cost.cells), 1)
+            return [task.jobs[start : start + size] for start in range(0, len(task.jobs), size)]
+
+        return self._loop(tasks, blocks, tuning.CPU.threads if self.concurrent else 1)
 
     def fitted(self, work: Callable[[], T]) -> T:
         return work()
@@ -129,6 +146,7 @@ class Compiled(_Eager):
     device: jax.Device
     mesh: AnyMesh | None = None
     concurrent: bool = False  # work across devices must start in order
+    pads_shapes = True
 
     @property
     def team(self) -> Team:
@@ -144,13 +162,9 @@ class Compiled(_Eager):
         progress.say("")
         return result
 
-    def run(
-        self, step_for: Callable[[int], Step], jobs: np.ndarray, cost: Cost, check: Check
-    ) -> Any:
-        blocks = _equal_blocks(jobs, cost, self.mesh)
+    def run(self, tasks: Sequence[Task]) -> list[PyTree]:
         threads = tuning.current().threads if self.concurrent else 1
-        summaries = self._loop(step_for(blocks.shape[1]), list(blocks), threads, check)
-        return control.entry(summaries, slice(len(jobs)))
+        return self._loop(tasks, lambda task: list(_equal_blocks(task, self.mesh)), threads)
 
     def fitted(self, work: Callable[[], T]) -> T:
         sizes = tuning.of_device(self.device)
@@ -176,6 +190,7 @@ class Traced:
     """Inside the caller's `jit`, `vmap` or `grad`: a `lax.map` over the same blocks."""
 
     mesh: AnyMesh | None
+    pads_shapes = True
 
     @property
     def team(self) -> Team:
@@ -189,17 +204,18 @@ class Traced:
         # Not through a cache: equal programs may still have different derivative rules.
         return on_mesh(stage, self.mesh)(*jax.tree.map(jnp.asarray, arrays))
 
-    def run(
-        self, step_for: Callable[[int], Step], jobs: np.ndarray, cost: Cost, check: Check
-    ) -> Any:
-        blocks = _equal_blocks(jobs, cost, self.mesh)
-        step = step_for(blocks.shape[1])
+    def run(self, tasks: Sequence[Task]) -> list[PyTree]:
+        return [self._map(task) for task in tasks]
+
+    def _map(self, task: Task) -> PyTree:
+        blocks = _equal_blocks(task, self.mesh)
+        step = task.step_for(blocks.shape[1])
         if len(blocks) == 1:
             return step(jnp.asarray(blocks[0]))
         # A backward pass recomputes each block, except for its orders.
         policy = jax.checkpoint_policies.save_only_these_names(control.KEPT)
         summaries = lax.map(jax.checkpoint(step, policy=policy, prevent_cse=False), blocks)
-        return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[: len(jobs)], summaries)
+        return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[: len(task.jobs)], summaries)
 
     def fitted(self, work: Callable[[], T]) -> T:
         return tuning.for_either_platform(work)
@@ -211,8 +227,9 @@ class Traced:
         """Traced arrays have no values yet."""
 
 
-def _equal_blocks(jobs: np.ndarray, cost: Cost, mesh: AnyMesh | None) -> np.ndarray:
+def _equal_blocks(task: Task, mesh: AnyMesh | None) -> np.ndarray:
     """The jobs in blocks of one size, with the last job repeated to fill the last block."""
-    size = tuning.current().block_size(len(jobs), cost, device_count(mesh))
+    jobs = task.jobs
+    size = tuning.current().block_size(len(jobs), task.cost, device_count(mesh))
     index = np.minimum(np.arange(len(jobs) + -len(jobs) % size), len(jobs) - 1)
     return jobs[index].reshape(-1, size, *jobs.shape[1:])

@@ -34,6 +34,8 @@ def devices_of(tree: PyTree) -> set[jax.Device]:
 
 def to_host(array: Any) -> np.ndarray:
     """A concrete array's values, gathered from other processes if they hold some."""
+    if type(array) is np.ndarray:
+        return array
     if isinstance(array, jax.Array):
         if not (array.is_fully_addressable or array.is_fully_replicated):
             array = replicate(array, array.sharding.mesh)  # type: ignore[attr-defined]

@@ -84,8 +84,10 @@ def sort_rows(values: Real[Array, "rows length"]) -> Int[Array, "rows length"]:
 
 def stable_order(values: np.ndarray) -> np.ndarray:
     """NumPy's stable `argsort`, several times faster: value and place sort as one integer."""
-    if values.dtype == np.float32:
-        bits = np.where(np.isnan(values), np.float32(np.nan), values + np.float32(0)).view(np.int32)
+    with np.errstate(all="ignore"):
+        short = values.astype(np.float32) + np.float32(0)  # which makes -0 into 0
+    if values.dtype.kind == "f" and (short[:64] == values[:64]).all() and (short == values).all():
+        bits = short.view(np.int32)
         key, place = (bits ^ ((bits >> 31) & 0x7FFFFFFF)).astype(np.int64), np.arange(len(values))
     else:
         place = np.argsort(values)

@@ -25,7 +25,7 @@ from jaxpale._models.readout import Readout
 from jaxpale._models.traced import TracedPredictor
 
 SMALL_WORK = 2**20  # local effects, up to which NumPy is done before XLA would have compiled
-CHUNK = 512  # rows, for a model that is compiled alone
+CHUNK = 256  # rows, for a model that is compiled alone
 
 
 class Setting(NamedTuple):
@@ -49,10 +49,14 @@ def choose_executor(
     devices = placement.devices_of((weights, data)) or {tuning.default_device()}
     device = mesh.devices.flat[0] if isinstance(mesh, jax.sharding.Mesh) else min(devices, key=str)
     alone = mesh is None and len(devices) == 1 and jax.sharding.get_abstract_mesh().empty
-    is_raw = data.original is not None and control.engine_of(data) is np
-    if alone and is_raw and tuning.is_cpu(device) and setting.work * outputs <= SMALL_WORK:
+    if alone and tuning.is_cpu(device) and _may_skip_compiling(data, setting, outputs):
         return Uncompiled(concurrent)
     return Compiled(device, mesh, concurrent and alone)
+
+
+def _may_skip_compiling(data: Prepared, setting: Setting, outputs: int) -> bool:
+    is_raw = data.original is not None and control.engine_of(data) is np
+    return is_raw and not (setting.traced or setting.mesh) and setting.work * outputs <= SMALL_WORK
 
 
 class HostCall(NamedTuple):
@@ -129,6 +133,8 @@ class JaxTrace(NamedTuple):
 
 def trace_in_jax(function: Function, data: Prepared, setting: Setting) -> JaxTrace:
     packing, rows, settled = data.layout.packing, probe.size(data, setting.batch_size), []
+    if _may_skip_compiling(data, setting, 1) and setting.batch_size is None:
+        rows = CHUNK + (len(data.layout.variables.of_column) == CHUNK)  # so that one trace will do
     if packing is None:
         raise advice.text_error(data)
 
@@ -146,7 +152,9 @@ def trace_in_jax(function: Function, data: Prepared, setting: Setting) -> JaxTra
     coarsest = max([*computed, dtype], key=lambda dtype: float(jnp.finfo(dtype).eps))
     facts = Facts("jax", readout.names or (), None, readout.link, dtype, coarsest, None)
     widest = max(-(-array.size // rows) for array in arrays)
-    return JaxTrace(JaxModel(function, packing, readout, setting.precision), weights, widest, facts)
+    model = JaxModel(function, packing, readout, setting.precision)
+    model.traces[rows, False, None] = program, weights
+    return JaxTrace(model, weights, widest, facts)
 
 
 def in_jax(first: JaxTrace, data: Prepared, setting: Setting) -> tuple[Run, CompiledAlone | None]:

@@ -2,7 +2,9 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+import itertools
+import threading
+from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
 import jax
@@ -17,8 +19,10 @@ from jaxpale._engine.arrays import Array
 from jaxpale._engine.executors import Stage
 from jaxpale._engine.placement import to_host
 from jaxpale._models.adapted import Function
-from jaxpale._models.predictor import Mixtures, ModelFailure
+from jaxpale._models.predictor import Mixtures, ModelFailure, whole_table
 from jaxpale._models.readout import Readout
+
+MOSTLY = 0.8
 
 
 class Callee(Protocol):
@@ -68,6 +72,8 @@ class HostPredictor:
     table: Table
     outputs: int
     batch_size: int
+    _unmoved: list[np.ndarray] = dataclasses.field(default_factory=list, init=False)
+    _lock: threading.Lock = dataclasses.field(default_factory=threading.Lock, init=False)
 
     def bind(self, stage: Stage, passes: int, rows: int) -> Callable[..., Any]:
         def run(*arrays: Any) -> Any:
@@ -83,7 +89,7 @@ class HostPredictor:
     def slopes(self) -> Float[Array, "columns rows outputs"]:
         rows = np.arange(self.source.shape[0])
         slopes = self.callee.for_slopes()(self.source.rebuild(rows, {}), len(rows))
-        return slopes.reshape(len(rows), -1, self.outputs).swapaxes(0, 1).astype(float, order="C")
+        return slopes.reshape(len(rows), -1, self.outputs).swapaxes(0, 1).copy()
 
     def without_link(self) -> "HostPredictor":
         return dataclasses.replace(self, callee=self.callee.without_link())
@@ -95,19 +101,46 @@ class HostPredictor:
         self, variables: Int[Array, "passes moved"], donors: Int[Array, "passes moved rows"]
     ) -> Float[Array, "passes rows outputs"]:
         passes, _, size = donors.shape
-        rows = np.tile(np.arange(size), passes)
+        # Rows at their own values recur in every feature of a few values, and are predicted once.
+        changed = (donors != np.arange(size)).any(1)
+        if changed.size - np.count_nonzero(changed) < MOSTLY * size:
+            return self._moved(variables, donors, [slice(None)] * passes).reshape(passes, size, -1)
+        predicted, rows = (
+            np.tile(self._as_they_stand(), (passes, 1, 1)),
+            list(map(np.flatnonzero, changed)),
+        )
+        if changed.any():
+            predicted.reshape(passes * size, -1)[np.flatnonzero(changed)] = self._moved(
+                variables, donors, rows
+            )
+        return predicted
+
+    def _as_they_stand(self) -> np.ndarray:
+        with self._lock:
+            if not self._unmoved:
+                self._unmoved.append(self._moved(*whole_table(self.source.shape[0]), [slice(None)]))
+            return self._unmoved[0]
+
+    def _moved(
+        self, variables: Array, donors: Array, chosen: Sequence[Array | slice]
+    ) -> np.ndarray:
+        """Predictions for the chosen rows of each pass, one pass after another."""
+        by_pass = [np.arange(donors.shape[2])[own] for own in chosen]
+        rows, ends = np.concatenate(by_pass), np.cumsum([len(own) for own in by_pass]).tolist()
         predicted = []
         for batch in self._batches(len(rows)):
             moved: dict[int, np.ndarray] = {}
-            for index in range(batch.start // size, -(-batch.stop // size)):
-                start, stop = max(index * size, batch.start), min((index + 1) * size, batch.stop)
+            for index, (start, end) in enumerate(itertools.pairwise([0, *ends])):
+                if (start := max(start, batch.start)) >= (end := min(end, batch.stop)):
+                    continue
                 for variable, donor in zip(variables[index].tolist(), donors[index], strict=True):
                     if variable not in moved:
                         moved[variable] = rows[batch].copy()
-                    part = donor[start - index * size : stop - index * size]
-                    moved[variable][start - batch.start : stop - batch.start] = part
+                    moved[variable][start - batch.start : end - batch.start] = donor.take(
+                        rows[start:end]
+                    )
             predicted.append(self._predict(rows[batch], moved))
-        return np.concatenate(predicted, dtype=float).reshape(passes, size, -1)
+        return predicted[0] if len(predicted) == 1 else np.concatenate(predicted)
 
     def mixed(self, mixtures: Mixtures) -> Float[Array, "passes rows outputs"]:
         predicted = np.zeros((*mixtures.base.shape, self.outputs))

@@ -29,7 +29,7 @@ class JaxModel:
     readout: Readout
     precision: str | None
     around: Callable[[Function], Function] = lambda predict: predict
-    _traces: dict[Any, Any] = dataclasses.field(default_factory=dict, init=False, compare=False)
+    traces: dict[Any, Any] = dataclasses.field(default_factory=dict, init=False, compare=False)
 
     def predict(self, x: Matrices) -> Float[Array, "rows outputs"]:
         """Checked predictions, on the scale of the link."""
@@ -61,12 +61,12 @@ class JaxModel:
     def trace(
         self, rows: int, slopes: bool = False, mesh: AnyMesh | None = None
     ) -> tuple[Program, list[Array]]:
-        if (rows, slopes, mesh) not in self._traces:
+        if (rows, slopes, mesh) not in self.traces:
             function = self.slopes if slopes else self.predict
             with as_on_mesh(mesh):
                 traced = trace(function, self.packing.batch(rows), self.precision)
-            self._traces[rows, slopes, mesh] = traced
-        return self._traces[rows, slopes, mesh]
+            self.traces[rows, slopes, mesh] = traced
+        return self.traces[rows, slopes, mesh]
 
     def without_link(self) -> "JaxModel":
         return dataclasses.replace(self, readout=dataclasses.replace(self.readout, link=None))
@@ -98,8 +98,7 @@ class CompiledAlone:
 
     def __init__(self, model: JaxModel, chunk: int, looped: bool, slopes: bool = False) -> None:
         self.model, self.chunk, self.looped = model, chunk, looped
-        self.program, weights = model.trace(chunk, slopes)
-        self.weights = [w if isinstance(w, jax.Array) else jax.device_put(w) for w in weights]
+        self.program, self.weights = model.trace(chunk, slopes)
         width = max(len(model.packing.matrix_of_column), self.program.result_type.shape[1])
         self.depth = min(max(BUFFER_CELLS // (chunk * width), 1), 32) if looped else 1
 
@@ -108,9 +107,8 @@ class CompiledAlone:
         for start in range(0, rows, size):
             chunks = tuple(self._buffer(np.asarray(matrix[start : start + size])) for matrix in x)
             count = np.int32(-(-min(rows - start, size) // self.chunk))
-            results.append(
-                _predict_chunks(self.program, self.weights, *jax.device_put((chunks, count)))
-            )
+            with jax.transfer_guard("allow"):  # several times as fast as device_put
+                results.append(_predict_chunks(self.program, self.weights, chunks, count))
         progress.say("")
         return np.concatenate([to_host(part).reshape(size, -1) for part in results])[:rows]
 

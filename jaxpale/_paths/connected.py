@@ -1,5 +1,7 @@
 """Connected paths (CPALE): members that are alike in the other columns share a path."""
 
+from types import ModuleType
+
 import numpy as np
 from jaxtyping import PyTree
 
@@ -10,11 +12,32 @@ from jaxpale._data.prepared import Layout
 from jaxpale._engine import control
 from jaxpale._engine.arrays import Array, namespace
 from jaxpale._paths.rule import PathRule
-from jaxpale._paths.tree import compiled, shortlist, uncompiled
+from jaxpale._paths.tree import alone, compiled, shortlist, uncompiled
+
+WORTH_COMPILING = 2**22  # entries in the lists of all trees
 
 
 def _list_entries(layout: Layout, shape: Shape) -> int:
     return layout.rows * (shape.visits - 1) * min(len(layout.variables.names) - 1, shortlist.MOST)
+
+
+def _grower(effects: LocalEffects) -> ModuleType:
+    """The module that grows the tree. It goes by the sizes of the table alone."""
+    if namespace(effects.values) is not np:
+        return compiled
+    assert effects.table.partners is not None
+    (features, rows), shape = effects.table.bins.bin.shape, effects.shape
+    entries = features * rows * min(len(effects.table.partners.order) - 1, shortlist.MOST)
+    # Features of other shapes would each compile a tree of their own.
+    usual = (
+        shape.visits == 2
+        and 2 * np.count_nonzero(abs(effects.table.bins.n_bins - shape.bins) < 4) > features
+    )
+    return (
+        alone
+        if entries > WORTH_COMPILING and usual and effects.table.weight is None
+        else uncompiled
+    )
 
 
 class Connected(PathRule):
@@ -49,7 +72,7 @@ class Connected(PathRule):
             others = shortlist.choose(
                 bins.variable, residual, members, by_bin, effects.table.partners
             )
-            tree = uncompiled if namespace(residual) is np else compiled
+            tree = _grower(effects)
             weighted, paths = effects.table.weight is not None, effects.shape.paths
             return tree.leaf_order(residual, members, by_bin, others, bins.n_paths, paths, weighted)
 

@@ -1,5 +1,6 @@
 """From a run's arrays to the result types. Both engines' results get the same arrays and dtypes."""
 
+import operator
 from collections.abc import Hashable
 from typing import TypeVar
 
@@ -10,7 +11,7 @@ from jaxpale._ale.bins import Bins
 from jaxpale._ale.groups import group_importance
 from jaxpale._data.packing import Matrices
 from jaxpale._data.prepared import Layout
-from jaxpale._engine.arrays import Array
+from jaxpale._engine.arrays import Array, or_zero
 from jaxpale._engine.executors import Stage
 from jaxpale._engine.placement import is_traced
 from jaxpale._models.predictor import Run
@@ -130,24 +131,18 @@ def curves(run: Run, summaries: Summaries) -> tuple[Curve, ...]:
     layout, facts, made = run.data.layout, run.facts, []
     for feature, edges in enumerate(_edges(run, run.data.bins)):
         summary, labels = summaries.of(feature), layout.labels[feature]
+        # A curve has as many points as it could have, so that results for different tables stack.
+        bins = layout.edge_rules[feature].bins if labels is None else len(labels) - 1
+        point, last = np.arange(bins + 1), len(summary.curve) - 1
         paths = {rule: every[: layout.paths[feature]] for rule, every in summary.paths.items()}
-        values, stderr, paths = reported(run, (summary.curve, summary.stderr.get("curve"), paths))
-        counts, name = in_user_weights(run, summary.counts), layout.features[feature]
-        curve = Curve(
-            values,
-            counts,
-            stderr,
-            edges,
-            paths,
-            name,
-            facts.outputs,
-            labels,
-            facts.link,
-            layout.library,
+        at_points = jax.tree.map(
+            operator.itemgetter((..., np.minimum(point, last), slice(None))),
+            (summary.curve, summary.stderr.get("curve"), paths),
         )
-        made.append(
-            curve._cut(layout.edge_rules[feature].bins if labels is None else len(labels) - 1)
-        )
+        values, stderr, paths = reported(run, at_points)
+        counts = in_user_weights(run, or_zero(summary.counts, np.minimum(point, last + 1)))
+        name, about = layout.features[feature], (facts.outputs, labels, facts.link, layout.library)
+        made.append(Curve(values, counts, stderr, edges, paths, name, *about)._cut(bins))
     return tuple(made)
 
 

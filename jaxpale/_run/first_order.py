@@ -8,10 +8,10 @@ from jaxtyping import PyTree
 
 from jaxpale._ale.bins import Shape, select
 from jaxpale._ale.feature import Plan, Summary, Table, summarise
-from jaxpale._data.prepared import table_of
+from jaxpale._data.prepared import features_by_shape, table_of
 from jaxpale._engine import control
 from jaxpale._engine.arrays import Array
-from jaxpale._engine.executors import Stage, Step
+from jaxpale._engine.executors import Stage, Step, Task
 from jaxpale._engine.placement import Team
 from jaxpale._models.predictor import Run
 from jaxpale._run import diagnose
@@ -42,7 +42,7 @@ class Summaries(NamedTuple):
 
 def run_features(run: Run, how: Estimation, plan: Plan) -> Summaries:
     executor, layout, table = run.executor, run.data.layout, table_of(run.data)
-    key, shapes = executor.place(how.key), layout.features_by_shape()
+    key, shapes = executor.place(how.key), features_by_shape(run.data, executor.pads_shapes)
     for rule in how.rules:
         rule.start(run)
 
@@ -61,15 +61,17 @@ def run_features(run: Run, how: Estimation, plan: Plan) -> Summaries:
 
             return step
 
-        return [
-            executor.run(
-                functools.partial(step_for, shape),
-                features[:, None],
-                how.cost(layout, shape, len(run.facts.outputs)),
-                diagnose.checker(run, run.data.bins, (shape,), how.model_rows(layout, shape)),
-            )
-            for shape, features in shapes.items()
-        ]
+        return executor.run(
+            [
+                Task(
+                    features[:, None],
+                    functools.partial(step_for, shape),
+                    how.cost(layout, shape, len(run.facts.outputs)),
+                    diagnose.checker(run, run.data.bins, (shape,), how.model_rows(layout, shape)),
+                )
+                for shape, features in shapes.items()
+            ]
+        )
 
     summaries = Summaries(executor.fitted(all_shapes), list(shapes.values()))
     diagnose.review(run, summaries.in_order([own.root for own in summaries.by_shape]), how)

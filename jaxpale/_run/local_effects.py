@@ -11,7 +11,7 @@ from jaxpale._ale.bins import Shape, select, weight_or_ones
 from jaxpale._ale.differences import central_differences, moves_to_edges, passes_of
 from jaxpale._ale.feature import Table
 from jaxpale._engine import control
-from jaxpale._engine.arrays import Array, namespace, take
+from jaxpale._engine.arrays import Array, namespace, take, widened
 from jaxpale._engine.executors import Stage
 from jaxpale._models.predictor import Model, Run
 
@@ -63,8 +63,9 @@ def _gradients(
         column = take(xp.asarray(columns, np.int32), bins.variable)
 
         def from_slopes() -> Array:
-            weight = weight_or_ones(table.weight, bins, slope)
-            return slopes.local_effects(take(slope, column), bins, shape, weight)[None]
+            own = widened(take(slope, column))
+            weight = weight_or_ones(table.weight, bins, own)
+            return slopes.local_effects(own, bins, shape, weight)[None]
 
         return control.either(
             bins.smooth & (column >= 0),

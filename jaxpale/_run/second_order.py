@@ -8,8 +8,8 @@ from jaxpale._ale.differences import central_differences, moves_to_edges, passes
 from jaxpale._ale.pairs import PairSummary, summarise_pair
 from jaxpale._ale.second_order import Explained, PairShapes, add_up
 from jaxpale._data.prepare import rebin
-from jaxpale._engine.arrays import Array
-from jaxpale._engine.executors import Stage, Step
+from jaxpale._engine.arrays import Array, widened
+from jaxpale._engine.executors import Stage, Step, Task
 from jaxpale._engine.placement import Team
 from jaxpale._engine.tuning import Cost
 from jaxpale._models.predictor import Model, Run
@@ -43,15 +43,17 @@ def run_pairs(run: Run, plan: PairPlan) -> PairResults:
                 stage, effects_of(block, coarse), block, coarse, data.weight
             )
 
-        summaries = [
-            executor.run(
-                functools.partial(step_for, shapes),
-                jobs,
-                _cost(shapes, layout.rows, len(run.facts.outputs)),
-                diagnose.checker(run, coarse, shapes, layout.rows * passes_of(shapes)),
-            )
-            for shapes, jobs in plan.jobs.items()
-        ]
+        summaries = executor.run(
+            [
+                Task(
+                    jobs,
+                    functools.partial(step_for, shapes),
+                    _cost(shapes, layout.rows, len(run.facts.outputs)),
+                    diagnose.checker(run, coarse, shapes, layout.rows * passes_of(shapes)),
+                )
+                for shapes, jobs in plan.jobs.items()
+            ]
+        )
         pairs = list(zip(plan.jobs.values(), summaries, strict=True))
         together = Stage(add_up, tuple(plan.jobs), layout.within_bin)
         centred = predicted - mean[None]
@@ -84,7 +86,7 @@ def _summarise_block(
     weight: Array | None,
 ) -> PairSummary:
     def one(item: tuple[Array, Array]) -> PairSummary:
-        own, job = item
+        own, job = widened(item[0]), item[1]
         pair = select(bins, job[0], shapes[0]), select(bins, job[1], shapes[1])
         return summarise_pair(own, pair, shapes, weight_or_ones(weight, bins, own), within_bin)
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxpale._ale.bins import weight_or_ones
-from jaxpale._engine.arrays import Array, weighted_moments
+from jaxpale._engine.arrays import Array, weighted_moments, widened
 from jaxpale._engine.executors import Stage
 from jaxpale._models.predictor import Run, predict_moved, whole_table
 from jaxpale._run import diagnose
@@ -24,6 +24,7 @@ def predict_table(run: Run) -> tuple[Array, Array]:
 
     predicted, weight = executor.fetch((executor.fitted(predict), run.data.weight))
     executor.inspect(check, predicted)
+    predicted = widened(predicted)
     with np.errstate(over="ignore"):  # in the variance, which is not needed
         mean, _ = weighted_moments(predicted[0], weight_or_ones(weight, run.data.bins, predicted))
     return predicted[0], mean

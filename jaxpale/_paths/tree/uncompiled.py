@@ -77,7 +77,7 @@ def leaf_order(
             break
         side = np.zeros(len(residual), bool)
         side[chosen] = goes_right
-        _partition(lists, side, spare, count - np.count_nonzero(goes_right))
+        _partition(lists, side, spare)
         lists, spare = spare, lists
     leaves = np.concatenate([chosen.compress(~goes_right), chosen.compress(goes_right)])
     return np.concatenate([_bin_by_bin(leaves, depth), by_bin[count:]])
@@ -132,13 +132,22 @@ def _scores_by_count(
     right = size - left
     counts = (left > 0) & (right > 0)
     per_left, per_right = counts / np.maximum(left, 1), counts / np.maximum(right, 1)
-    # The sums up to a region's two ends are the same in every list.
     running = accumulate(residual.take(lists[0], mode="clip"))
-    offset = running[start] * per_left + running[start + size] * per_right
-    last_left, factor, scores = np.maximum(start + left - 1, 0), per_left + per_right, []
+    whole = running[start + size] - running[start]  # the same in every list
+    # Long runs are summed fastest one by one, and short ones by running sums.
+    in_runs, last = size.size * 16 < lists.shape[1], lists.shape[1] - 1
+    if in_runs:
+        bounds = np.minimum(np.stack([start, start + left], axis=-1).ravel(), last)
+    else:
+        bounds = np.maximum(start + left - 1, 0)
+    factor, scores = per_left + per_right, []
+    offset = whole * per_right + (0 if in_runs else running[start] * factor)
     for part in _parts(lists):
-        running = residual.take(lists[part], mode="clip")
-        gaps = np.cumsum(running, axis=1, out=running).take(last_left, axis=1, mode="clip")
+        values = residual.take(lists[part], mode="clip")
+        if in_runs:
+            gaps = np.add.reduceat(values, bounds, axis=1)[:, ::2].reshape(-1, *size.shape)
+        else:
+            gaps = values.cumsum(1, out=values).take(bounds, axis=1, mode="clip")
         gaps *= factor
         gaps -= offset
         scores.append(np.abs(gaps, out=gaps).sum(2))
@@ -169,13 +178,12 @@ def _parts(lists: np.ndarray) -> list[slice]:
     return [slice(first, first + step) for first in range(0, len(lists), step)]
 
 
-def _partition(lists: np.ndarray, side: np.ndarray, into: np.ndarray, lefts: int) -> None:
-    """Write each list with its `lefts` left members first, keeping their order otherwise."""
+def _partition(lists: np.ndarray, side: np.ndarray, into: np.ndarray) -> None:
+    """Write each list with its left members first, keeping their order otherwise."""
     for part in _parts(lists):
-        members = lists[part].ravel()
-        right, rows = side.take(members, mode="clip"), len(lists[part])
-        into[part, lefts:] = members.take(right.nonzero()[0], mode="clip").reshape(rows, -1)
-        into[part, :lefts] = members.take((~right).nonzero()[0], mode="clip").reshape(rows, -1)
+        right, rows = side.take(lists[part], mode="clip").ravel(), len(lists[part])
+        slots = [own.nonzero()[0].reshape(rows, -1) for own in (~right, right)]
+        lists[part].take(np.concatenate(slots, axis=1), mode="clip", out=into[part])
 
 
 def _bin_by_bin(members: np.ndarray, leaves: Depth) -> np.ndarray:
