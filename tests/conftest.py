@@ -4,8 +4,12 @@ import os
 import jax
 import pytest
 from hypothesis import HealthCheck, settings
+from jaxtyping import install_import_hook
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+os.environ.setdefault("KERAS_BACKEND", "jax")
+# Shape annotations are enforced while testing, so this comes before jaxpale is imported.
+install_import_hook(["jaxpale._ale", "jaxpale._engine", "jaxpale._paths"], "beartype.beartype")
 jax.config.update("jax_num_cpu_devices", 4)
 
 # Compiling is most of the suite's time, and these flags halve it. CI runs the quickstart
@@ -36,4 +40,27 @@ settings.load_profile("seeded")
 @pytest.fixture
 def x64():
     with jax.enable_x64(True):
+        yield
+
+
+def pytest_configure(config):
+    config.addinivalue_line("filterwarnings", "error::jaxpale.AccuracyWarning")
+
+
+@pytest.fixture
+def xla(monkeypatch):
+    """Small raw tables run on XLA too."""
+    monkeypatch.setattr("jaxpale._models.backends.SMALL_WORK", -1)
+
+
+@pytest.fixture(params=["numpy", "xla"])
+def engine(request):
+    if request.param == "xla":
+        request.getfixturevalue("xla")
+    return request.param
+
+
+@pytest.fixture
+def strict():
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
         yield

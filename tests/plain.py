@@ -95,6 +95,65 @@ def connected(X, column, members, effects, paths, categorical):
     return [e[slots] for e, slots in zip(effects, order, strict=True)]
 
 
+def weighted_tree(keys, members, effect, weight, paths):
+    """Each bin's members in the order of the tree. One goes left if the middle of its width does."""
+
+    def grow(first, end, regions, before):
+        if end - first < 2:
+            return regions
+        cut, tried = first + (end - first) // 2, []
+        for key in keys:
+            score, sides = 0, []
+            for region, whole, start in zip(regions, members, before, strict=True):
+                region = region[np.argsort(key[region])]
+                middle = start + np.cumsum(weight[region]) - weight[region] / 2
+                is_left = middle < weight[whole].sum() * cut / paths
+                sides.append((region[is_left], region[~is_left]))
+                if all(map(len, sides[-1])):
+                    left, right = (np.average(effect[s], weights=weight[s]) for s in sides[-1])
+                    score += abs(left - right)
+            tried.append((score, sides))
+        best = max(score for score, _ in tried)
+        lefts, rights = zip(
+            *next(s for score, s in tried if score >= best * (1 - 1e-5)), strict=True
+        )
+        after = [start + weight[left].sum() for start, left in zip(before, lefts, strict=True)]
+        both = zip(grow(first, cut, lefts, before), grow(cut, end, rights, after), strict=True)
+        return [np.concatenate(sides) for sides in both]
+
+    return grow(0, paths, members, [0] * len(members))
+
+
+def adaptive_edges(x, bins, weight=None, cubic=True):
+    """In exact fractions."""
+    weight = np.ones(len(x), int) if weight is None else weight
+    values = np.unique(x[weight > 0])
+    if len(values) <= bins + 1:
+        return values
+    shares = [Fraction(int(weight[x == value].sum()), int(weight.sum())) for value in values]
+    running = np.cumsum([min(share, Fraction(1, bins)) for share in shares])
+    steps = [Fraction(k, bins) for k in range(bins + 1)]
+    wanted = [(3 * u**2 - 2 * u**3 if cubic else u) * running[-1] for u in steps]
+    return np.unique([values[np.argmax(running >= mass)] for mass in wanted])
+
+
+def guided_by_fixed_guides(model, X, column, bins, paths, seeds):
+    """The guided total where no other column moves, so that a guide is its seed's row."""
+    edges, members, u = numeric_bins(X[:, column], bins)
+    slabs, hidden = [], []
+    for k, rows in enumerate(members):
+        own, guides = (
+            moved(model, X, r, column, edges[k + 1]) - moved(model, X, r, column, edges[k])
+            for r in (rows, seeds)
+        )
+        quantile = np.repeat(np.sort(own), paths).reshape(paths, -1).mean(1)
+        followed = guides[np.arange(paths) * len(seeds) // paths]
+        slabs.append(quantile[np.argsort(np.argsort(followed, kind="stable"))])
+        hidden.append(own.var() - quantile.var())
+    pinned = (u - (np.arange(len(slabs)) < pin) for pin in range(len(slabs) + 1))
+    return min((a @ slabs).var() + (a**2 @ hidden).mean() for a in pinned)
+
+
 def importance(model, X, bins, paths, levels):
     """Variances by measure. `levels` maps each categorical column to its levels, in order."""
     found = []

@@ -9,7 +9,7 @@ from support import ROOT, python_blocks
 import jaxpale
 
 example = {}
-exec(*python_blocks(ROOT / "docs" / "devices.md", distributed=True), example)
+exec(*python_blocks(ROOT / "docs" / "devices.md", marker="run by two processes"), example)
 
 
 def explain(X, mesh=None):

@@ -67,12 +67,10 @@ def data_file(name):
     return path
 
 
-def python_blocks(page, distributed=False):
-    """A page's examples: those that one process can run, or else those marked as needing two."""
-    blocks = re.findall(
-        r"(<!-- run by two processes -->\n)?```python\n(.*?)```", page.read_text(), re.S
-    )
-    return [code for marker, code in blocks if bool(marker) == distributed]
+def python_blocks(page, marker=""):
+    """A page's examples: those with no marker, or else those under `<!-- marker -->`."""
+    blocks = re.findall(r"(?:<!-- ([\w ]+) -->\n)?```python\n(.*?)```", page.read_text(), re.S)
+    return [code for own, code in blocks if own == marker]
 
 
 def assert_same(found, expected, rtol=1e-4, atol=1e-5):

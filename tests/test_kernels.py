@@ -1,65 +1,107 @@
-"""The sorting kernels against NumPy, and the accelerator's branches on this device."""
+"""One contract for each kernel that has several bodies: NumPy, XLA on a CPU, and an accelerator's."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jaxpale._ale.arrays import fraction_of
-from numpy.testing import assert_array_equal
-from support import ROWS, assert_same, curved, mixed_table, table
+from numpy.testing import assert_allclose, assert_array_equal
+from support import assert_same, curved, mixed_table
 
 import jaxpale
-from jaxpale import _tuning
-from jaxpale._ale import sorting
+from jaxpale._engine import arrays, sorting, tuning
+
+pytestmark = [pytest.mark.core, pytest.mark.usefixtures("strict")]
 
 
-def take_branch(monkeypatch, name):
-    monkeypatch.setattr(sorting, "by_platform", lambda *args, **branches: branches[name](*args))
+@pytest.fixture(params=["numpy", "cpu", "accelerator"])
+def run(request):
+    def call(function, *args):
+        if request.param == "numpy":
+            return function(*args)
+        with tuning.using(tuning.CPU if request.param == "cpu" else tuning.ACCELERATOR):
+            return jax.jit(lambda *args: function(*args))(*args)
 
-
-@pytest.fixture(params=["cpu", "other"])
-def branch(request, monkeypatch):
-    take_branch(monkeypatch, request.param)
+    return call
 
 
 @pytest.mark.parametrize(
     ("dtype", "size"), [("float32", 5000), ("float64", 300), ("int32", 300), ("uint8", 300)]
 )
-@pytest.mark.core
-def test_sort_is_stable(branch, dtype, size, x64):
+@pytest.mark.parametrize("with_nan", [False, True])
+def test_sort_is_stable(run, dtype, size, with_nan, x64):
     random = np.random.default_rng(0)
     values = np.round(random.normal(size=size) * 50, 1)
     values = (abs(values) if dtype == "uint8" else values).astype(dtype)
     if values.dtype.kind == "f":
-        values[:7] = np.nan, -np.nan, np.inf, -np.inf, 0.0, -0.0, 0.0
+        values[:5] = np.inf, -np.inf, 0.0, -0.0, 0.0
+        values[5 : 5 + 3 * with_nan] = (np.nan, -np.nan, np.nan)[: 3 * with_nan]
     items = random.permutation(size).astype(np.int32)
-    found = jax.jit(lambda *args: sorting.sort(*args))(items, values)
-    assert_array_equal(found, items[np.argsort(values[items], kind="stable")])
+    assert_array_equal(
+        run(sorting.sort, items, values), items[np.argsort(values[items], stable=True)]
+    )
 
 
-@pytest.mark.core
-def test_group_and_split_are_stable(branch):
+def test_rows_are_sorted_stably(run):
+    values = np.random.default_rng(0).integers(9, size=(7, 30)).astype(np.float32)
+    assert_array_equal(run(sorting.sort_rows, values), np.argsort(values, axis=1, stable=True))
+
+
+def lists_and_keys():
     random = np.random.default_rng(0)
     lists = np.stack([random.permutation(200) for _ in range(3)]).astype(np.int32)
-    key, side = random.choice([0, 1, 3, 6], 200).astype(np.int32), random.integers(0, 2, 200)
-
-    def by(key):
-        return np.take_along_axis(lists, np.argsort(key[lists], kind="stable"), axis=1)
-
-    def starts(key):
-        return np.searchsorted(np.sort(key), key).astype(np.int32)
-
-    @jax.jit
-    def both(lists, key, old_start, part):
-        grouped = sorting.group(lists, key, sorting.first_slots(key, 7))
-        return grouped, sorting.split(grouped, old_start, part, sorting.first_slots(part, 14))
-
-    grouped, parted = both(lists, key, np.sort(starts(key)), (2 * key + side).astype(np.int32))
-    assert_array_equal(grouped, by(key))
-    assert_array_equal(parted, by(2 * key + side))
+    return lists, random.choice([0, 1, 3, 6], 200).astype(np.int32), random.integers(0, 2, 200)
 
 
-@pytest.mark.core
+def grouped(lists, key):
+    return np.take_along_axis(lists, np.argsort(key[lists], stable=True), axis=1)
+
+
+def test_group_is_stable(run):
+    lists, key, _ = lists_and_keys()
+    result = run(
+        lambda lists, key: sorting.group(lists, key, sorting.first_slots(key, 7)), lists, key
+    )
+    assert_array_equal(result, grouped(lists, key))
+
+
+@pytest.mark.parametrize("sizes", [tuning.CPU, tuning.ACCELERATOR], ids=["cpu", "accelerator"])
+def test_split_is_stable(sizes):
+    lists, key, side = lists_and_keys()
+    part, start = (2 * key + side).astype(np.int32), np.searchsorted(np.sort(key), np.sort(key))
+    with tuning.using(sizes):
+        split = jax.jit(lambda *args: sorting.split(*args, sorting.first_slots(args[2], 14)))
+        assert_array_equal(
+            split(grouped(lists, key), start.astype("i4"), part), grouped(lists, part)
+        )
+
+
+@pytest.mark.parametrize("groups", [5, 3000])
+def test_sums_by_group_leave_out_the_last(run, groups):
+    random = np.random.default_rng(0)
+    group, values = (
+        random.integers(groups + 1, size=900).astype("i4"),
+        random.random((900, 2), "f4"),
+    )
+    values[group == groups] = np.nan
+    expected = [values[group == own].sum(0) for own in range(groups)]
+    assert_allclose(
+        run(lambda *args: arrays.sum_by(*args, groups), group, values), expected, rtol=1e-5
+    )
+
+
+def test_slab_cuts_do_not_overflow(run):
+    size, top, bottom = 2**31 - 1, 65_535, 65_536
+    parts = run(arrays.fraction_of, *np.array([[size], [top], [bottom]], np.int32))
+    assert tuple(int(part[0]) for part in parts) == divmod(size * top, bottom)
+
+
+@pytest.mark.parametrize("unit", [1e-30, 1, 1e30])
+def test_a_norm_stays_in_range(run, unit):
+    assert_allclose(
+        run(arrays.norm, np.float32([[3, 4], [0, 0]]) * np.float32(unit)), [5 * unit, 0], rtol=1e-6
+    )
+
+
 def test_the_scalar_loop_compiles_to_one_kernel():
     """If XLA stops doing this, results stay right but the tree is thirty times slower."""
     with jax.default_device(jax.devices("cpu")[0]):
@@ -68,39 +110,7 @@ def test_the_scalar_loop_compiles_to_one_kernel():
     assert "xla_cpu_small_call" in compiled.as_text()
 
 
-def test_slab_cuts_do_not_overflow():
-    size, top, bottom = 2**31 - 1, 65_535, 65_536
-    assert tuple(map(int, fraction_of(*jnp.array([size, top, bottom])))) == divmod(
-        size * top, bottom
-    )
-
-
-def test_the_accelerators_branches_give_the_same_results(monkeypatch):
-    weight = np.arange(ROWS) % 3
-
-    def run():
-        return (
-            jaxpale.importance(
-                curved, mixed_table(), categorical=[2], features=[1, 2], sample_weight=weight
-            ),
-            jaxpale.interactions(curved, table()),
-        )
-
-    expected = run()
-    take_branch(monkeypatch, "other")
-    # Being vectorised is part of a stage's identity, so nothing compiled above is reused.
-    monkeypatch.setattr(_tuning, "CPU", _tuning.ACCELERATOR)
-    assert_same(run(), expected)
-
-
-def test_blocks_and_threads_give_the_same_results(monkeypatch):
-    X = np.column_stack([table(), table(1)[:, :2]])
-    expected = jaxpale.importance(curved, X, paths=())
-    monkeypatch.setattr(_tuning, "CPU", _tuning.CPU._replace(threads=2))
-    monkeypatch.setattr(_tuning.Tuning, "block_size", lambda *_: 2)
-    assert_same(jaxpale.importance(curved, X, paths=()), expected)
-
-    def total(scale):
-        return jaxpale.importance(lambda X: scale * curved(X), X, paths=()).main.sum()
-
-    assert_same(jax.jit(jax.value_and_grad(total))(1.0), [expected.main.sum()] * 2)
+def test_a_whole_call_promotes_no_dtype_or_rank():
+    X, options = mixed_table(), {"categorical": [2], "sample_weight": np.arange(400) % 3}
+    on_xla = jaxpale.effects(curved, jaxpale.prepare(X, **options), bootstrap=3)
+    assert_same(on_xla, jaxpale.effects(curved, X, bootstrap=3, **options), atol=1e-4)

@@ -18,8 +18,8 @@ from numpy.testing import assert_allclose
 from support import ROOT, assert_same, mixed_table, network, table, weights
 
 import jaxpale
-from jaxpale._ale import feature
 from jaxpale._models.program import Program
+from jaxpale._paths.tree import compiled
 
 
 def make_mesh(kind, shape=(4,)):
@@ -104,7 +104,9 @@ def test_a_closure_over_weights_on_an_explicit_mesh(spec):
     assert_same(penalty(placed, mesh), expected[0])
 
 
-def test_each_device_does_its_share(monkeypatch):
+@pytest.mark.parametrize("jit", [False, True], ids=["eager", "jit"])
+def test_each_device_does_its_share(monkeypatch, jit):
+    """Work outside the mesh's manual axes is not counted, so the sums then fall short."""
     rows, trees = Counter(), Counter()
 
     def counting(function, counter, amount):
@@ -119,18 +121,23 @@ def test_each_device_does_its_share(monkeypatch):
 
         return counted
 
+    monkeypatch.setattr(compiled, "leaf_order", counting(compiled.leaf_order, trees, lambda _: 1))
     monkeypatch.setattr(
-        feature, "connected_order", counting(feature.connected_order, trees, lambda _: 1)
-    )
-    monkeypatch.setattr(
-        Program, "__call__", counting(Program.__call__, rows, lambda args: len(args[2]))
+        Program, "__call__", counting(Program.__call__, rows, lambda args: len(args[2][0]))
     )
     X = np.random.default_rng(0).normal(size=(1001, 20))
     mesh = make_mesh(AxisType.Explicit)
-    jaxpale.importance(lambda X: (X**2).sum(1) * X[:, 0], X, paths="connected", mesh=mesh)
+
+    def explain(X):
+        return jaxpale.importance(
+            lambda X: (X**2).sum(1) * X[:, 0], X, paths="connected", mesh=mesh
+        )
+
+    jax.block_until_ready((jax.jit(explain) if jit else explain)(X))
     jax.effects_barrier()
 
-    assert rows.total() >= 2 * X.size
+    assert 2 * X.size <= rows.total() <= 2.1 * X.size
+    assert set(rows) == set(range(4))
     assert max(rows.values()) <= 0.3 * 2 * X.size
     assert trees == dict.fromkeys(range(4), 5)
 

@@ -58,9 +58,10 @@ def test_equals_the_plain_reference(size, table):
     X, options = draw(size, *table)
     data = jaxpale.prepare(X, **options)
     levels = {LEVELS: np.array(data.layout.labels[LEVELS])}
-    found = jaxpale.importance(model, data).variance
+    on_xla, on_numpy = jaxpale.importance(model, data), jaxpale.importance(model, X, **options)
+    assert_same(on_xla.variance, on_numpy.variance, 1e-9, 1e-12)
     for measure, expected in plain.importance(model, X, *size[1:3], levels).items():
-        assert_allclose(getattr(found, measure), expected, rtol=1e-9, atol=1e-12)
+        assert_allclose(getattr(on_xla.variance, measure), expected, rtol=1e-9, atol=1e-12)
 
 
 @each_size
@@ -70,7 +71,8 @@ def test_totals_and_special_features(size, table):
     X, options = draw(size, *table)
     result = jaxpale.importance(model, X, **options)
     main, quantile, connected = map(np.asarray, (result.main, result.quantile, result.connected))
-    for total in (quantile, connected):
+    assert (np.asarray(result.guided) <= quantile * (1 + 1e-12)).all()
+    for total in (quantile, connected, np.asarray(result.guided)):
         assert (total >= main).all()
         assert_allclose(total[ADDITIVE], main[ADDITIVE], rtol=1e-12)
         assert total[UNUSED] == total[CONSTANT] == 0
@@ -122,8 +124,24 @@ def test_any_batch_size(batch_size, backend):
     assert max(seen) <= batch_size
 
 
-def test_any_features():
-    X, options = draw(SIZES[-1], 0, 3, True)
+@each_size
+@settings(max_examples=5)
+@given(tables)
+def test_any_outputs(size, table):
+    X, options = draw(size, *table)
+
+    def both(X):
+        return jax.numpy.stack([1e6 * X[:, 0] * X[:, 2], model(X)], axis=1)
+
+    second = jax.tree.map(lambda v: v[:, 1], jaxpale.importance(both, X, **options).variance)
+    assert_same(second, jaxpale.importance(model, X, **options).variance, 1e-9, 1e-12)
+
+
+@each_size
+@settings(max_examples=5)
+@given(tables)
+def test_any_features(size, table):
+    X, options = draw(size, *table)
     every = jaxpale.importance(model, X, **options).variance
     some = jaxpale.importance(model, X, features=["x1", 0], **options)
     assert some.features == ("x1", "x0")

@@ -72,7 +72,7 @@ def explain_like_aleplot(case, model, X, **options):
 
 @pytest.mark.parametrize(("double", "tolerance"), PRECISIONS)
 @pytest.mark.parametrize("case", cases("paths/*.json"))
-def test_main_and_totals(case, double, tolerance):
+def test_main_and_totals(case, double, tolerance, engine):
     X, model, _ = as_array(case)
     with jax.enable_x64(double):
         result = jaxpale.importance(model, X, **case["options"])
@@ -102,14 +102,14 @@ def test_aleplot_from_arrays(case, double, tolerance):
 
 @pytest.mark.filterwarnings("ignore:within_bin='midpoint'")
 @pytest.mark.parametrize("case", cases("aleplot/*.json"))
-def test_aleplot_from_frames(case, x64):
+def test_aleplot_from_frames(case, x64, engine):
     frame, model = as_frame(case)
     assert_matches_aleplot(case, *explain_like_aleplot(case, model, frame), 1e-9)
 
 
 @pytest.mark.parametrize(("double", "tolerance"), PRECISIONS)
 @pytest.mark.parametrize("case", cases("pairs.json"))
-def test_pairs(case, double, tolerance):
+def test_pairs(case, double, tolerance, engine):
     X, model, _ = as_array(case)
     with jax.enable_x64(double):
         result = jaxpale.interactions(model, X, **case["options"])

@@ -29,7 +29,9 @@ class Bins(NamedTuple):
     donor: Int[Array, "*features edges"]
     offset: Float[Array, "*features edges"]  # from the first edge; levels count by rank
     bin: Int[Array, "*features rows"]  # from 0; -1 for a missing value or a weight of 0
-    position: Float[Array, "*features rows"]  # linear; from a concrete table, 1 only on an edge
+    position: Float[
+        Array, "*features rows"
+    ]  # linear; from a concrete table, 0 or 1 only on an edge
     n_bins: Int[Array, "*features"]
     n_paths: Int[Array, "*features"]
     mean_edge: Int[Array, "*features"]  # the first edge at or above the mean
@@ -147,7 +149,7 @@ def positions(bins: Bins, within_bin: str) -> Float[Array, " rows"]:
 def at_rows(
     curve: Float[Array, "edges outputs"], bins: Bins, within_bin: str
 ) -> Float[Array, "rows outputs"]:
-    """Each row's value on a curve, (1 - t_i) curve[b_i - 1] + t_i curve[b_i]; 0 if it has no bin."""
+    """Each row's value, (1 - t_i) curve[b_i - 1] + t_i curve[b_i], or 0 if it has no bin."""
     xp = namespace(curve, bins.bin)
     bin = xp.maximum(as_index(bins.bin), 0)
     lower, upper = take(curve, bin), take(curve, bin + 1)

@@ -15,7 +15,7 @@ GENERATOR = "threefry2x32"  # keys travel as raw data, which does not say what i
 
 
 def _draw(key: Array, replicate: Scalar, rows: int) -> jax.Array:
-    own = jax.random.fold_in(jax.random.wrap_key_data(key, impl=GENERATOR), replicate)
+    own = jax.random.fold_in(jax.random.wrap_key_data(jnp.asarray(key), impl=GENERATOR), replicate)
     return jax.random.exponential(own, (rows,), jnp.float32)
 
 

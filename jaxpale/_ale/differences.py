@@ -31,7 +31,8 @@ def moves_to_edges(
     edge = xp.clip(lowest[:, None] + corners[None, :, :, None], 0, take(bins.n_bins, feature))
     donors = take_at(bins.donor, feature, edge)
     if xp is np:  # a row that is at the edge already says so, which can save its prediction
-        on_edge = np.where(take(bins.position, jobs) == 1, take(bins.bin, jobs) + 1, -1)
+        bin, position = take(bins.bin, jobs), take(bins.position, jobs)
+        on_edge = np.where(position == 1, bin + 1, np.where(position == 0, bin, -1))
         donors = np.where(edge == on_edge[:, None], np.arange(donors.shape[-1]), donors)
     variables = xp.repeat(take(bins.variable, jobs), len(corners), axis=0)
     return variables, donors.reshape(-1, *donors.shape[2:])

@@ -103,7 +103,7 @@ class AdaptivePairEdges(AdaptiveEdges):
 class GivenEdges:
     """The user's, each moved down to an observed value, and the minimum and maximum."""
 
-    edges: tuple[Scalar, ...]
+    edges: tuple[int | float, ...]
 
     @property
     def bins(self) -> int:
@@ -125,6 +125,6 @@ class GivenEdges:
 
 
 def is_smooth(column: SortedColumn, bins: int) -> Scalar:
-    """Whether K quantile edges are distinct. A slope at whole numbers says little of their steps."""
+    """Whether K quantile edges are distinct. Between whole numbers, a slope says little."""
     edges = take(column.values, QuantileEdges(bins).ranks(column))
-    return (edges[1:] > edges[:-1]).all()
+    return namespace(edges).all(edges[1:] > edges[:-1])

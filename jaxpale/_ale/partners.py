@@ -9,7 +9,7 @@ from jaxpale._engine.arrays import Array, counting, put
 
 
 class Partners(NamedTuple):
-    """Every variable's rows in rising order: ties shuffled, then missing values, then weights of 0."""
+    """Each variable's rows in rising order, ties shuffled; missing values and weights of 0 last."""
 
     order: Int[Array, "variables rows"]
     rank: UInt16[Array, "rows variables"]  # see `short_ranks`

@@ -53,7 +53,7 @@ def add_up(
     """
     xp, weight = namespace(curves), weight_or_ones(weight, fine, curves)
     centred, feature = centred.astype(curves.dtype), counting(len(curves), curves)
-    own = control.for_each(lambda item: at_rows(*item, within_bin), (curves, fine))
+    own = control.for_each(lambda item: at_rows(item[0], item[1], within_bin), (curves, fine))
     sums = own, centred - own.sum(0)
     unknown = xp.full((len(curves), len(curves), curves.shape[-1]), xp.nan, curves.dtype)
     variances = roots = put_into(unknown, (feature, feature), 0)

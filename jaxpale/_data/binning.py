@@ -22,7 +22,7 @@ class Binned(NamedTuple):
 
 
 def sorted_rows(column: Column, shuffle: np.ndarray, weight: np.ndarray | None) -> np.ndarray:
-    """Rows by rising value, ties in the order of `shuffle`; then missing values; then weights of 0."""
+    """Rows by rising value, ties as in `shuffle`; then missing values; then weights of 0."""
     values = column.sortable[shuffle]
     if column.labels is not None:
         order = shuffle[values.astype(np.min_scalar_type(len(column.labels))).argsort(stable=True)]

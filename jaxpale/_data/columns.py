@@ -55,7 +55,7 @@ class Column:
             occurring, values = np.unique(values, return_inverse=True)
             labels = tuple(labels[code] for code in occurring)
         changed = {"values": values, "labels": labels, "floats": floats}
-        return dataclasses.replace(self, missing=self.missing[rows], **changed)  # type: ignore[arg-type]
+        return dataclasses.replace(self, missing=self.missing[rows], **changed)
 
 
 def read_array_column(name: Hashable, values: np.ndarray, categorical: bool) -> Column:

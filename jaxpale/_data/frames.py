@@ -15,7 +15,7 @@ def is_frame(value: object) -> bool:
     return (
         nw.dependencies.is_pandas_like_dataframe(value)
         or nw.dependencies.is_pyarrow_table(value)
-        or isinstance(nw.from_native(value, pass_through=True), nw.DataFrame)  # type: ignore[call-overload]
+        or isinstance(nw.from_native(value, pass_through=True), nw.DataFrame)
     )
 
 
@@ -108,7 +108,7 @@ def _without_views(array: Any) -> Any:
 
 
 def _decoded(array: Any) -> tuple[nw.Series[Any], bool, np.ndarray | None]:
-    """Plain values, whether they were a dictionary's, and their places in its order if it has one."""
+    """Plain values, whether they were a dictionary's, and their places if it is ordered."""
     if _is_view(array.type):
         return nw.from_native(_without_views(array), series_only=True), False, None
     arrow, places = sys.modules["pyarrow"], None

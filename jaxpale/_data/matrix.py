@@ -28,16 +28,19 @@ def as_numbers(
         return from_columns(floats)
     leaves, structure = jax.tree.flatten(source.native)
     columns = [array.columns for array in source.arrays] or [range(len(floats))]
-    return structure.unflatten(
-        from_columns(floats[own.start : own.stop]).reshape(-1, *leaf.shape[1:])
-        if leaf.dtype.kind == "O"
-        else leaf[rows]
-        for leaf, own in zip(leaves, columns, strict=True)
+    return jax.tree.unflatten(
+        structure,
+        (
+            from_columns(floats[own.start : own.stop]).reshape(-1, *leaf.shape[1:])
+            if leaf.dtype.kind == "O"
+            else leaf[rows]
+            for leaf, own in zip(leaves, columns, strict=True)
+        ),
     )
 
 
 def narrowed(array: np.ndarray) -> np.ndarray:
-    """In the dtype that JAX holds it in. Integers that do not fit become floats, and do not wrap."""
+    """In the dtype that JAX holds it in. Integers that do not fit become floats."""
     dtype = jax.dtypes.canonicalize_dtype(array.dtype)
     if dtype != array.dtype and dtype.kind in "iu" and (array.astype(dtype) != array).any():
         dtype = jax.dtypes.canonicalize_dtype(float)

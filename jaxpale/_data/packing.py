@@ -79,7 +79,7 @@ class Template:
         return hash(self.structure)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Template) and self.structure == other.structure  # type: ignore[operator]
+        return isinstance(other, Template) and self.structure == other.structure
 
     def __getstate__(self) -> list[PyTree]:
         return [self.structure.unflatten([0] * self.structure.num_leaves)]

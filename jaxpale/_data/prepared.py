@@ -1,7 +1,7 @@
 """`Prepared`: a table, sorted and binned once."""
 
 import dataclasses
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -21,7 +21,7 @@ Labels = tuple[Any, ...] | None  # a feature's levels in their order; None if it
 
 
 class Layout(NamedTuple):
-    """What is static about a table. From `explained` to `edge_rules`, there is an entry a feature."""
+    """What is static about a table. `explained` to `edge_rules` have an entry a feature."""
 
     rows: int
     variables: Variables
@@ -66,7 +66,7 @@ class Prepared:
     partners: Partners | None
     weight: Array | None  # in units of `weight_unit`
     weight_unit: Array | None
-    shown: dict[int, Array]  # by feature, its numbers in the units of `display`
+    shown: Mapping[int, Array]  # by feature, its numbers in the units of `display`
     layout: Layout
     original: Original | None = None
     reread: Callable[[], "Prepared"] | None = None  # prepares a device's table again on the host

@@ -87,7 +87,7 @@ class ArraySource:
         for column, donors in moved.items():
             leaf, place = self._place(column)
             leaves[leaf][place] = self._leaves[leaf][place][donors]
-        return self._structure.unflatten(leaves)
+        return jax.tree.unflatten(self._structure, leaves)
 
     def copy(self) -> "ArraySource":
         return ArraySource(

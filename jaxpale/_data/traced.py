@@ -1,4 +1,4 @@
-"""Prepare arrays that are traced, or on an accelerator: the twin of `binning`, with fixed shapes."""
+"""Prepare arrays that are traced or on an accelerator: `binning` again, with fixed shapes."""
 
 import functools
 from collections.abc import Sequence
@@ -47,7 +47,7 @@ def prepare_traced(request: Request, executor: Executor) -> Prepared:
 
 
 def _shown(request: Request) -> dict[int, Array]:
-    shown = {}
+    shown: dict[int, Array] = {}
     for feature, variable in enumerate(request.explained):
         if variable in request.display:
             column = request.display[variable](False)
@@ -117,7 +117,10 @@ def bin_features(
 ) -> Bins:
     """The bins of some numeric features, each by its rule, padded to `bins` or to the most."""
     assert layout.packing is not None
-    first_columns, groups = layout.variables.first_columns, {}  # type: ignore[var-annotated]
+    first_columns, groups = (
+        layout.variables.first_columns,
+        dict[tuple[int, EdgeRule], list[tuple[int, ...]]](),
+    )
     for index, (feature, rule) in enumerate(zip(features, rules, strict=True)):
         variable = layout.explained[feature]
         matrix, place = layout.packing.locate(first_columns[variable])

@@ -1,7 +1,7 @@
 """Array idioms that serve both engines. Each follows the kind of array that it is given."""
 
 from types import ModuleType
-from typing import TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +10,11 @@ from jaxtyping import Bool, Float, Int, Real
 
 from jaxpale._engine import tuning
 
-Array: TypeAlias = jax.Array | np.ndarray
-Scalar: TypeAlias = Array | np.generic | int | float
-Index: TypeAlias = Scalar | tuple[Scalar | slice, ...]
+if TYPE_CHECKING:
+    Array: TypeAlias = jax.Array | np.ndarray
+else:  # where JAX gives an array of no axes, NumPy gives a scalar
+    Array = jax.Array | np.ndarray | np.generic
+Scalar: TypeAlias = Array | int
 
 MOST_INDICATORS = 2_048
 
@@ -55,7 +57,7 @@ def take_at(table: Array, row: Scalar, column: Scalar) -> Array:
     return take(table.reshape(height * length, *rest), row * length + column)
 
 
-def put_into(target: Array, index: Index, values: Scalar) -> Array:
+def put_into(target: Array, index: Any, values: Scalar) -> Array:
     """A copy of `target` with `values` at `index`."""
     if namespace(target, index, values) is jnp:
         return jnp.asarray(target).at[index].set(values, mode="drop", wrap_negative_indices=False)
@@ -73,7 +75,7 @@ def add_into(totals: Array, index: Scalar, values: Array) -> Array:
     """Add the rows of `values` to those of `totals`. On NumPy, this changes `totals`."""
     if namespace(totals, index, values) is jnp:
         return jnp.asarray(totals).at[index].add(values, mode="drop", wrap_negative_indices=False)
-    np.add.at(totals, index, values)
+    np.add.at(np.asarray(totals), index, values)
     return totals
 
 
@@ -151,7 +153,7 @@ def root(variance: Scalar) -> Array:
 
 
 def unit_of(values: Array, axis: int | tuple[int, ...] | None = None) -> Array:
-    """A power of two near the largest magnitude. Dividing by it is exact, and keeps squares in range."""
+    """A power of two near the largest magnitude: an exact divisor that keeps squares in range."""
     xp = namespace(values)
     size = xp.abs(values if xp is np else jax.lax.stop_gradient(values)).max(axis)
     limit = int(jnp.finfo(values.dtype).maxexp) - 3
@@ -170,7 +172,7 @@ def accumulate(steps: Array, axis: int = 0) -> Array:
     if namespace(steps) is jnp:
         return jnp.cumulative_sum(steps, axis=axis, dtype=steps.dtype, include_initial=True)
     sums = np.zeros([size + (own == axis) for own, size in enumerate(steps.shape)], steps.dtype)
-    steps.cumsum(axis, out=sums[(*[slice(None)] * axis, slice(1, None))])
+    np.asarray(steps).cumsum(axis, out=sums[(*[slice(None)] * axis, slice(1, None))])
     return sums
 
 

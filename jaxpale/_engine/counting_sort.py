@@ -5,19 +5,18 @@ element. Our keys are small integers, or can be cut into them, so a counting sor
 does the same at about ten. An accelerator would crawl through that loop.
 """
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxpale._engine.arrays import accumulate, add_at, take
+from jaxpale._engine.arrays import Array, accumulate, add_at, take
 
 IN_CACHE = 2**16  # items
 
 
-def radix_sort(items: jax.Array, bits: jax.Array) -> jax.Array:
+def radix_sort(items: Array, bits: Array) -> Array:
     width = 11 if len(items) > 4096 else 8
 
-    def by_digit(items: jax.Array, shift: jax.Array) -> tuple[jax.Array, None]:
+    def by_digit(items: Array, shift: Array) -> tuple[Array, None]:
         digit = ((bits >> shift) & (2**width - 1)).astype(jnp.int32)
         first = accumulate(add_at(2**width, digit, jnp.ones_like(digit)))
         return counting_sort(items[None], digit, first)[0], None
@@ -26,9 +25,7 @@ def radix_sort(items: jax.Array, bits: jax.Array) -> jax.Array:
     return lax.scan(by_digit, items, width * lax.iota(bits.dtype, digits))[0]
 
 
-def counting_sort(
-    lists: jax.Array, key: jax.Array, first: jax.Array, *, scattered: bool = True
-) -> jax.Array:
+def counting_sort(lists: Array, key: Array, first: Array, *, scattered: bool = True) -> Array:
     """Walk each list, and lay every item on the next free slot of pile `key[item]`.
 
     XLA turns a loop into one native kernel only if a step touches under a kilobyte. So a step
@@ -39,25 +36,29 @@ def counting_sort(
     the loop, each step would wait out its own cache miss.
     """
 
-    def read(array: jax.Array, index: jax.Array) -> jax.Array:
+    def read(array: Array, index: Array) -> Array:
         return lax.dynamic_index_in_dim(array, index, keepdims=False)
 
-    def sort_one(items: jax.Array) -> jax.Array:
+    def sort_one(items: Array) -> Array:
         in_turn = take(piles, items) if scattered and len(items) > IN_CACHE else None
 
         def step(
-            state: tuple[jax.Array, jax.Array, jax.Array],
-        ) -> tuple[jax.Array, jax.Array, jax.Array]:
+            state: tuple[Array, Array, Array],
+        ) -> tuple[Array, Array, Array]:
             slot, laid, top = state
             item = read(items, slot)
             pile = read(piles, item) if in_turn is None else read(in_turn, slot)
             top = lax.dynamic_update_index_in_dim(top, read(top, pile) + 1, pile, 0)
             return slot + 1, lax.dynamic_update_index_in_dim(laid, item, read(top, pile), 0), top
 
-        start = (jnp.uint32(0), jnp.zeros_like(items), first.astype(jnp.uint32) - 1)
+        start: tuple[Array, Array, Array] = (
+            jnp.uint32(0),
+            jnp.zeros_like(items),
+            first.astype(jnp.uint32) - 1,
+        )
         return lax.while_loop(lambda state: state[0] < len(items), step, start)[1]
 
-    def in_place(index: jax.Array, lists: jax.Array) -> jax.Array:
+    def in_place(index: Array, lists: Array) -> Array:
         laid = sort_one(read(lists, index).astype(jnp.uint32))
         return lax.dynamic_update_index_in_dim(lists, laid.astype(lists.dtype), index, 0)
 

@@ -7,7 +7,7 @@ stays bounded. Each part of a block's work is a `Stage`.
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax
@@ -31,7 +31,7 @@ RETRIES = 8
 class Stage:
     """A function with its first, static arguments. Equal stages share their compiled code."""
 
-    def __init__(self, function: Callable[..., Any], *static: Hashable) -> None:
+    def __init__(self, function: Callable[..., Any], *static: object) -> None:
         self.function, self.static = function, static
 
     def __call__(self, *arrays: PyTree) -> Any:
@@ -171,7 +171,7 @@ class Compiled(_Eager):
         if jax.process_count() > 1:  # all processes must run the same programs
             with tuning.using(sizes):
                 return jax.block_until_ready(work())
-        sizes = tuning.within_free_memory(sizes, self.device)
+        sizes = tuning.within_free_memory(sizes, self.device.memory_stats())
         while True:
             try:
                 with tuning.using(sizes):

@@ -117,7 +117,7 @@ def _sortable_bits(values: jax.Array) -> jax.Array:
 
 
 def _sort_by(items: Array, key: Array) -> Array:
-    return lax.sort((take(key, items), items), num_keys=1, is_stable=True)[1]
+    return lax.sort_key_val(jnp.asarray(take(key, items)), jnp.asarray(items))[1]
 
 
 def _split_by_running_sums(lists: Array, old_start: Array, part: Array, first: Array) -> Array:

@@ -109,10 +109,9 @@ def of_device(device: jax.Device) -> Tuning:
     return CPU if is_cpu(device) else ACCELERATOR
 
 
-def within_free_memory(tuning: Tuning, device: jax.Device) -> Tuning:
+def within_free_memory(tuning: Tuning, statistics: dict[str, int] | None) -> Tuning:
     """Halve the sizes until a block takes at most a third of the memory that is free."""
-    statistics = device.memory_stats() or {}
-    if "bytes_limit" in statistics:
+    if statistics and "bytes_limit" in statistics:
         free = statistics["bytes_limit"] - statistics.get("bytes_in_use", 0)
         while tuning.budget > max(free // 3, 2**22):
             tuning = tuning.halved()

@@ -145,7 +145,7 @@ class _Choice:
         if failure is None and self.has_host:
             return _on_host(adapted, data, self.setting)
         shown = obstacle if failure is None else advice.more_telling(failure, obstacle)
-        advice.raise_with_remedy(shown, adapted, data)
+        return advice.raise_with_remedy(shown, adapted, data)
 
     def for_jax(self) -> Run:
         adapted = self.adapted

@@ -41,7 +41,8 @@ def estimator(given: Given) -> Adapted | None:
     if _gives_labels(model) and _kind(model) != "clusterer":
         raise TypeError(
             f"model is a {type(model).__name__} with no predict_proba or decision_function, and "
-            "class labels have no variance. Pass lambda X: model.predict(X) == label, for one class."
+            "class labels have no variance. For one class, pass "
+            "lambda X: model.predict(X) == label."
         )
     _warn_of_labels(model)
     return Adapted(_on_table(given, model, model.predict), "host")

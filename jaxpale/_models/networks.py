@@ -1,4 +1,4 @@
-"""Neural networks of Flax, Haiku, Keras and PyTorch. None of these libraries is imported first here."""
+"""Networks of Flax, Haiku, Keras and PyTorch. None of these libraries is imported here."""
 
 import dataclasses
 import functools

@@ -1,7 +1,7 @@
 """How rows become predictions: the protocols, and all that a run of a model on a table needs."""
 
 from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -29,6 +29,7 @@ class Mixtures(NamedTuple):
     needed: Bool[Array, "passes rows"]  # the others may get any prediction
 
 
+@runtime_checkable
 class Model(Protocol):
     """A model that is bound to a table."""
 

@@ -84,7 +84,7 @@ class Readout:
             if self.second_of_two and isinstance(returned, list):
                 raise TypeError(
                     "model is a classifier of several targets. Choose one with output=0, or pass "
-                    "a function that returns one array, such as lambda X: model.predict_proba(X)[0]."
+                    "a function such as lambda X: model.predict_proba(X)[0]."
                 )
             raise PredictionError(
                 f"The model returned {_described(returned, held)}. Choose the predictions with "

@@ -26,18 +26,13 @@ def _grower(effects: LocalEffects) -> ModuleType:
     if namespace(effects.values) is not np:
         return compiled
     assert effects.table.partners is not None
-    (features, rows), shape = effects.table.bins.bin.shape, effects.shape
+    features, rows, shape = len(effects.table.bins.bin), len(effects.bins.bin), effects.shape
     entries = features * rows * min(len(effects.table.partners.order) - 1, shortlist.MOST)
-    # Features of other shapes would each compile a tree of their own.
-    usual = (
-        shape.visits == 2
-        and 2 * np.count_nonzero(abs(effects.table.bins.n_bins - shape.bins) < 4) > features
-    )
-    return (
-        alone
-        if entries > WORTH_COMPILING and usual and effects.table.weight is None
-        else uncompiled
-    )
+    if entries <= WORTH_COMPILING or effects.table.weight is not None or shape.visits == 3:
+        return uncompiled
+    # A feature of a rare size would compile a tree for itself alone.
+    alike = (abs(effects.table.bins.n_bins - shape.bins) < 4).tolist().count(True)
+    return alone if 2 * alike > features else uncompiled
 
 
 class Connected(PathRule):

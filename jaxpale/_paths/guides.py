@@ -114,7 +114,7 @@ def _sample(members: Members, listed: Array, window: Array, rows: int, weighted:
     member = take(listed, slot)
     weight = take(members.counted_weight, member)
     if weighted:  # whole numbers, whose sums are the same in any order
-        weight = xp.round(weight * ratio(F32(2**22), weight.sum()))
+        weight = xp.round(weight * ratio(xp.asarray(2**22, F32), weight.sum()))
     own = take(window, xp.minimum(take(members.bin, member), members.bins - 1))
     return Sample(member % rows, own, weight, ratio(weight.sum(), (weight * weight).sum()))
 

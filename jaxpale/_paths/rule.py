@@ -1,7 +1,7 @@
 """What a path rule is. It only orders; slabs, pins and variances are shared by all rules."""
 
 from collections.abc import Callable
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 from jaxtyping import PyTree
 
@@ -14,6 +14,7 @@ from jaxpale._models.predictor import Run
 Gatherer = Callable[[Array], PyTree]  # from a block to evidence, with an entry for each feature
 
 
+@runtime_checkable
 class PathRule(Protocol):
     """A rule that inherits from this needs only a name and `order`."""
 
@@ -22,9 +23,11 @@ class PathRule(Protocol):
 
     def check(self, layout: Layout) -> None:
         """Refuse a table that the rule cannot serve, before the model is called."""
+        return
 
     def start(self, run: Run) -> None:
         """Do what it does once for all features."""
+        return
 
     def model_rows(self, layout: Layout, shape: Shape) -> int:
         """The most predictions that it asks for, for one feature."""
@@ -35,7 +38,7 @@ class PathRule(Protocol):
         return 0
 
     def gatherer(self, run: Run, shape: Shape, size: int) -> Gatherer:
-        """What it needs to know beyond local effects and the table, for blocks of `size` features."""
+        """What it needs beyond local effects and the table, for blocks of `size` features."""
         return lambda block: None
 
     @staticmethod

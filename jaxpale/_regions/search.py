@@ -120,7 +120,7 @@ class Greedy:
         return Node(node.split, self._refit(node.left, sides[0]), self._refit(node.right, sides[1]))
 
     def _misfit(self, node: Node | None, side: Subset, parent: Subset) -> np.ndarray:
-        """Each of the parent's rows' squared distance from the leaf that it would reach on this side."""
+        """For each row of the parent, its squared distance from its leaf if it took this side."""
         misfit = np.zeros(len(parent.rows))
         for _, reached in self._walk(node, (), parent.rows):
             steps = Subset(side.feature, reached & side.rows).steps.take(

@@ -39,7 +39,7 @@ class Subset:
 
     @functools.cached_property
     def spread(self) -> float:
-        """The sum over members of the squared distance between a local effect and its bin's mean."""
+        """The sum over members of (local effect - its bin's mean)²."""
         return float((self.weight[:, None] * self.residual**2).sum())
 
     @property
@@ -66,7 +66,7 @@ class Subset:
         return variance.occupancy(row_bins(bins, shape), position, weight * self.rows, self.size)
 
     def curve(self, steps: np.ndarray | None = None) -> tuple[Array, Array]:
-        """The curve of these steps, or else of its own, centred here, and its variance by output."""
+        """The curve of these steps, or of its own, centred here; and its variance by output."""
         return variance.centred_curves(self.steps if steps is None else steps, self.occupancy)
 
 

@@ -94,7 +94,7 @@ def draw(shown: object, **options: Any) -> Any:
 
 class Saved:
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write it as JSON, for [`load`][jaxpale.load]. An old file stays until the new one is whole."""
+        """Write it as JSON, for [`load`][jaxpale.load]. If that fails, an old file is kept."""
         storage.save(self, path)
 
 

@@ -170,12 +170,13 @@ class Importance(Tabular, Measures):
         names = [variables.names[variables.of_column[column]] for column in arrays[array].columns]
         index = np.reshape([place.get(name, -1) for name in names], arrays[array].shape)
         tail = (slice(None),) * (len(self.outputs) > 1)
+        place_of: Any = (..., index, *tail)
 
         def arranged(values: Array) -> Array:
             known = (index >= 0).reshape(
                 (1,) * (values.ndim - 1 - len(tail)) + index.shape + (1,) * len(tail)
             )
-            return namespace(values).where(known, values[(..., index, *tail)], np.nan)
+            return namespace(values).where(known, values[place_of], np.nan)
 
         return derived(lambda tree: jax.tree.map(arranged, tree), self._roots)
 
@@ -215,7 +216,8 @@ class Importance(Tabular, Measures):
         """
         several, flat = len(self.outputs) > 1, {}
         parts = [(measure, self.features, values) for measure, values in self._computed().items()]
-        for measure, names, values in [*parts, ("group", self._group_names, self._groups)]:
+        parts.append(("group", self._group_names, self._groups))
+        for measure, names, values in parts:
             concrete = is_concrete(values)
             values = jax.device_get(values) if concrete else values
             for index, name in enumerate(names):

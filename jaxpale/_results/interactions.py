@@ -126,7 +126,7 @@ class Interactions(Tabular):
     second_order: Array
     r2: Array
     variance: PairVariances
-    _surfaces: tuple[Array, ...]  # stacked in groups of one shape, as `_computed` lists them
+    _surfaces: tuple[Any, ...]  # stacked in groups of one shape, as `_computed` lists them
     _counts: tuple[Array, ...]
     _main: Array
     _mean: Array

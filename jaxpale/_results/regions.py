@@ -163,7 +163,10 @@ class Regions(Tabular):
 
 def _frame(features: Sequence[FeatureRegions], library: str | None) -> Any:
     rows, outputs = [(own, region) for own in features for region in own], features[0].curve.outputs
-    labels = {"feature": [own.curve.feature for own, _ in rows], "rule": [r.rule for _, r in rows]}
+    labels: dict[str, list[Any]] = {
+        "feature": [own.curve.feature for own, _ in rows],
+        "rule": [r.rule for _, r in rows],
+    }
     values = {
         "main": np.stack([by_output(region.main, outputs) for _, region in rows]),
         "share": np.array([[region.share] for _, region in rows]),

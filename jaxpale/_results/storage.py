@@ -94,6 +94,7 @@ def _encode_array(value: jax.Array | np.ndarray | np.generic) -> dict[str, Any]:
     array = to_host(value)
     if not _DTYPE.fullmatch(array.dtype.name):
         raise labels.Unsupported(f"The file format cannot hold {value!r}, of dtype {array.dtype}.")
+    data: list[Any]
     if array.dtype.kind in "mM":
         data = array.ravel().view(np.int64).tolist()
     elif array.dtype.kind in "biu":

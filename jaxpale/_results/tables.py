@@ -10,6 +10,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 
 from jaxpale._checks import check_choice
+from jaxpale._engine.arrays import Array
 
 LIBRARIES = ("pandas", "polars", "pyarrow")
 
@@ -52,7 +53,7 @@ class Table(NamedTuple):
         )
 
 
-def number_format(*arrays: np.ndarray, digits: int = 4) -> str:
+def number_format(*arrays: Array, digits: int = 4) -> str:
     """One format for a whole table, which gives its largest value this many digits."""
     largest = max(float(np.abs(a[np.isfinite(a)]).max(initial=0)) for a in arrays) or 1.0
     if not 1e-4 <= largest < 1e9:

@@ -1,7 +1,7 @@
 """From a run's arrays to the result types. Both engines' results get the same arrays and dtypes."""
 
 import operator
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from typing import TypeVar
 
 import jax
@@ -47,7 +47,7 @@ def in_user_weights(run: Run, counts: Array) -> Array:
 
 
 def _edges(run: Run, bins: Bins) -> tuple[Array | None, ...]:
-    """Each numeric feature's edges as they are shown, in their own dtype unless the run is traced."""
+    """Each numeric feature's edges as shown, in their own dtype unless the run is traced."""
     data, layout, executor = run.data, run.data.layout, run.executor
     if data.original is None or run.facts.traced:
         return executor.fetch(
@@ -61,7 +61,7 @@ def _edges(run: Run, bins: Bins) -> tuple[Array | None, ...]:
 
 
 def _edges_in_jax(
-    layout: Layout, x: Matrices, shown: dict[int, Array], donor: Array
+    layout: Layout, x: Matrices, shown: Mapping[int, Array], donor: Array
 ) -> tuple[Array | None, ...]:
     first_columns = layout.variables.first_columns
 

@@ -1,4 +1,4 @@
-"""The driver for single features: local effects, an order for each path rule, and then variances."""
+"""The driver for single features: local effects, an order for each path rule, variances."""
 
 import functools
 from typing import NamedTuple

@@ -18,7 +18,7 @@ def read_key(key: Any) -> jax.Array:
     if not isinstance(key, jax.Array | np.ndarray):
         raise TypeError(f"key is a {type(key).__name__}. {remedy}")
     if key.ndim == 0 and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
-        return key
+        return jnp.asarray(key)
     if key.ndim == 0 and jnp.issubdtype(key.dtype, jnp.integer):
         return jax.random.key(key)
     if key.dtype == np.uint32 and key.shape == jax.random.key_data(jax.random.key(0)).shape:

@@ -55,7 +55,7 @@ def _differences(shapes: tuple[Shape, ...], model: Model, table: Table, block: A
 def _gradients(
     shape: Shape, columns: tuple[int, ...], model: Model, table: Table, block: Array, slope: Array
 ) -> Array:
-    """`columns` has each variable's column, or -1 if it holds whole numbers, which have no slope."""
+    """`columns` has each variable's column, or -1 for integers, which have no slope."""
     xp = namespace(slope)
 
     def one(job: Array) -> Array:

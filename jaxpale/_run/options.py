@@ -85,7 +85,7 @@ def read_groups(groups: Any, layout: Layout) -> dict[Hashable, list[int]]:
     """Each group's variables."""
     if groups is not None and not isinstance(groups, Mapping):
         raise TypeError(
-            f"groups is a {type(groups).__name__}. Pass a dict such as {{'weather': ['temp', 'wind']}}."
+            f"groups is a {type(groups).__name__}. Pass a dict such as {{'size': ['a', 'b']}}."
         )
     members = {}
     for name, keys in (groups or {}).items():

@@ -99,7 +99,7 @@ def run_regions(run: Run, how: Estimation, search: Search) -> Regions:
 
 
 def _explained(run: Run, whole: Subset, subsets: list[Subset]) -> float:
-    """1 - the regions' spread / the table's, each for a degree of freedom; 0 if that is rounding."""
+    """1 - the regions' spread / the table's, each for a degree of freedom."""
     rounding = (8 * float(np.finfo(np.result_type(run.facts.coarsest, "f4")).eps)) ** 2
     if len(subsets) == 1 or whole.spread <= rounding * whole.weight.sum() or not whole.freedom:
         return 0.0

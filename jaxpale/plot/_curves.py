@@ -147,7 +147,7 @@ def draw_counts(ax: "Axes", x: np.ndarray, effect: Curve) -> None:
     for level in numbered:
         text = f"{counts[level]:,.0f}" if counts.max() >= 100 else f"{counts[level]:.3g}"
         turn = 90 * (6 < len(x) <= MOST_NUMBERED_COUNTS)
-        style = {
+        style: dict[str, Any] = {
             "fontsize": "xx-small",
             "color": "0.35",
             "ha": "center",
@@ -161,7 +161,7 @@ def draw_counts(ax: "Axes", x: np.ndarray, effect: Curve) -> None:
             transform=below,
             gid="count",
             **style,
-        )  # type: ignore[arg-type]
+        )
 
 
 def curves(

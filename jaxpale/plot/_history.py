@@ -67,8 +67,8 @@ def history(
 
 def _over_steps(result: Any, measure: str | None) -> tuple[Importance, str, np.ndarray]:
     """The first result, the measure, and its values by step, feature and output."""
-    entries = [result] if isinstance(result, Importance | Effects) else list(result)
-    entries = [entry.importance if isinstance(entry, Effects) else entry for entry in entries]
+    given = [result] if isinstance(result, Importance | Effects) else list(result)
+    entries = [entry.importance if isinstance(entry, Effects) else entry for entry in given]
     if not entries or not all(isinstance(entry, Importance) for entry in entries):
         raise TypeError("history needs a stacked Importance, or a list of at least one.")
     first = entries[0]

@@ -98,7 +98,7 @@ def compare(
     level: float = 0.95,
     color: Any = None,
 ) -> Any:
-    """Several results side by side, matched by the features' names. One that lacks a feature has no bar.
+    """Several results side by side, matched by the features' names.
 
     Args:
         results: By their names in the legend. Baselines may be among them.
@@ -214,7 +214,7 @@ def _draw(ax: "Axes", series: list[Series], features: list[Hashable], link: str 
             artists.append(ax.hlines(y, low, ends, color="black", linewidth=1))
         for value, end, place in zip(values, ends, y, strict=True):
             artists.append(ax.annotate(format(value, style), (end, place), (3, 0), **text))
-    small = {"fontsize": "small"} if len(features) > 30 else {}
+    small: dict[str, Any] = {"fontsize": "small"} if len(features) > 30 else {}
     ax.set_yticks(range(len(features)), list(map(_style.shown, features)), **_style.PLAIN, **small)
     ax.set(ylim=(len(features) - 0.4, -0.6), xlabel=f"importance, in units of {units(link)}")
     ax.set_xmargin(0.14)

@@ -33,7 +33,7 @@ def line_style(index: int, color: Any = None) -> dict[str, Any]:
 def shown(name: Any, longest: int = LONGEST_NAME) -> str:
     """A name as typed, but with the middle of a long one left out."""
     if isinstance(name, float | np.floating):
-        name = f"{name:g}" if abs(name) < 1e6 else f"{name:.15g}"
+        name = f"{name:g}" if abs(float(name)) < 1e6 else f"{name:.15g}"
     text = "(missing)" if name is None else str(name)
     half = longest // 2
     return text if len(text) <= longest else f"{text[: half - 1]}…{text[-half:]}"

@@ -48,7 +48,7 @@ def leaf_order(
     count, size, bins = len(residual), _rounded_up(len(residual)), _rounded_up(members.bins)
     floats, added = jax.dtypes.canonicalize_dtype(float), np.arange(count, size, dtype=np.int32)
 
-    def padded(values: Array, filler: float | np.ndarray, dtype: type | np.dtype) -> np.ndarray:
+    def padded(values: Array, filler: int | np.ndarray, dtype: type | np.dtype) -> np.ndarray:
         longer = np.empty((*values.shape[:-1], size), dtype)
         longer[..., :count], longer[..., count:] = values, filler
         return longer

@@ -16,13 +16,13 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 from jaxtyping import Float, Int
 
 from jaxpale._ale.bins import Members
 from jaxpale._ale.slabs import widths
 from jaxpale._engine import sorting, tuning
-from jaxpale._engine.arrays import accumulate, put, ratio, search, take
+from jaxpale._engine.arrays import Array, accumulate, put, ratio, search, take
 from jaxpale._paths.tree import neighbours
 from jaxpale._paths.tree.nodes import Regions, Tree, add_terms
 from jaxpale._paths.tree.shortlist import Shortlist
@@ -101,7 +101,7 @@ def _descend(
         return goes_on, Depth(regions, children, jnp.where(regions.is_cut, chosen, order), lists)
 
     root = tree.root()
-    start = jnp.array(True), Depth(root, root, root.slot, lists)
+    start: tuple[Array, Depth] = jnp.array(True), Depth(root, root, root.slot, lists)
     return lax.while_loop(lambda state: state[0], step, start)[1]
 
 

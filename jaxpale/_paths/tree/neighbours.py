@@ -13,10 +13,10 @@ around at 16 bits; the sign of a difference between near ones is still right.
 import functools
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 from jaxtyping import Float, Int, Int16
 
-from jaxpale._engine.arrays import even, put, take, take_at
+from jaxpale._engine.arrays import Array, even, put, take, take_at
 from jaxpale._paths.tree.nodes import Regions, Tree, add_terms
 
 SMALL = 128  # members in a region, and slots in the margin at either end of the keys

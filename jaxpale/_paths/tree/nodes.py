@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Bool, Float, Int
 
-from jaxpale._engine.arrays import add_into, fraction_of, take
+from jaxpale._engine.arrays import Array, add_into, fraction_of, take
 
 TIED_SCORES = 1e-5
 

@@ -30,7 +30,7 @@ class Depth(NamedTuple):
 
     @property
     def start(self) -> np.ndarray:
-        return accumulate(self.size.ravel())[:-1].reshape(self.size.shape)
+        return self.size.cumsum().reshape(self.size.shape) - self.size
 
     @property
     def is_cut(self) -> np.ndarray:
@@ -60,7 +60,7 @@ def leaf_order(
     bin = members.bin.astype(np.min_scalar_type(members.bins))
     lists = np.empty((len(orders), count), np.intp)
     for own, order in zip(lists, orders, strict=True):
-        order = members.like_rows(order.astype(np.intp))
+        order = np.asarray(members.like_rows(order.astype(np.intp)))
         order.take(bin.take(order, mode="clip").argsort(stable=True)[:count], out=own, mode="clip")
 
     size = np.diff(members.first)[:-1]
@@ -161,7 +161,7 @@ def _scores_by_width(
     depth: Depth,
     start: np.ndarray,
     target: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+) -> tuple[Array, Array, Array]:
     """The same with weights for one list, and the count and width of each left side."""
     own, end = width.take(members, mode="clip"), start + depth.size
     reach, area = accumulate(own), accumulate(own * residual.take(members, mode="clip"))

@@ -1,0 +1,178 @@
+"""The code that an accelerator runs, here on a CPU, and the bounds on its memory."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from support import ROWS, assert_same, curved, mixed_table, network, table, weights
+
+import jaxpale
+from bench import gpu_compile
+from jaxpale._engine import executors, tuning
+from jaxpale._models import traced
+from jaxpale._models.program import _inner_equations, _opened
+
+
+@pytest.fixture
+def as_accelerator(monkeypatch):
+    def switch(**sizes):
+        monkeypatch.setattr(tuning, "is_cpu", lambda device: False)
+        monkeypatch.setattr(tuning, "ACCELERATOR", tuning.ACCELERATOR._replace(**sizes))
+
+    return switch
+
+
+@pytest.mark.parametrize("weight", [None, np.arange(ROWS) % 3], ids=["", "weights"])
+def test_its_kernels_give_the_same_results(as_accelerator, weight):
+    def run():
+        options = {"categorical": [2], "sample_weight": weight}
+        effects = jaxpale.effects(curved, mixed_table(), **options)
+        return (
+            effects.importance,
+            [(effects[name].values, effects[name].paths("quantile")) for name in effects],
+            jaxpale.interactions(curved, mixed_table(), pairs=[(0, 1)], **options).second_order,
+        )
+
+    expected = run()
+    as_accelerator()
+    assert_same(run(), expected, atol=1e-4)
+
+
+def test_a_table_on_the_device_stays_there(as_accelerator, monkeypatch):
+    X, params = (
+        jnp.asarray(np.tile(table(), (10, 1)) + np.linspace(0, 1, 4000, dtype="f4")[:, None]),
+        weights(),
+    )
+    expected = jaxpale.importance(network, X, params=params)
+    as_accelerator(budget=2**21)  # so that blocks are padded, too
+    fetched, device_get = [], jax.device_get
+    monkeypatch.setattr(
+        jax, "device_get", lambda a: fetched.extend(jax.tree.leaves(a)) or device_get(a)
+    )
+    with jax.transfer_guard("disallow"):
+        result = jaxpale.importance(network, X, params=params)
+    assert 0 < max(np.size(array) for array in fetched) < len(X) / 4
+    assert_same(result, expected, rtol=1e-3)
+    assert jaxpale.importance(lambda X: np.asarray(X)[:, 0], X, paths=()).backend == "host"
+    with pytest.raises(ValueError, match="'x1' is infinite in 1 rows"):
+        jaxpale.importance(network, X.at[3, 1].set(jnp.inf), params=params)
+
+
+@pytest.mark.parametrize("devices", [0, 1, 4])
+def test_no_transfer_is_implicit(devices):
+    mesh = (
+        jax.make_mesh((devices,), ("rows",), devices=jax.devices("cpu")[:devices])
+        if devices
+        else None
+    )
+    X, params = jnp.asarray(table()), weights()
+    data, expected = jaxpale.prepare(X), jaxpale.importance(network, X, params=params, paths=())
+    with jax.transfer_guard("disallow"):
+        results = [
+            jaxpale.effects(network, own, params=params, paths=(), mesh=mesh) for own in (X, data)
+        ]
+    for result in results:
+        assert_same(result.importance, expected)
+
+
+def test_running_out_of_memory_halves_the_sizes(as_accelerator, monkeypatch):
+    expected, budgets, compiled = (
+        jaxpale.importance(curved, table(), paths=()),
+        [],
+        executors._compiled,
+    )
+
+    def fussy(stage, mesh, sizes, *arrays):
+        budgets.append(sizes.budget)
+        if sizes.budget > limit:
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+        return compiled(stage, mesh, sizes, *arrays)
+
+    as_accelerator()
+    monkeypatch.setattr(executors, "_compiled", fussy)
+    limit = tuning.ACCELERATOR.budget // 4
+    assert_same(jaxpale.importance(curved, table(), paths=()), expected)
+    assert list(dict.fromkeys(budgets)) == [4 * limit, 2 * limit, limit]
+    limit = 0
+    with pytest.raises(jax.errors.JaxRuntimeError, match="Explain a sample"):
+        jaxpale.importance(curved, table(), paths=())
+
+
+def test_the_budget_follows_the_free_memory():
+    card = {"bytes_limit": 8 * 10**9, "bytes_in_use": 7 * 10**9}
+    assert 10**9 / 6 < tuning.within_free_memory(tuning.ACCELERATOR, card).budget <= 10**9 / 3
+
+
+def accelerator_equations(rows, columns, outputs=1):
+    """The default call's equations for an accelerator, traced from shapes alone."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(tuning, "CPU", tuning.ACCELERATOR)
+        top = _opened(gpu_compile.traced(rows, columns, outputs).jaxpr).eqns
+    return [inner for eqn in top for inner in (eqn, *_inner_equations(eqn))]
+
+
+@pytest.mark.parametrize(
+    "shape", [(10_000, 2_000), (10_000, 5_000), (2_000_000, 30), (100_000, 100, 50)], ids=str
+)
+def test_no_stored_array_comes_near_the_budget(shape):
+    """Indicators and comparisons are fused into sums, so only what these operations touch is stored."""
+    stored = ("sort", "gather", "scatter", "cumsum", "dot_general", "while", "scan", "concatenate")
+    equations = accelerator_equations(*shape)
+    arrays = [
+        v.aval
+        for e in equations
+        if e.primitive.name.startswith(stored)
+        for v in (*e.invars, *e.outvars)
+    ]
+    assert 10**7 < max(a.size * a.dtype.itemsize for a in arrays) < 0.75e9
+    assert len(equations) < 1.5 * len(accelerator_equations(20_000, 100))
+    assert not any(
+        e.params.get("unique_indices")
+        for e in equations
+        if e.primitive.name == "scatter" and e.invars[1].aval.size > 100
+    )
+
+
+def test_sizes_follow_the_platform_that_a_program_is_for():
+    X = np.random.default_rng(0).normal(size=(20_000, 3))
+    explain = jax.jit(lambda p, data: jaxpale.importance(network, data, params=p, paths=()))
+
+    def batch(platform):
+        exported = jax.export.export(explain, platforms=[platform])(
+            weights(hidden=77), jaxpale.prepare(X)
+        )
+        return max(map(int, re.findall(r"tensor<(\d+)x77xf32>", exported.mlir_module())))
+
+    assert batch("cpu") <= 2_000
+    assert batch("cuda") == 2 * X.size
+
+
+def test_the_batch_size_sees_rows_on_any_axis(monkeypatch, xla):
+    centres, batches, tile = jnp.ones((2_048, 3)), [], traced._tile
+    monkeypatch.setattr(traced, "_tile", lambda *args: batches.append(args[2]) or tile(*args))
+    jaxpale.importance(lambda X: jnp.exp(-((centres @ X.T) ** 2)).sum(0), table(), paths=())
+    assert batches == [128]
+
+
+def test_a_custom_backward_pass_keeps_the_precision():
+    @jax.custom_vjp
+    def product(X, w):
+        return X @ w
+
+    product.defvjp(lambda X, w: (X @ w, (X, w)), lambda kept, g: (g @ kept[1].T, kept[0].T @ g))
+    data, w = jaxpale.prepare(table()), jnp.ones((3, 2))
+
+    def penalty(w, mode):
+        return jaxpale.importance(
+            lambda X: product(X, w), data, paths=(), local_effects=mode
+        ).main.sum()
+
+    for function, mode in (penalty, "gradient"), (jax.grad(penalty), "difference"):
+        text = jax.jit(function, static_argnums=1).lower(w, mode).as_text()
+        products = re.findall(r"stablehlo\.dot_general.*", text)
+        assert products
+        assert all("HIGHEST" in line for line in products)
+    assert_allclose(jax.grad(penalty)(w, "difference")[:, 0], table().std(0), rtol=1e-4)

@@ -1,0 +1,129 @@
+"""A column with a natural order keeps it, and an ordinary table is not refused."""
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pyarrow as pa
+import pytest
+from numpy.testing import assert_allclose
+from support import ROWS, never, table
+
+import jaxpale
+
+X = table().astype(float)
+STEP = np.random.default_rng(0).integers(30, size=ROWS)
+DAYS = pd.Timestamp("2023-12-20") + pd.to_timedelta(np.arange(30), "D")
+ORDERED = {
+    "whole numbers": [str(5 * k) for k in range(30)],
+    "decimals": [f"{k / 7 - 2:.2f}" for k in range(30)],
+    "leading zeros": [f"{7 * k:04}" for k in range(30)],
+    "dates": DAYS.strftime("%Y-%m-%d"),
+    "times with zones": DAYS.strftime("%Y-%m-%dT%H:%M:%S+02:00"),
+    "months": pd.period_range("2023-01", periods=30, freq="M").astype(str),
+    "quarters": pd.period_range("2020-01", periods=30, freq="Q").astype(str),
+    "clock times": [f"{k // 2}:{30 * (k % 2):02}" for k in range(30)],
+    "periods": pd.period_range("2023-01", periods=30, freq="M"),
+    "intervals": pd.interval_range(-10, 20),
+    "intervals as text": pd.interval_range(-10, 20).astype(str),
+    "zoned categories": pd.CategoricalIndex(DAYS.tz_localize("Asia/Tokyo"), ordered=True),
+}
+AMBIGUOUS = {
+    "decimal commas": [f"{k},5" for k in range(30)],
+    "thousands": [f"{500 * k:,}" for k in range(30)],
+    "thousands points": [f"{100 * k:,}".replace(",", ".") for k in range(30)],
+    "day first": DAYS.strftime("%d/%m/%Y"),
+    "a stray mark": ["?", *map(str, range(29))],
+    "a stray word among dates": ["n/a", *DAYS.strftime("%Y-%m-%d")[1:]],
+    "percentages": [f"{k}%" for k in range(30)],
+}
+
+
+def explained(values, **options):
+    rank = {value: k for k, value in enumerate(values)}
+    frame = pd.DataFrame({"a": X[:, 0], "v": pd.Index(values)[STEP]})
+    return jaxpale.effects(lambda t: [rank[v] for v in t.v] + t.a, frame, paths=(), **options)
+
+
+@pytest.mark.parametrize("kind", ORDERED)
+def test_a_plain_order_is_kept(kind):
+    found = explained(ORDERED[kind], bins=ROWS)
+    assert_allclose(np.diff(found["v"].values), 1, rtol=1e-4)
+    assert explained(ORDERED[kind], categorical="v")["v"].categorical
+
+
+@pytest.mark.parametrize("kind", AMBIGUOUS)
+def test_a_doubtful_order_gets_a_warning(kind):
+    with pytest.warns(jaxpale.AccuracyWarning, match="'v' holds strings that look like.*Convert"):
+        assert explained(AMBIGUOUS[kind])["v"].categorical
+    assert explained(AMBIGUOUS[kind], categorical="v")["v"].categorical
+    assert explained(AMBIGUOUS[kind], features="a").features == ("a",)
+
+
+@pytest.mark.parametrize(
+    "other",
+    [
+        [["x"] * (i % 3) for i in range(ROWS)],
+        [{"k": i} for i in range(ROWS)],
+        X[:, 1] * 1j,
+        np.where(STEP, 1, np.inf),
+    ],
+    ids=["lists", "dicts", "complex", "infinite"],
+)
+def test_a_column_that_is_not_explained_may_hold_anything(other):
+    frame = pd.DataFrame({"a": X[:, 0], "g": STEP % 4, "other": other})
+    result = jaxpale.importance(
+        lambda t: 3 * t.a + t.g, frame, features=["a", "g"], categorical="g"
+    )
+    assert_allclose(result.total, [3 * X[:, 0].std(), (STEP % 4).std()], rtol=1e-5)
+    with pytest.raises((TypeError, ValueError), match=r"(?s)'other'.*features=\['a', 'g'\]"):
+        jaxpale.importance(never, frame)
+
+
+def test_nested_columns_of_other_libraries():
+    columns = {"a": X[:, 0], "tags": [["x"] * (i % 3) for i in range(ROWS)]}
+    for frame in pl.DataFrame(columns), pa.table(columns):
+        assert_allclose(
+            jaxpale.importance(lambda t: t["a"].to_numpy(), frame, features="a").main,
+            X[:, 0].std(),
+            rtol=1e-5,
+        )
+
+
+def test_any_byte_order():
+    for rows in X.astype(">f8"), {"x": X.astype(">f4")}, pd.DataFrame(X.astype(">f8")):
+        result = jaxpale.importance(
+            lambda t: np.asarray(t["x"] if isinstance(t, dict) else t)[:, 0], rows
+        )
+        assert_allclose(result.main, [X[:, 0].std(), 0, 0], rtol=1e-5)
+
+
+@pytest.mark.parametrize("in_pandas", [False, True])
+@pytest.mark.parametrize("kind", ["dictionary", "null in the dictionary", "chunks", "view"])
+def test_arrow_strings(kind, in_pandas):
+    words = [["yes", "no", None][step % 3] for step in STEP]
+    column = {
+        "dictionary": lambda: pa.array(words).dictionary_encode(),
+        "null in the dictionary": lambda: pa.array(words).dictionary_encode(null_encoding="encode"),
+        "chunks": lambda: pa.chunked_array(
+            [pa.array(part).dictionary_encode() for part in (words[:7], words[7:])]
+        ),
+        "view": lambda: pa.array(words, pa.string_view()),
+    }[kind]()
+    frame = pa.table({"a": X[:, 0], "w": column})
+    frame = frame.to_pandas(types_mapper=pd.ArrowDtype) if in_pandas else frame
+
+    def model(rows):
+        own = rows["w"].array.__arrow_array__() if in_pandas else rows["w"]
+        assert own.type == column.type
+        return [float(word == "yes") for word in own.to_pylist()]
+
+    result = jaxpale.importance(model, frame, paths=())
+    assert_allclose(result.main, [0, (STEP % 3 == 0).std()], rtol=1e-5)
+    assert result.missing[1] == (STEP % 3 == 2).sum()
+
+
+def test_one_refusal_names_every_column_at_fault():
+    frame = pd.DataFrame({"a": np.arange(1500.0), "far": np.inf})
+    frame["tail"], frame["ticket"] = ([f"{prefix}{i}" for i in range(1500)] for prefix in "tk")
+    with pytest.raises(ValueError, match=r"(?s)'far'.*'tail'.*'ticket'.*features=\['a'\]"):
+        jaxpale.importance(never, frame)
