@@ -69,7 +69,7 @@ def _own_runs(name, workload) -> dict[str, Any]:
 
 def against_peers(name: str, quick: bool, rounds: int, alibi: str | None) -> dict[str, Any]:
     workload = workloads.load(name, quick)
-    X, model, options = workload
+    X, model, _ = workload
     found, runs = {}, _own_runs(name, workload)
     with contextlib.ExitStack() as stack:
         others = {} if name == "host" or (quick and name != "mid") else peers.installed(workload)

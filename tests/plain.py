@@ -96,7 +96,7 @@ def connected(X, column, members, effects, paths, categorical):
 
 
 def weighted_tree(keys, members, effect, weight, paths):
-    """Each bin's members in the order of the tree. One goes left if the middle of its width does."""
+    """Each bin's members in the tree's order. One goes left if the middle of its width does."""
 
     def grow(first, end, regions, before):
         if end - first < 2:

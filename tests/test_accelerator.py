@@ -118,7 +118,7 @@ def accelerator_equations(rows, columns, outputs=1):
     "shape", [(10_000, 2_000), (10_000, 5_000), (2_000_000, 30), (100_000, 100, 50)], ids=str
 )
 def test_no_stored_array_comes_near_the_budget(shape):
-    """Indicators and comparisons are fused into sums, so only what these operations touch is stored."""
+    """Indicators and comparisons are fused into sums, so only what these touch is stored."""
     stored = ("sort", "gather", "scatter", "cumsum", "dot_general", "while", "scan", "concatenate")
     equations = accelerator_equations(*shape)
     arrays = [

@@ -251,9 +251,13 @@ def test_progress(backend, capsys, monkeypatch):
 ENDLESS = """
 import os, signal, jax, numpy as np, jaxpale
 signal.signal(signal.SIGINT, signal.default_int_handler)
+seen = [0]
+def count(rows):
+    seen[0] += rows
+    if seen[0] - rows <= 5_000 < seen[0]:  # past the trials of the model
+        print("started", flush=True)
 def model(X):
-    if len(X) > 16:
-        jax.debug.callback(lambda: print("started", flush=True))
+    jax.debug.callback(count, len(X))
     return jax.lax.fori_loop(0, 1_000, lambda _, y: jax.numpy.sin(y) + 1, X[:, 0])
 try:
     X = np.random.default_rng(0).normal(size=(20_000, 500))

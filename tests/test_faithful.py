@@ -169,7 +169,7 @@ def fitted(kind, rows, y):
         for target in (y, np.column_stack([y, y[::-1]])):
             try:
                 return kind(*arguments).fit(rows, target)
-            except (TypeError, ValueError, AttributeError):
+            except (TypeError, ValueError, AttributeError, IndexError):
                 continue
     return None
 

@@ -1,4 +1,4 @@
-"""PyTorch, Keras, Haiku and CatBoost. Each test skips without its library: install `.[frameworks]`."""
+"""PyTorch, Keras, Haiku and CatBoost. Each test skips unless `.[frameworks]` is installed."""
 
 import jax
 import jax.numpy as jnp

@@ -1,4 +1,4 @@
-"""One contract for each kernel that has several bodies: NumPy, XLA on a CPU, and an accelerator's."""
+"""One contract for each kernel's bodies: NumPy's, XLA's on a CPU, and an accelerator's."""
 
 import jax
 import jax.numpy as jnp

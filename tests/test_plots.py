@@ -80,7 +80,9 @@ def test_a_second_result_joins_the_first_by_name(result):
     other = jaxpale.importance(lambda X: X @ np.float32([1, 2, 3, 4]), np.c_[X, X[:, 0]])
     ax = other.plot(ax=result.plot(label="old"), label="new", color="red")
     for own, bars in zip((result, other), ax.containers[::2], strict=True):
-        assert bars_by_label(ax, bars) == pytest.approx({name: own[name].total for name in own})
+        assert bars_by_label(ax, bars) == pytest.approx(
+            {name: float(own[name].total) for name in own}
+        )
     assert ax.containers[2][0].get_facecolor() == colors.to_rgba("red")
     assert len(legend(ax)) == 5
     ax.clear()
@@ -91,7 +93,7 @@ def test_compare(result):
     shapley = jaxpale.baselines.shapley(curved, X, features=[2, 0], samples=4)
     ax = jaxpale.plot.compare({"ALE": result, "_Shapley": shapley})
     assert bars_by_label(ax, ax.containers[1]) == pytest.approx(
-        {name: shapley[name] for name in shapley}
+        {name: float(shapley[name]) for name in shapley}
     )
     assert legend(ax)[1:] == ["ALE", "_Shapley"]
 

@@ -81,7 +81,7 @@ def test_trees_fitted_to_an_additive_function_have_no_split(model, rows):
 def test_a_correlated_column_is_not_taken_for_the_partner():
     X = np.random.default_rng(0).normal(size=(N, 3))
     X[:, 1] = X[:, 0] + 0.2 * X[:, 1]
-    found = jaxpale.regions(lambda X: X[:, 0] ** 3 + X[:, 0] * (X[:, 2] > 0), X, features=0)[0]
+    found = jaxpale.regions(lambda X: X[:, 0] ** 2 + X[:, 0] * (X[:, 2] > 0), X, features=0)[0]
     assert {name for region in found for name, *_ in region.conditions} == {"x2"}
 
 

@@ -22,7 +22,7 @@ Opened = Source | dict[Hashable, Source] | None
 def open_display(display: Any, source: Source) -> Opened:
     if display is None:
         return None
-    if is_traced(display):
+    if is_traced(list(display.values()) if isinstance(display, Mapping) else display):
         raise TypeError("display is traced. Call jaxpale.prepare(X, display=...) outside jit.")
     if isinstance(display, Mapping):
         return {key: _open_entry(f"display[{key!r}]", v, source) for key, v in display.items()}

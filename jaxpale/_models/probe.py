@@ -122,9 +122,9 @@ def in_64_bits(
         return None
     exact = as_numbers(original.source, original.floats, probe.rows, np.dtype(float))
     held = model.packing.unpack(probe.matrices(data))
-    # A quick test that compiles nothing: round the other way. Integers could overflow instead.
+    # A quick test that compiles nothing: round the other way.
     other = model.packing.pack(jax.tree.map(_rounded_the_other_way, exact, held))
-    large = any(a.dtype.kind in "iu" and abs(a).max() >= 2**10 for a in jax.tree.leaves(exact))
+    large = any(map(_is_large, jax.tree.leaves(exact)))
     if not large and agree(sample, compiled(other, len(probe.rows))):
         return None
     try:
@@ -134,6 +134,11 @@ def in_64_bits(
     except (TypeError, ValueError):  # it insists on 32 bits, so the quick test must do
         precise = compiled(other, len(probe.rows))
     return None if agree(precise, sample) else precise
+
+
+def _is_large(exact: np.ndarray) -> bool:
+    """Whether a product of integers could overflow, or rounding either way lose the last digit."""
+    return bool((abs(exact) >= (2**10 if exact.dtype.kind in "iu" else 2**24)).any())
 
 
 def _rounded_the_other_way(exact: np.ndarray, held: np.ndarray) -> np.ndarray:

@@ -31,7 +31,7 @@ def _grower(effects: LocalEffects) -> ModuleType:
     if entries <= WORTH_COMPILING or effects.table.weight is not None or shape.visits == 3:
         return uncompiled
     # A feature of a rare size would compile a tree for itself alone.
-    alike = (abs(effects.table.bins.n_bins - shape.bins) < 4).tolist().count(True)
+    alike = np.count_nonzero(np.abs(np.asarray(effects.table.bins.n_bins) - shape.bins) < 4)
     return alone if 2 * alike > features else uncompiled
 
 

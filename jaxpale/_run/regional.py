@@ -65,7 +65,8 @@ def read_search(data: Prepared, by: Any, limits: Limits) -> Search:
         raise column.fault
     if len(column.labels or ()) > MAX_SUBGROUPS:
         raise ValueError(
-            f"by={by!r} has {len(column.labels or ()):,} levels, over the limit of {MAX_SUBGROUPS}. "
+            f"by={by!r} has {len(column.labels or ()):,} levels, over the limit of "
+            f"{MAX_SUBGROUPS}. "
             "Merge rare levels, or leave by out to search."
         )
     return Subgroups(variable, column, sorted_rows(column, shuffled(data.layout.rows), None))
