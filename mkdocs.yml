@@ -3,15 +3,21 @@ strict: true
 theme: readthedocs
 nav:
   - index.md
+  - tasks.md
   - results.md
   - models.md
+  - tables.md
   - training.md
   - devices.md
   - method.md
+  - accuracy.md
   - performance.md
   - limits.md
+  - files.md
+  - upgrading.md
   - api.md
   - contributing.md
+exclude_docs: "*.py"
 validation:
   omitted_files: warn
   anchors: warn

@@ -18,6 +18,7 @@ from scipy.special import ndtr
 # CI runs the notebooks at a reduced size.
 QUICK = bool(os.environ.get("JAXPALE_QUICK"))
 BIKE_URL = "https://archive.ics.uci.edu/static/public/275/bike+sharing+dataset.zip"
+ADULT_URL = "https://archive.ics.uci.edu/static/public/2/adult.zip"
 BIKE_CATEGORICAL = ["holiday", "workingday"]
 
 
@@ -36,20 +37,37 @@ def four_predictor_truth(X):
     return 4 * x1 + 3.87 * x2**2 + 2.97 * logistic + 13.86 * (x1 - 0.5) * (x2 - 0.5)
 
 
-def bike_file(url: str = BIKE_URL) -> Path:
-    """The file named by JAXPALE_BIKE_CSV, or else UCI's hour.csv, downloaded once."""
-    if named := os.environ.get("JAXPALE_BIKE_CSV"):
+def data_file(variable: str, url: str, member: str, name: str) -> Path:
+    """The file that an environment variable names, or else an archive's member, downloaded once."""
+    if named := os.environ.get(variable):
         return Path(named)
     cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-    path = cache / "jaxpale" / "bike_hour.csv"
+    path = cache / "jaxpale" / name
     if not path.exists():
         with urllib.request.urlopen(url, timeout=60) as response:
-            content = zipfile.ZipFile(io.BytesIO(response.read())).read("hour.csv")
+            content = zipfile.ZipFile(io.BytesIO(response.read())).read(member)
         path.parent.mkdir(parents=True, exist_ok=True)
         partial = path.with_suffix(".partial")
         partial.write_bytes(content)
         partial.replace(path)
     return path
+
+
+def bike_file(url: str = BIKE_URL) -> Path:
+    return data_file("JAXPALE_BIKE_CSV", url, "hour.csv", "bike_hour.csv")
+
+
+def load_adult(url: str = ADULT_URL) -> tuple[pd.DataFrame, np.ndarray]:
+    """Nine columns of a census extract, and whether each person earns over $50,000.
+
+    UCI Adult, by Becker and Kohavi (1996), doi:10.24432/C5XW20, CC BY 4.0.
+    """
+    path = data_file("JAXPALE_ADULT_CSV", url, "adult.data", "adult.csv")
+    names = {0: "age", 1: "workclass", 3: "education", 5: "marital status", 6: "occupation"}
+    names |= {7: "relationship", 10: "capital gain", 11: "capital loss", 12: "hours a week"}
+    has_header = path.read_text().startswith("age")
+    people = pd.read_csv(path, header=None, skiprows=int(has_header), skipinitialspace=True)
+    return people[list(names)].rename(columns=names), (people[14] == ">50K").to_numpy()
 
 
 def load_bike(path: Path | None = None) -> tuple[pd.DataFrame, np.ndarray]:

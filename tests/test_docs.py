@@ -6,30 +6,36 @@ import os
 import zipfile
 
 import examples
+import manual
 import nbclient
 import nbformat
 import pytest
-from matplotlib import pyplot
-from support import ROOT, data_file, python_blocks
+from support import ROOT, data_file
 
 import jaxpale
 from jaxpale import _api
-
-PAGES = [
-    page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if python_blocks(page)
-]
+from jaxpale._results import loading
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_examples_of_a_page(page):
-    names = {"__name__": "example"}
-    for block in python_blocks(page):
-        exec(compile(block, str(page), "exec"), names)
-    pyplot.close("all")
-    assert names["jaxpale"] is jaxpale
+@pytest.mark.parametrize("page", manual.PAGES, ids=lambda page: page.name)
+def test_a_page_shows_what_its_examples_give(page):
+    remedy = "If the change is meant, run python tests/manual.py."
+    for example, printed, figure in manual.run(page):
+        assert manual.reads_the_same(printed, example["printed"] or ""), f"{printed}\n{remedy}"
+        if example["picture"]:
+            shown = manual.description_in(page.parent / example["picture"])
+            assert manual.reads_the_same(manual.described(figure), shown), remedy
 
 
-@pytest.mark.parametrize("module", [_api, jaxpale.baselines], ids=lambda module: module.__name__)
+def test_a_stale_output_is_noticed():
+    assert manual.reads_the_same("x0  0.501", "x0 0.500")
+    for stale in ("x0 0.504", "x1 0.501", "x0", "x0 0.501 guided"):
+        assert not manual.reads_the_same("x0 0.501", stale)
+
+
+@pytest.mark.parametrize(
+    "module", [_api, jaxpale.baselines, loading], ids=lambda module: module.__name__
+)
 def test_docstring_examples(module):
     failed, attempted = doctest.testmod(module)
     assert attempted > 0 == failed
@@ -50,10 +56,25 @@ def test_a_notebook_runs_at_reduced_size(path):
     assert all(cell.execution_count for cell in notebook.cells if cell.cell_type == "code")
     if "bike" in path.stem:
         environment["JAXPALE_BIKE_CSV"] = str(data_file("bike_hour.csv"))
+    if "networks" in path.stem:
+        environment["JAXPALE_ADULT_CSV"] = str(data_file("adult.csv"))
     del environment["MPLBACKEND"]
     nbclient.NotebookClient(notebook, timeout=600).execute(cwd=path.parent, env=environment)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)
+
+
+def test_the_adult_loader_reads_the_archive_without_a_header(tmp_path, monkeypatch):
+    rows = [
+        f"{age}, a, 1, b, 2, c, d, e, f, g, 3, 4, 5, h, {pay}"
+        for age, pay in [(30, "<=50K"), (40, ">50K")]
+    ]
+    with zipfile.ZipFile(tmp_path / "adult.zip", "w") as written:
+        written.writestr("adult.data", "\n".join(rows) + "\n\n")
+    monkeypatch.delenv("JAXPALE_ADULT_CSV", raising=False)
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    X, y = examples.load_adult((tmp_path / "adult.zip").as_uri())
+    assert (X.age.tolist(), X.education[0], y.tolist()) == ([30, 40], "b", [False, True])
 
 
 def test_the_bike_loader_downloads_once_unless_given_a_file(tmp_path, monkeypatch):
