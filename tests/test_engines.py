@@ -73,12 +73,18 @@ def test_both_engines_agree_in_gradient_mode_and_on_a_wide_table():
     assert_same(jaxpale.importance(model, X, features=[0, 1], **options), on_xla)
 
 
-def test_a_tree_that_is_compiled_alone_gives_the_same_totals(monkeypatch):
-    expected = jaxpale.importance(curved, table(), paths="connected")
+@pytest.mark.parametrize("weighted", [False, True])
+def test_a_tree_that_is_compiled_alone_gives_the_same_totals(monkeypatch, weighted):
+    def explain(rows):
+        weight = np.random.default_rng(0).lognormal(size=rows) if weighted else None
+        options = {"paths": "connected", "bins": 20, "n_paths": 20, "sample_weight": weight}
+        return jaxpale.importance(curved, table()[:rows], **options)
+
+    expected = explain(ROWS)
     monkeypatch.setattr(connected, "WORTH_COMPILING", 0)
-    assert_same(jaxpale.importance(curved, table(), paths="connected"), expected)
+    assert_same(explain(ROWS), expected)
     with compilations() as compiled:
-        jaxpale.importance(curved, table()[:-1], paths="connected", bins=20, n_paths=20)
+        explain(ROWS - 1)
     assert compiled == []
 
 

@@ -60,7 +60,8 @@ def test_native_categories(library):
         model = xgboost.XGBRegressor(enable_categorical=True, n_jobs=1).fit(frame, y)
         booster = model.get_booster()
     for form in (model, booster):
-        assert_allclose(jaxpale.importance(form, frame, paths=()).main, [0, 0, y.std()], atol=0.01)
+        main = jaxpale.importance(form, frame, paths=(), bins=20).main
+        assert_allclose(main, [0, 0, y.std()], atol=0.01)
 
 
 def test_connected_paths_resist_a_forests_noise():

@@ -166,7 +166,7 @@ def fitted(kind, rows, y):
         else linear_model.Ridge()
     )
     for arguments in [(), (inner,), ([("one", inner)],)]:
-        for target in (y, np.column_stack([y, y[::-1]])):
+        for target in (y, np.column_stack([y > np.median(y), y > y.min()])):
             try:
                 return kind(*arguments).fit(rows, target)
             except (TypeError, ValueError, AttributeError, IndexError):

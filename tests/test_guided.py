@@ -22,7 +22,7 @@ def guides_of(X, **options):
     return place_guides(select(data.bins, 0, shape), shape, data.partners, data.weight)
 
 
-def test_the_default_total_is_near_the_truth():
+def test_the_default_total_is_near_the_truth(unchecked_shapes):
     small, large = accuracy.errors(truth.CASES).values()
     assert accuracy.mean_error(small, "guided") <= 0.07
     assert accuracy.mean_error(large, "guided") <= 0.025

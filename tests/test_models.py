@@ -104,7 +104,8 @@ def test_a_new_model_does_not_recompile_the_paths():
     jaxpale.importance(Network(), data)
     with compilations() as compiled:
         jaxpale.importance(network, data, params=weights(hidden=3))
-    assert len(compiled) == 3  # the model alone, at the edges, and on the guides
+    # The model alone, and then at the edges and on the guides.
+    assert (compiled.count("jit(_predict_chunks)"), compiled.count("jit(_compiled)")) == (1, 2)
 
 
 def test_a_plain_function_sees_its_weights_as_they_are_now():

@@ -105,7 +105,7 @@ def test_the_bootstrap_costs_no_model_rows_and_changes_no_estimate():
         without.interval()
 
 
-def test_the_key_fixes_the_bootstrap_on_either_backend():
+def test_the_key_fixes_the_bootstrap_on_either_backend(unchecked_shapes):
     def errors(**options):
         return jaxpale.importance(curved, table(), bootstrap=200, **options).stderr
 
@@ -145,7 +145,7 @@ def test_standard_errors_of_a_linear_model_under_jit():
     assert_allclose(found[0].interval().high - found[0].values, 1.96 * found[0].stderr, rtol=1e-3)
 
 
-def test_intervals_cover_the_population_value():
+def test_intervals_cover_the_population_value(unchecked_shapes):
     """Of 240 intervals of 95%, under 90% cover in fewer than one run of a thousand."""
     for summary in coverage.measure(samples=80, replicates=60).values():
         assert summary.coverage.mean() >= 0.9

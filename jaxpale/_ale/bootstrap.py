@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float, PyTree, UInt32
 
 from jaxpale._engine import control
-from jaxpale._engine.arrays import Array, Scalar, add_into, counting, namespace, norm
+from jaxpale._engine.arrays import Array, Scalar, add_into, namespace, norm
 
 GENERATOR = "threefry2x32"  # keys travel as raw data, which does not say what it is for
 
@@ -67,7 +67,7 @@ def standard_errors(
 
     zeros = jax.tree.map(xp.zeros_like, centre)
     kept = {k: xp.zeros((replicates, *v.shape), v.dtype) for k, v in centre.items() if keep(k)}
-    totals, squares, kept = control.fold(add, (zeros, zeros, kept), counting(replicates, weight))
+    totals, squares, kept = control.repeat(add, (zeros, zeros, kept), replicates, xp)
     sums = {name: xp.maximum(squares[name] - totals[name] ** 2 / replicates, 0) for name in centre}
     return {name: xp.sqrt(own / (replicates - 1)) for name, own in sums.items()}, kept
 

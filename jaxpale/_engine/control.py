@@ -76,6 +76,13 @@ def fold(function: Callable[[T, Any], T], start: T, items: PyTree) -> T:
     return lax.scan(lambda state, item: (function(state, item), None), start, items)[0]
 
 
+def repeat(function: Callable[[T, Any], T], start: T, times: int, xp: ModuleType) -> T:
+    """`fold` over 0, 1, ..., which are not stored."""
+    if xp is np:
+        return functools.reduce(function, np.arange(times), start)
+    return lax.fori_loop(np.int32(0), np.int32(times), lambda i, state: function(state, i), start)
+
+
 def either(condition: Scalar, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
     if namespace(condition) is np:
         return if_true() if condition else if_false()

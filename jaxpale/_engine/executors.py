@@ -126,7 +126,8 @@ class Uncompiled(_Eager):
             size = max(tuning.BLOCK_CELLS // (4 * task.cost.cells), 1)
             return [task.jobs[start : start + size] for start in range(0, len(task.jobs), size)]
 
-        return self._loop(tasks, blocks, tuning.CPU.threads if self.concurrent else 1)
+        # More threads than cores, as some always wait for the model or the interpreter lock.
+        return self._loop(tasks, blocks, min(2 * tuning.CPU.threads, 8) if self.concurrent else 1)
 
     def fitted(self, work: Callable[[], T]) -> T:
         return work()

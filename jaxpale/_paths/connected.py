@@ -28,7 +28,7 @@ def _grower(effects: LocalEffects) -> ModuleType:
     assert effects.table.partners is not None
     features, rows, shape = len(effects.table.bins.bin), len(effects.bins.bin), effects.shape
     entries = features * rows * min(len(effects.table.partners.order) - 1, shortlist.MOST)
-    if entries <= WORTH_COMPILING or effects.table.weight is not None or shape.visits == 3:
+    if entries <= WORTH_COMPILING or shape.visits == 3:
         return uncompiled
     # A feature of a rare size would compile a tree for itself alone.
     alike = np.count_nonzero(np.abs(np.asarray(effects.table.bins.n_bins) - shape.bins) < 4)

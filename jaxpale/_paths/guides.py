@@ -155,13 +155,12 @@ def _keep_ranks(
     """A column that has an order keeps its rank within the window."""
     xp, windows, stride = namespace(seed), len(donors), rank_stride(len(partners.rank))
 
-    def in_classes(rank: Array) -> tuple[Array, Array]:
-        """A rank's class, and how far into it the rank lies."""
-        place = (rank.astype(F32) + F32(0.5)) * (F32(stride * CLASSES) / counted)
-        own = xp.minimum(as_index(place), CLASSES - 1)
-        return own, xp.minimum(place - own.astype(F32), 1)
+    def in_classes(row: Array) -> tuple[Array, Array]:
+        """Each rank of these rows in units of a class, and the class that it falls in."""
+        place = (take(partners.rank, row).astype(F32) + F32(0.5)) * (F32(stride * CLASSES) / counted)
+        return place, as_index(xp.minimum(place, CLASSES - 1))
 
-    counts = _counts(sample, in_classes(take(partners.rank, sample.row))[0], windows, CLASSES)
+    counts = _counts(sample, in_classes(sample.row)[1], windows, CLASSES)
     moves = has_order & _moves(
         counts.reshape(len(counts), windows, TEST_CLASSES, -1).sum(3), sample
     )
@@ -175,7 +174,8 @@ def _keep_ranks(
     def start_of(window: Array) -> Array:
         return (counting(len(column), seed)[None, None] * windows + window) * (CLASSES + 1)
 
-    own, depth = in_classes(take(partners.rank, seed)[None][..., column])
+    place, own = (part[None][..., column] for part in in_classes(seed))
+    depth = xp.minimum(place - own.astype(F32), 1)
     at_home = start_of(home[None, :, None])
     low, high = take(below, at_home + own), take(below, at_home + own + 1)
     share = ratio(low + depth * (high - low), take(below, at_home + CLASSES))

@@ -105,7 +105,9 @@ def _cut(
         left[~depth.is_cut] = depth.size[~depth.is_cut]
         scores, left_width = _scores_by_count(lists, residual, start, left, depth.size), left
     else:
-        each = [_scores_by_width(own, residual, width, depth, start, target) for own in lists]
+        # As one complex number, width and area take one gather and one running sum.
+        both = width * (1 + 1j * residual)
+        each = [_scores_by_width(both.take(own, mode="clip"), depth, start, target) for own in lists]
         scores, lefts, left_widths = map(np.stack, zip(*each, strict=True))
     # Running sums carry the rounding of all that came before.
     noise = 1e-12 * depth.size.shape[1]
@@ -155,22 +157,17 @@ def _scores_by_count(
 
 
 def _scores_by_width(
-    members: np.ndarray,
-    residual: np.ndarray,
-    width: np.ndarray,
-    depth: Depth,
-    start: np.ndarray,
-    target: np.ndarray,
+    width_and_area: np.ndarray, depth: Depth, start: np.ndarray, target: np.ndarray
 ) -> tuple[Array, Array, Array]:
     """The same with weights for one list, and the count and width of each left side."""
-    own, end = width.take(members, mode="clip"), start + depth.size
-    reach, area = accumulate(own), accumulate(own * residual.take(members, mode="clip"))
+    own, end, running = width_and_area.real, start + depth.size, accumulate(width_and_area)
+    reach, area = running.real, running.imag
     cut = np.clip(np.searchsorted(reach[1:] - own / 2, reach[start] + target), start, end)
     cut[~depth.is_cut] = end[~depth.is_cut]
     counts, left_width = (cut > start) & (cut < end), reach[cut] - reach[start]
     left_mean = (area[cut] - area[start]) / np.where(counts, left_width, np.inf)
     right_mean = (area[end] - area[cut]) / np.where(counts, reach[end] - reach[cut], np.inf)
-    return np.abs(np.nan_to_num(left_mean - right_mean)).sum(1), cut - start, left_width
+    return np.abs(np.nan_to_num(left_mean - right_mean, copy=False)).sum(1), cut - start, left_width
 
 
 def _parts(lists: np.ndarray) -> list[slice]:
