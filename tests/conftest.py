@@ -9,7 +9,9 @@ from hypothesis import HealthCheck, settings
 os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("KERAS_BACKEND", "jax")
 # Shape annotations are enforced while testing, so this comes before jaxpale is imported.
-jaxtyping.install_import_hook(["jaxpale._ale", "jaxpale._engine", "jaxpale._paths"], "beartype.beartype")
+jaxtyping.install_import_hook(
+    ["jaxpale._ale", "jaxpale._engine", "jaxpale._paths"], "beartype.beartype"
+)
 jax.config.update("jax_num_cpu_devices", 4)
 
 # Compiling is most of the suite's time, and these flags halve it. CI runs the quickstart
@@ -62,7 +64,7 @@ def engine(request):
 
 @pytest.fixture
 def unchecked_shapes():
-    """For tests that make thousands of small calls, where the checks would take most of the time."""
+    """For tests that make thousands of small calls, where the checks take most of the time."""
     jaxtyping.config.update("jaxtyping_disable", True)
     yield
     jaxtyping.config.update("jaxtyping_disable", False)

@@ -157,7 +157,9 @@ def _keep_ranks(
 
     def in_classes(row: Array) -> tuple[Array, Array]:
         """Each rank of these rows in units of a class, and the class that it falls in."""
-        place = (take(partners.rank, row).astype(F32) + F32(0.5)) * (F32(stride * CLASSES) / counted)
+        place = (take(partners.rank, row).astype(F32) + F32(0.5)) * (
+            F32(stride * CLASSES) / counted
+        )
         return place, as_index(xp.minimum(place, CLASSES - 1))
 
     counts = _counts(sample, in_classes(sample.row)[1], windows, CLASSES)

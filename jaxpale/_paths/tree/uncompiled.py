@@ -107,7 +107,9 @@ def _cut(
     else:
         # As one complex number, width and area take one gather and one running sum.
         both = width * (1 + 1j * residual)
-        each = [_scores_by_width(both.take(own, mode="clip"), depth, start, target) for own in lists]
+        each = [
+            _scores_by_width(both.take(own, mode="clip"), depth, start, target) for own in lists
+        ]
         scores, lefts, left_widths = map(np.stack, zip(*each, strict=True))
     # Running sums carry the rounding of all that came before.
     noise = 1e-12 * depth.size.shape[1]
