@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from support import assert_same, curved, data_file, mixed_table, never, table
 
 import jaxpale
+from bench import edges
 
 
 def grid(x, **options):
@@ -39,44 +40,24 @@ def test_pairs_take_even_steps_in_the_capped_mass():
     )
 
 
-def adult(column):
-    return lambda random, n: random.choice(pd.read_csv(data_file("adult.csv"))[column], n)
-
-
-# The effect, its column, and the largest mean error of the main importance at 500 and 10,000 rows.
-EFFECTS = {
-    "exp": (np.exp, lambda r, n: r.normal(size=n), (0.03, 0.008)),
-    "step": (lambda x: 1.0 * (x > 7000), adult("capital-gain"), (0.01, 0.002)),
-    "bump": (lambda x: 1.0 * ((x > 1800) & (x < 2000)), adult("capital-loss"), (0.002, 0.002)),
-    "zeros": (
-        lambda x: np.sin(2 * x),
-        lambda r, n: r.normal(size=n) * (r.random(n) < 0.01),
-        (0.002, 0.004),
-    ),
-    "fast": (lambda x: np.sin(12 * x), lambda r, n: r.random(n), (0.045, 0.004)),
+# The largest mean error of the main importance, at 500 and 10,000 rows.
+LIMITS = {
+    "exp": (0.03, 0.008),
+    "step": (0.01, 0.002),
+    "bump": (0.002, 0.002),
+    "zeros": (0.002, 0.004),
+    "fast": (0.045, 0.004),
 }
 
 
-@pytest.mark.parametrize("name", EFFECTS)
-def test_the_error_of_an_additive_effect(name):
-    effect, draw, limits = EFFECTS[name]
-
-    def mean_error(rows, bins):
-        columns = [draw(np.random.default_rng(seed), rows) for seed in range(8)]
-        mains = [
-            jaxpale.importance(
-                lambda X: effect(X[:, 0]), x[:, None], paths=(), bins=bins, backend="host"
-            ).main[0]
-            / effect(x).std()
-            for x in columns
-            if effect(x).std() > 0
-        ]
-        return abs(np.mean(mains) - 1)
-
-    assert mean_error(500, None) < limits[0]
-    assert mean_error(10_000, None) < limits[1]
+@pytest.mark.parametrize("name", edges.EFFECTS)
+def test_the_error_of_an_additive_effect(name, monkeypatch):
+    if name in ("step", "bump"):
+        monkeypatch.setenv("JAXPALE_ADULT_CSV", str(data_file("adult.csv")))
+    for rows, limit in zip(edges.SIZES, LIMITS[name], strict=True):
+        assert abs(edges.mean_error(name, rows, None)) < limit
     if name != "fast":  # which is the price of adaptive edges
-        assert mean_error(500, 22) > 0.08
+        assert abs(edges.mean_error(name, 500, 22)) > 0.08
 
 
 def test_counts_and_edges_for_each_feature():

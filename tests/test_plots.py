@@ -165,6 +165,18 @@ def test_legends_cover_nothing_and_explain_the_fan(result):
         assert box.y1 <= ax.figure.bbox.y1 + 1
 
 
+def test_a_title_clears_the_legend():
+    ax = jaxpale.effects(curved, X)[0].plot(paths="guided")
+    title = ax.set_title("A title of the user's")
+    assert not drawn(ax).get_legend().get_window_extent().overlaps(title.get_window_extent())
+
+
+def test_rounding_errors_are_not_drawn_as_an_interaction():
+    surface = jaxpale.interactions(lambda X: X[:, 0] ** 3 + X[:, 1], X)[0, 1]
+    (mesh,) = surface.plot().collections
+    assert abs(surface.values).max() < 0.1 * mesh.norm.vmax
+
+
 def test_history_takes_a_list_and_says_what_it_drops(result):
     ax = jaxpale.plot.history([result, result.top(3)], top=2, steps=[0, 50])
     assert legend(ax)[0] == "top 2 of 3 features"

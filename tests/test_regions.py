@@ -224,3 +224,10 @@ def test_it_is_eager_only():
         jax.jit(lambda X: jaxpale.regions(curved, X))(table())
     with pytest.raises(TypeError, match="cannot run under jit"):
         jax.grad(lambda s: jaxpale.regions(lambda X: s * curved(X), table())[0][0].main)(1.0)
+
+
+def test_each_side_of_a_column_of_two_levels_is_named():
+    X = np.column_stack([table()[:, 0], table()[:, 1] > 0])
+    found = jaxpale.regions(lambda X: X[:, 0] * X[:, 1], X, features=0, categorical=[1])[0]
+    assert sorted(region.rule for region in found) == ["x1 is 0", "x1 is 1"]
+    assert (sum(region.contains(X) for region in found) == 1).all()

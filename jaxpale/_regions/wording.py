@@ -38,7 +38,7 @@ def _of_levels(side: Side, name: Hashable, column: Column, shown: Column) -> Wor
     assert side.split.levels is not None and column.labels and shown.labels
     levels, named = side.split.levels, side.left
     rest = tuple(np.setdiff1d(column.values[side.among], levels).tolist())
-    if 0 < len(rest) < len(levels):
+    if 0 < len(rest) < len(levels) or (len(column.labels) == 2 and not named):
         levels, named = rest, not named
     labels = [_label(shown.labels[level]) for level in levels]
     if len(levels) == 1:

@@ -12,6 +12,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 INCHES_A_LEVEL = 0.12
+INCHES_A_LETTER = 0.06
+LONGEST_LEVEL = 24
 MOST_LEVEL_TICKS = 250
 UNEVEN = "#CC79A7"
 
@@ -19,6 +21,12 @@ UNEVEN = "#CC79A7"
 def room_for(levels: int, least: float) -> float:
     """The inches that an axis needs to label every level."""
     return max(least, 1.2 + INCHES_A_LEVEL * min(levels, MOST_LEVEL_TICKS))
+
+
+def room_below(levels: Any) -> float:
+    """The inches that the labels of these levels may take, once they are turned."""
+    longest = max(len(shown(level, LONGEST_LEVEL)) for level in levels)
+    return INCHES_A_LETTER * longest if len(levels) * longest > 30 else 0
 
 
 def feature_axis(
@@ -56,7 +64,7 @@ def feature_axis(
 
 def _level_ticks(ax: "Axes", side: str, levels: np.ndarray) -> np.ndarray:
     """Label the levels. Those that an earlier curve on these axes has keep their places."""
-    axis, names = getattr(ax, f"{side}axis"), [shown(level, 24) for level in levels]
+    axis, names = getattr(ax, f"{side}axis"), [shown(level, LONGEST_LEVEL) for level in levels]
     known = [tick.get_text() for tick in axis.get_ticklabels() if tick.get_gid() == "level"]
     places = np.arange(len(names))
     if known and len(set(names)) == len(names) <= MOST_LEVEL_TICKS:

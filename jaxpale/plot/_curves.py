@@ -8,7 +8,7 @@ from jaxpale._data.names import as_list
 from jaxpale._results.base import by_output, units
 from jaxpale._results.effects import Curve, Effects
 from jaxpale.plot import _style
-from jaxpale.plot._axis import feature_axis, room_for
+from jaxpale.plot._axis import feature_axis, room_below, room_for
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -49,9 +49,8 @@ def curve(
     values = _style.unstacked(effect.values, effect.outputs, 2)
     fan = None if paths is None else by_output(effect.paths(paths), effect.outputs)
     several = len(effect.outputs) > 1
-    (ax,) = _style.axes_for(
-        ax, 1, (width_for(effect, 5) + 1.5 * several, 3.4 + 0.4 * (fan is not None))
-    )
+    size = width_for(effect, 5) + 1.5 * several, height_for(effect, 3.4) + 0.4 * (fan is not None)
+    (ax,) = _style.axes_for(ax, 1, size)
     x = feature_axis(ax, "x", effect.feature, effect.grid, effect.categorical, scale)
     outputs = _style.chosen_outputs(output, effect.outputs)
     outputs = _style.strongest_outputs(values, MOST_LINES) if output is None else outputs
@@ -86,6 +85,10 @@ def curve(
 
 def width_for(effect: Curve, least: float) -> float:
     return room_for(len(effect.grid) * effect.categorical, least)
+
+
+def height_for(effect: Curve, least: float) -> float:
+    return least + (room_below(effect.grid) if effect.categorical else 0)
 
 
 def label_effect(ax: "Axes", effect: Curve) -> None:
@@ -199,7 +202,8 @@ def curves(
             filter(None, [note, _style.left_out(MOST_LINES, len(ranking.outputs), "outputs")])
         )
     given, width = options.pop("ax", axes), max(width_for(effect, 3.1) for effect in chosen)
-    panels = _style.axes_for(given, len(chosen), (width, 2.8), max(int(13 // width), 1))
+    height = max(height_for(effect, 2.8) for effect in chosen)
+    panels = _style.axes_for(given, len(chosen), (width, height), max(int(14 // width), 1))
     for panel, effect in zip(panels, chosen, strict=True):
         curve(effect, ax=panel, **options)
         if (place := panel.get_subplotspec()) and given is None and not place.is_first_col():

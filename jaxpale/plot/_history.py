@@ -54,7 +54,11 @@ def history(
         ]
         scale = "" if first._link is None else f", in {units(first._link)}"
         panel.set(xlabel="step", ylabel=f"{measure} importance{scale}")
+        panel.update_datalim([(0, 0)], updatex=False)
+        panel.autoscale_view()
         panel.set_ylim(bottom=0, auto=None)
+        if steps.dtype.kind in "iu":
+            panel.locator_params("x", integer=True)
         _style.title_output(panel, first.outputs, None if overall else index)
     _style.share_scale(axes, "y")
     names = [

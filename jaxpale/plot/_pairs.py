@@ -53,9 +53,8 @@ def surface(
             _lines(panel, effect, values[..., index], int(np.argmin(levels)), scale)
             panel.set_ylabel(label)
         else:
-            mesh = _map(
-                panel, effect, values[..., index], _colours(values[..., outputs], joint), scale
-            )
+            colours = _colours(effect, values[..., outputs], joint)
+            mesh = _map(panel, effect, values[..., index], colours, scale)
             panel.figure.colorbar(mesh, ax=panel, label=label)
         _style.title_output(panel, effect.outputs, index)
     if as_lines:
@@ -104,8 +103,9 @@ def _lines(ax: "Axes", effect: Surface, values: np.ndarray, by: int, scale: str)
     )
 
 
-def _colours(values: np.ndarray, joint: bool) -> dict[str, Any]:
-    reach = np.abs(values).max() or 1
+def _colours(effect: Surface, values: np.ndarray, joint: bool) -> dict[str, Any]:
+    # The scale is never so fine that an additive pair's rounding errors look like a pattern.
+    reach = max(np.abs(values).max(), 1e-4 * np.ptp(np.asarray(effect.joint))) or 1
     if joint:
         return {"cmap": "viridis", "vmin": values.min(), "vmax": values.max()}
     return {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach}

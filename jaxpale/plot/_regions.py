@@ -10,7 +10,7 @@ from jaxpale._results.base import by_output, find_output
 from jaxpale._results.regions import FeatureRegions, Regions
 from jaxpale.plot import _style
 from jaxpale.plot._axis import feature_axis
-from jaxpale.plot._curves import draw_counts, draw_line, label_effect, width_for
+from jaxpale.plot._curves import draw_counts, draw_line, height_for, label_effect, width_for
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -49,7 +49,12 @@ def regions(
         chosen = ranked[: len(_style.largest(np.zeros(len(ranked)), top))]
         note = _style.left_out(len(chosen), len(ranked), "features")
     width, lines = max(width_for(own.curve, 5.5) for own in chosen), max(map(len, chosen))
-    size = (width + 2.5 * -(-lines // 15), 3.6) if lines > 6 else (width, 3.2 + 0.2 * lines)
+    height = max(height_for(own.curve, 3.2) for own in chosen)
+    size = (
+        (width + 2.5 * -(-lines // 15), height + 0.4)
+        if lines > 6
+        else (width, height + 0.2 * lines)
+    )
     panels = _style.axes_for(ax, len(chosen), size, columns=2)
     for panel, own in zip(panels, chosen, strict=True):
         _draw(panel, own, output, scale)

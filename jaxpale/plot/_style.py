@@ -1,5 +1,6 @@
 """Colours, panels and legends that the figures share."""
 
+import functools
 from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +13,7 @@ from jaxpale._results.base import by_output, find_output
 
 if TYPE_CHECKING:  # matplotlib is slow to import
     from matplotlib.axes import Axes
+    from matplotlib.transforms import Bbox
 
 # The palette of Okabe and Ito, which readers with any common colour blindness can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#000000")
@@ -150,3 +152,13 @@ def legend(
     )
     for text in (*drawn.get_texts(), drawn.get_title()):
         text.set(**PLAIN)
+    if above and old is None:
+        # A title rises to clear child axes but not a legend, so empty axes stand in for it.
+        stand_in = ax.inset_axes((0, 0, 1, 1), in_layout=False, navigate=False)
+        stand_in.set_axis_off()
+        stand_in.set_axes_locator(functools.partial(_place_of_legend, ax))
+
+
+def _place_of_legend(ax: "Axes", *_: Any) -> "Bbox":
+    box = (ax.get_legend() or ax).get_window_extent()
+    return box.transformed(ax.figure.transSubfigure.inverted())
