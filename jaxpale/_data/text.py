@@ -7,12 +7,16 @@ from typing import Any, NamedTuple
 
 FEW_CODES = 12  # up to this many whole numbers stay levels, in their order
 FEW_STRAYS = 3
+MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 
 _NUMBER = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*")
 _WHOLE = re.compile(r"\s*[-+]?\d{1,18}\s*")
 _LEADING_ZERO = re.compile(r"0\d+")
 _THOUSANDS_POINT = re.compile(r"\s*[-+]?[1-9]\d{0,2}\.\d{3}\s*")
 _DATE = re.compile(r"\s*(\d{4})([-/])(\d\d?)(?:\2(\d\d?)(?:[T ](\d\d:\d\d.*?))?)?\s*")
+_MONTH = rf"({'|'.join(MONTHS)})(?:uary|ruary|ch|il|e|y|ust|t|tember|ober|ember)?\.?"
+_NAMED_DATE = re.compile(rf"\s*(?:(\d\d?)[- /])?{_MONTH}(?: (\d\d?))?,?[- /](\d{{4}})\s*", re.I)
+_LOOSE_DATE = re.compile(rf"(?=.*\d\d)(\w+,? )?(\d+\w*\.?[- /]?)?{_MONTH}[- /,\d].*", re.I)
 _CLOCK = re.compile(r"\s*(\d\d?):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?\s*")
 _PERIOD = re.compile(r"\d{4}-?(Q[1-4]|W\d\d|H[12])")
 _INTERVAL = re.compile(r"[(\[]\s*([-+.\deE]+|-inf)\s*,\s*([-+.\deE]+|inf)\s*[)\]]")
@@ -54,9 +58,13 @@ def _read_numbers(strings: Collection[str]) -> Reading:
 
 
 def _date(string: str) -> datetime.datetime | None:
-    if (parts := _DATE.fullmatch(string)) is None:
+    if parts := _DATE.fullmatch(string):
+        year, _, month, day, time = parts.groups()
+    elif parts := _NAMED_DATE.fullmatch(string):
+        before, name, after, year = parts.groups()
+        month, day, time = MONTHS.index(name.casefold()) + 1, before or after, None
+    else:
         return None
-    year, _, month, day, time = parts.groups()
     try:
         return datetime.datetime.fromisoformat(
             f"{year}-{month:0>2}-{day or 1:0>2} {time or '00:00'}"
@@ -90,6 +98,7 @@ def _doubt(strings: Collection[str]) -> str | None:
         ("numbers", _NUMBER.fullmatch, ""),
         ("dates", _date, ""),
         ("dates", _LOCAL_DATE.fullmatch, ", with the day or the month first"),
+        ("dates", _LOOSE_DATE.fullmatch, ", with a month's name"),
         ("numbers", _MARKED_NUMBER.fullmatch, ", with commas or other marks"),
     )
     for kind, matches, how in kinds:
