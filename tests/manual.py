@@ -65,7 +65,7 @@ def description_in(picture):
 
 def reads_the_same(found, shown):
     """Whether two texts differ only in spaces, and by rounding in their last decimals."""
-    if NUMBER.sub("", found).split() != NUMBER.sub("", shown).split():
+    if NUMBER.sub("#", found).split() != NUMBER.sub("#", shown).split():
         return False
     return all(
         abs(float(new) - float(old)) <= ("." in old) * 2.5 * 0.1 ** len(old.partition(".")[2])

@@ -9,12 +9,13 @@ from jaxpale._ale.bins import Members
 from jaxpale._engine.arrays import (
     Array,
     accumulate,
+    add_at,
+    as_index,
     counting,
     fraction_of,
     namespace,
     or_zero,
     ratio,
-    search,
     sum_by,
     take,
 )
@@ -56,10 +57,25 @@ def slab_means(
         width = take(width, order)
         drift = accumulate(width - 1)
         depth += take(drift, start)
-        starts = xp.arange(len(drift), dtype=dtype) + drift
-        holder = search(starts, slot.astype(dtype) + depth, "right") - 1
+        holder = _holders(drift, take(members.bin, order), members.first, n_paths, paths)
         holder = xp.clip(holder, start, start + xp.maximum(size - 1, 0))
         slot, depth = holder, depth + (slot - holder).astype(dtype) - take(drift, holder)
         area = residual * width
     at_cuts = take(accumulate(area), slot) + depth * or_zero(residual, slot)
     return xp.diff(at_cuts, axis=1) * ratio(n_paths.astype(dtype), size.astype(dtype))
+
+
+def _holders(
+    drift: Array, bin: Int[Array, " slots"], first: Array, n_paths: Array, paths: int
+) -> Int[Array, "bins cuts"]:
+    """The last slot that starts at or before each cut.
+
+    Cuts are evenly spaced, so each slot can say which cut comes next, and nothing is searched for.
+    """
+    xp, dtype, bins = namespace(drift), drift.dtype, len(first) - 2
+    cuts_a_slot = ratio(n_paths.astype(dtype), xp.diff(first).astype(dtype))
+    place = (counting(len(bin), drift) - take(first, bin)).astype(dtype)
+    place += drift[:-1] - take(take(drift, first), bin)
+    next_cut = xp.clip(as_index(xp.ceil(place * take(cuts_a_slot, bin))), 0, n_paths)
+    started = add_at((bins + 1) * (paths + 1), bin * (paths + 1) + next_cut, xp.ones_like(bin))
+    return (accumulate(started)[1:] - 1).reshape(bins + 1, -1)[:-1]
