@@ -56,16 +56,12 @@ def excess_by_pin(
     with a_ik(c) = u_ik - [k <= c]. Paths average to the main effect, so the cross term vanishes
     and every term left is non-negative: rounding cannot bring a total below its main effect.
     """
-    path_share = in_use.astype(slabs.dtype) / in_use.sum().astype(slabs.dtype)
-
-    def over_paths(values: Array) -> Array:
-        return (values * path_share[None]).sum(1)
-
+    path_share = in_use.astype(slabs.dtype)[None] / in_use.sum().astype(slabs.dtype)
     at_edges, path_variance = centred_curves(slabs, rows)
-    between_paths = over_paths(path_variance[None] + at_edges**2)
+    between_paths = ((path_variance[None] + at_edges**2) * path_share).sum(1)
 
     # S_k, weighted by the mean of a_ik(c)^2: one form for bins below the pin, one for those above.
-    hidden = namespace(slabs).maximum(bin_variance - over_paths(slabs**2), 0)
+    hidden = namespace(slabs).maximum(bin_variance - (slabs**2 * path_share).sum(1), 0)
     share, position, spread = rows.share, rows.position_mean, rows.position_variance
     if_below = accumulate(share)[:-1] + share * ((1 - position) ** 2 + spread)
     if_above = _from_the_top(share)[1:] + share * (position**2 + spread)
