@@ -10,7 +10,16 @@ from pathlib import Path
 import jax
 
 WORKLOADS = ("bike", "mid", "wide", "host")
-PARTS = (*WORKLOADS, "first-call", "growth", "memory", "scaling", "agreement", "gpu-compile")
+PARTS = (
+    *WORKLOADS,
+    "first-call",
+    "regions",
+    "growth",
+    "memory",
+    "scaling",
+    "agreement",
+    "gpu-compile",
+)
 PACKAGES = (
     "jax",
     "flax",
@@ -50,7 +59,7 @@ def main():
         jax.config.update("jax_num_cpu_devices", options.cpu_devices)
 
     # Only now, as these may start JAX's backend.
-    from bench import first_call, gpu_compile, measure, memory, report
+    from bench import first_call, gpu_compile, measure, memory, regions, report
 
     quick, rounds = options.quick, 1 if options.quick else options.rounds
     results = {"machine": machine(), "quick": quick, "workloads": {}}
@@ -60,6 +69,8 @@ def main():
             results["workloads"][part] = measure.against_peers(part, quick, rounds, options.alibi)
         elif part == "first-call":
             results[part] = first_call.measure(quick, min(rounds, 3))
+        elif part == "regions":
+            results[part] = regions.measure(quick, rounds)
         elif part == "agreement":
             results[part] = measure.against_the_cpu(quick)
         elif part == "gpu-compile":

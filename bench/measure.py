@@ -11,7 +11,7 @@ import jaxpale
 from bench import peers, timing, workloads
 
 MOST_DISAGREEMENT = 0.05
-SLOW = ("bootstrap", "effector regions", "shap")  # timed once
+SLOW = ("bootstrap", "shap")  # timed once
 
 
 def _model_rows(workload) -> int:
@@ -59,8 +59,6 @@ def _own_runs(name, workload) -> dict[str, Any]:
         weight = np.random.default_rng(0).uniform(0.5, 2, len(X))
         runs["weights"] = lambda: raw(sample_weight=weight)
         runs["bootstrap"] = lambda: raw(bootstrap=200)
-    if name in ("bike", "mid"):
-        runs["regions"] = lambda: jaxpale.regions(model, X, progress=False, **options)
     if name == "bike":
         runs["pairs floor"] = workloads.floors(workload, 2 * X.size * (X.shape[1] - 1))
         runs["pairs"] = lambda: jaxpale.interactions(model, X, progress=False, **options)
@@ -83,8 +81,6 @@ def against_peers(name: str, quick: bool, rounds: int, alibi: str | None) -> dic
         }
         if max(found["disagreement"].values(), default=0) > MOST_DISAGREEMENT:
             raise SystemExit(f"The curves differ on {name}: {found['disagreement']}")
-        if "regions" not in runs:
-            others.pop("effector regions", None)
         slow = {k: own.pop(k) for own in (runs, others) for k in SLOW if k in own}
         times = timing.interleaved(runs | others, rounds) | timing.interleaved(slow, 1)
     return found | {

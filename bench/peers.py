@@ -46,10 +46,6 @@ def fitted_effector(predict, X):
     return ale
 
 
-def _effector_regions(model, X, frame):
-    fitted_effector(model.predict, X).find_regions(features="all")
-
-
 def effector_curves(model, X, frame=None):
     ale = fitted_effector(model.predict, X)
     grids = np.linspace(X.min(0), X.max(0), BINS + 1).T
@@ -91,7 +87,6 @@ def _shap(model, X, frame):
 
 PEERS = {
     "effector": ("effector", effector_curves),
-    "effector regions": ("effector", _effector_regions),
     "scikit-explain": ("skexplain", _scikit_explain),
     "PyALE": ("PyALE", _pyale),
     "permutation": ("sklearn", _permutation),

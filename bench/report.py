@@ -20,9 +20,9 @@ RATIOS = (
     ("weights", "default", 2),
     ("bootstrap", "default", 2),
     ("pairs", "pairs floor", 2),
-    ("regions", "effector regions", 0.33),
 )
 FIRST_CALL = {"tiny": 8, "bike": 4, "mid": 4, "mixed": 3}  # times effector's
+REGIONS = 0.33  # times effector's
 MEMORY_GB = {"longest": 1.3, "pairs": 2}
 SCRATCH_GB = 4
 DEVICE_GAP = 0.01  # a tree's near ties may go either way
@@ -54,6 +54,11 @@ def checks(results: dict[str, Any]) -> Iterator[Check]:
                 f"{name}: first call / effector's",
                 times["first"] / times["effector"],
                 FIRST_CALL[name],
+            )
+    for name, times in results.get("regions", {}).items():
+        if "effector" in times:
+            yield Check(
+                f"{name}: regions / effector's", times["jaxpale"] / times["effector"], REGIONS
             )
     if "agreement" in results:
         yield Check(
@@ -94,6 +99,9 @@ def lines(results: dict[str, Any]) -> Iterator[str]:
             yield f"  {name:8}" + ", ".join(
                 f"{run} {seconds:.2f}" for run, seconds in times.items()
             )
+    for name, times in results.get("regions", {}).items():
+        yield f"\nregions of every feature, on {name}"
+        yield from _times(times, "jaxpale")
     if "agreement" in results:
         yield "\ngaps from the CPU's results, as shares of the largest importance"
         yield from (f"  {name:20}{gap:10.1e}" for name, gap in results["agreement"].items())

@@ -54,14 +54,18 @@ class Workload(NamedTuple):
     options: dict[str, Any]
 
 
+def bike():
+    local = LOCAL_BIKE.exists() and "JAXPALE_BIKE_CSV" not in os.environ
+    return examples.load_bike(LOCAL_BIKE if local else None)
+
+
 def load(name: str, quick: bool) -> Workload:
     if name in NORMAL or quick:
         X = np.random.default_rng(0).standard_normal(QUICK_SHAPE if quick else NORMAL[name], "f4")
         y, options = X[:, 0] * X[:, 1], {}
         model = Perceptron([X.shape[1], 128, 128, 1], "tanh")
     else:
-        local = LOCAL_BIKE.exists() and "JAXPALE_BIKE_CSV" not in os.environ
-        frame, y = examples.load_bike(LOCAL_BIKE if local else None)
+        frame, y = bike()
         X = np.ascontiguousarray(frame.to_numpy("f4"))
         options = {"categorical": [list(frame).index(name) for name in examples.BIKE_CATEGORICAL]}
         model = Perceptron([10, 35, 1], "sigmoid")
@@ -75,7 +79,7 @@ def load(name: str, quick: bool) -> Workload:
     return Workload(X, model, options)
 
 
-def compiled(model: Perceptron) -> Callable[[Any], jax.Array]:
+def compiled(model: nnx.Module) -> Callable[[Any], jax.Array]:
     graph, state = nnx.split(model)
     run = jax.jit(lambda state, X: nnx.merge(graph, state)(X))
     leaves, tree = jax.tree.flatten(state)
