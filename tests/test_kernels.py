@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from support import assert_same, curved, mixed_table
 
 import jaxpale
-from jaxpale._engine import arrays, sorting, tuning
+from jaxpale._engine import arrays, counting_sort, sorting, tuning
 
 pytestmark = [pytest.mark.core, pytest.mark.usefixtures("strict")]
 
@@ -56,7 +56,9 @@ def grouped(lists, key):
     return np.take_along_axis(lists, np.argsort(key[lists], stable=True), axis=1)
 
 
-def test_group_is_stable(run):
+@pytest.mark.parametrize("in_cache", [10, 1000], ids=["long", "short"])
+def test_group_is_stable(run, in_cache, monkeypatch):
+    monkeypatch.setattr(counting_sort, "IN_CACHE", in_cache)
     lists, key, _ = lists_and_keys()
     result = run(
         lambda lists, key: sorting.group(lists, key, sorting.first_slots(key, 7)), lists, key

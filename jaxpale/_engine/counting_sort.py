@@ -25,22 +25,22 @@ def radix_sort(items: Array, bits: Array) -> Array:
     return lax.scan(by_digit, items, width * lax.iota(bits.dtype, digits))[0]
 
 
-def counting_sort(lists: Array, key: Array, first: Array, *, scattered: bool = True) -> Array:
+def counting_sort(lists: Array, key: Array, first: Array) -> Array:
     """Walk each list, and lay every item on the next free slot of pile `key[item]`.
 
     XLA turns a loop into one native kernel only if a step touches under a kilobyte. So a step
     reads and writes single numbers, and reads the pile's top again *after* raising it: using the
     earlier read would make XLA copy all of `top` at each step, which is thirty times slower.
 
-    If a long list's items are `scattered` all over `key`, their piles are looked up beforehand: in
-    the loop, each step would wait out its own cache miss.
+    The piles of a long list's items are looked up beforehand: in the loop, each step would wait
+    out its own cache miss.
     """
 
     def read(array: Array, index: Array) -> Array:
         return lax.dynamic_index_in_dim(array, index, keepdims=False)
 
     def sort_one(items: Array) -> Array:
-        in_turn = take(piles, items) if scattered and len(items) > IN_CACHE else None
+        in_turn = take(piles, items) if len(items) > IN_CACHE else None
 
         def step(
             state: tuple[Array, Array, Array],

@@ -57,9 +57,7 @@ def split(
     `first[part[item]]` is where the item's part will start: the same slot for the left part.
     """
     if tuning.current().sequential:
-        return sequential_vmap(lambda *args: counting_sort(*args, scattered=False))(
-            lists, part, first
-        )
+        return sequential_vmap(counting_sort)(lists, part, first)
     return _split_by_running_sums(lists, old_start, part, first)
 
 
