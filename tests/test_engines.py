@@ -28,7 +28,9 @@ from support import (
 
 import jaxpale
 from jaxpale._ale.feature import Order
-from jaxpale._engine import executors, progress, tuning
+from jaxpale._data.prepare import as_prepared
+from jaxpale._data.request import DataOptions
+from jaxpale._engine import executors, memory, progress, tuning
 from jaxpale._paths import connected, registry
 from jaxpale._paths.rule import PathRule
 
@@ -208,3 +210,22 @@ def test_old_weights_are_not_kept_alive(engine):
     reference = explained()
     gc.collect()
     assert reference() is None
+
+
+@pytest.mark.skipif(jax.default_backend() != "cpu", reason="only a CPU shares NumPy's memory")
+def test_a_long_table_is_not_held_twice():
+    data = as_prepared(np.random.default_rng(0).normal(size=(40_000, 3)), DataOptions())
+    for array in data.bins.bin, data.bins.position, data.partners.order, data.partners.rank:
+        assert jax.device_put(array).unsafe_buffer_pointer() == array.ctypes.data
+
+
+@pytest.mark.skipif(jax.default_backend() != "cpu", reason="only a CPU's arrays are in the heap")
+def test_freed_memory_is_released_for_large_arrays_alone(monkeypatch):
+    data, releases = jaxpale.prepare(table()), []
+    release = memory.release_freed
+    monkeypatch.setattr(memory, "release_freed", lambda: releases.append(release()))
+    small = jaxpale.importance(curved, data, paths=())
+    assert not releases
+    monkeypatch.setattr(memory, "LARGE", 0)
+    assert_same(jaxpale.importance(curved, data, paths=()), small)
+    assert releases

@@ -23,6 +23,7 @@ from jaxpale._data.sources import ArraySource
 from jaxpale._data.variables import merge_groups
 from jaxpale._data.weights import in_units
 from jaxpale._engine import tuning
+from jaxpale._engine.memory import shareable
 from jaxpale._engine.sorting import shuffled
 from jaxpale._engine.threads import in_threads
 
@@ -115,7 +116,7 @@ def _sort_and_bin(
 ) -> tuple[Bins, Partners | None]:
     columns, weight, rows = original.columns, original.weight, layout.rows
     bins = _empty_bins(len(layout.explained), rows, max(s.bins for s in layout.shapes), floats)
-    order = np.empty((len(columns) if with_partners else 0, rows), np.int32)
+    order = shareable((len(columns) if with_partners else 0, rows), np.int32)
     rank, shuffle = np.empty(order.shape, np.uint16), shuffled(rows)
     feature_of = {variable: feature for feature, variable in enumerate(layout.explained)}
 
@@ -158,9 +159,9 @@ def _partners(columns: list[Column], order: np.ndarray, rank: np.ndarray) -> Par
     level = np.array([columns[v].values for v in unordered], np.int32).reshape(-1, rows)
     donor = np.zeros((len(level), level.max(initial=0) + 1), np.int32)
     np.put_along_axis(donor, level, np.arange(rows, dtype=np.int32)[None], axis=1)
-    return Partners(
-        order, np.ascontiguousarray(rank.T), allowed, unordered.astype("i4"), level, donor
-    )
+    by_row = shareable(rank.T.shape, rank.dtype)
+    by_row[...] = rank.T
+    return Partners(order, by_row, allowed, unordered.astype("i4"), level, donor)
 
 
 def _empty_bins(features: int, rows: int, bins: int, floats: np.dtype) -> Bins:
@@ -168,8 +169,8 @@ def _empty_bins(features: int, rows: int, bins: int, floats: np.dtype) -> Bins:
     arrays.update(
         donor=np.empty((features, bins + 1), np.int32),
         offset=np.empty((features, bins + 1), floats),
-        bin=np.empty((features, rows), np.int16),
-        position=np.empty((features, rows), floats),
+        bin=shareable((features, rows), np.int16),
+        position=shareable((features, rows), floats),
         categorical=np.zeros(features, bool),
         smooth=np.zeros(features, bool),
         usable=np.ones(features, bool),

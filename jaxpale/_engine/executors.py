@@ -16,7 +16,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import PyTree
 
-from jaxpale._engine import control, progress, tuning
+from jaxpale._engine import control, memory, progress, tuning
 from jaxpale._engine.arrays import Array
 from jaxpale._engine.placement import AnyMesh, Team, device_count, on_mesh, replicate, to_host
 from jaxpale._engine.threads import in_threads
@@ -159,8 +159,11 @@ class Compiled(_Eager):
         return jax.tree.map(lambda a: a if isinstance(a, jax.Array) else jax.device_put(a), tree)
 
     def call(self, stage: Stage, *arrays: PyTree) -> Any:
-        result = _compiled(stage, self.mesh, tuning.current(), *self.place(arrays))
+        arrays = self.place(arrays)
+        result = _compiled(stage, self.mesh, tuning.current(), *arrays)
         progress.say("")
+        if tuning.is_cpu(self.device) and memory.are_large(arrays):
+            memory.release_freed()
         return result
 
     def run(self, tasks: Sequence[Task]) -> list[PyTree]:
