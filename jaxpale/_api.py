@@ -178,7 +178,7 @@ def importance(
         run = connect(model, data, options_from(ModelOptions, given), how.needs(layout))
         bar.expect(how.all_model_rows(layout))
         summaries = run_features(run, how, how.plan(layout, keep_replicates=bool(members)))
-        return assemble.importance(run, summaries, members, how.key)
+        return assemble.importance(run, summaries, members)
 
 
 def effects(
@@ -229,7 +229,7 @@ def effects(
         bar.expect(how.all_model_rows(layout) + layout.rows)
         plan = how.plan(layout, keep_paths=True, keep_replicates=bool(members))
         summaries = run_features(run, how, plan)
-        ranking = assemble.importance(run, summaries, members, how.key)
+        ranking = assemble.importance(run, summaries, members)
         return assemble.effects(run, summaries, ranking, predict_table(run)[1])
 
 

@@ -91,6 +91,17 @@ def test_sums_by_group_leave_out_the_last(run, groups):
     )
 
 
+@pytest.mark.parametrize(
+    ("shape", "axis"), [((70_001,), 0), ((99, 30), 0), ((4_095, 3), 0), ((2, 5, 300), 2), ((9,), 0)]
+)
+@pytest.mark.parametrize("dtype", ["float32", "int32"])
+def test_running_sums_start_from_zero(run, shape, axis, dtype):
+    steps = np.random.default_rng(0).integers(-50, 99, shape).astype(dtype)  # whose sums are exact
+    sums = run(lambda steps: arrays.accumulate(steps, axis), steps)
+    assert sums.dtype == dtype
+    assert_array_equal(sums, np.cumulative_sum(steps, axis=axis, include_initial=True))
+
+
 def test_slab_cuts_do_not_overflow(run):
     size, top, bottom = 2**31 - 1, 65_535, 65_536
     parts = run(arrays.fraction_of, *np.array([[size], [top], [bottom]], np.int32))

@@ -9,6 +9,7 @@ from support import ROWS, Counted, assert_same, curved, mixed_table, table
 
 import jaxpale
 from bench import coverage
+from jaxpale._ale import bootstrap
 
 COUNTS = {"bins": 12, "n_paths": 30}
 
@@ -112,6 +113,18 @@ def test_the_key_fixes_the_bootstrap_on_either_backend(unchecked_shapes):
     assert_same(errors(key=jax.random.key(3)), errors(key=jax.random.PRNGKey(3)), 0, 0)
     assert_same(errors(backend="host"), errors(key=0), 1e-3)
     assert not np.allclose(errors(key=1).main, errors().main, rtol=1e-4)
+
+
+def test_draws_that_are_too_many_to_store_are_the_same_draws(monkeypatch):
+    key, weight = np.array([0, 3], np.uint32), np.arange(50, dtype=np.float32)
+    stored = bootstrap.draws_for(4, 50, key)
+    monkeypatch.setattr(bootstrap, "MOST_STORED", 199)
+    afresh = bootstrap.draws_for(4, 50, jnp.asarray(key))
+    assert afresh.stored is None
+    for replicate in range(4):
+        assert_allclose(
+            afresh.reweighted(weight, replicate), stored.reweighted(weight, replicate), rtol=1e-6
+        )
 
 
 def test_keys_of_other_kinds_and_a_key_that_is_traced_alone():

@@ -1,6 +1,6 @@
 """Standard errors by reweighting the rows, with edges, local effects and orders held fixed."""
 
-import functools
+import dataclasses
 from collections.abc import Callable
 
 import jax
@@ -9,41 +9,49 @@ import numpy as np
 from jaxtyping import Float, PyTree, UInt32
 
 from jaxpale._engine import control
-from jaxpale._engine.arrays import Array, Scalar, add_into, namespace, norm
+from jaxpale._engine.arrays import Array, Scalar, add_into, counting, namespace, norm
 
 GENERATOR = "threefry2x32"  # keys travel as raw data, which does not say what it is for
+MOST_STORED = 2**24  # draws
 
 
+@jax.jit(static_argnums=2)
 def _draw(key: Array, replicate: Scalar, rows: int) -> jax.Array:
     own = jax.random.fold_in(jax.random.wrap_key_data(jnp.asarray(key), impl=GENERATOR), replicate)
     return jax.random.exponential(own, (rows,), jnp.float32)
 
 
-_compiled_draw = jax.jit(_draw, static_argnums=2)
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Draws:
+    """Rubin's Bayesian bootstrap: each row's weight times an exponential draw empties no bin.
+
+    All features get the same draws, which are made once if they fit in memory.
+    """
+
+    key: UInt32[Array, " 2"]
+    stored: Float[Array, "replicates rows"] | None
+    replicates: int = dataclasses.field(metadata={"static": True})
+
+    def reweighted(self, weight: Float[Array, " rows"], replicate: Scalar) -> Float[Array, " rows"]:
+        if self.stored is None:
+            return weight * _draw(self.key, replicate, len(weight)).astype(weight.dtype)
+        return weight * self.stored[replicate].astype(weight.dtype)
 
 
-@functools.lru_cache(maxsize=1)
-def _all_draws(key: bytes, replicates: int, rows: int) -> np.ndarray:
-    """The same numbers for NumPy, made once for all features."""
-    data = jax.device_put(np.frombuffer(key, np.uint32))
-    numbers = (jax.device_put(np.int32(replicate)) for replicate in range(replicates))
-    return np.stack(jax.device_get([_compiled_draw(data, number, rows) for number in numbers]))
-
-
-def reweighted(
-    weight: Float[Array, " rows"], key: UInt32[Array, " 2"], replicate: Scalar, replicates: int
-) -> Float[Array, " rows"]:
-    """Each weight times an exponential draw: Rubin's Bayesian bootstrap, which empties no bin."""
-    if namespace(weight) is np:
-        return weight * _all_draws(key.tobytes(), replicates, len(weight))[replicate]
-    return weight * _draw(key, replicate, len(weight)).astype(weight.dtype)
+def draws_for(replicates: int, rows: int, key: UInt32[Array, " 2"]) -> Draws:
+    xp, numbers = namespace(key), counting(replicates, key).astype(np.int32)
+    if xp is not np and replicates * rows > MOST_STORED:
+        return Draws(key, None, replicates)
+    with jax.transfer_guard("allow"):
+        stored = control.for_each(lambda number: xp.asarray(_draw(key, number, rows)), numbers)
+    return Draws(key, stored, replicates)
 
 
 def standard_errors(
     statistic: Callable[[Array], dict[str, Array]],
     weight: Float[Array, " rows"],
-    key: UInt32[Array, " 2"],
-    replicates: int,
+    draws: Draws,
     keep: Callable[[str], bool],
 ) -> tuple[dict[str, Array], dict[str, Array]]:
     """The spread of each part of `statistic(weight)`, and the replicates of those to `keep`.
@@ -52,12 +60,10 @@ def standard_errors(
     """
     # Sums about the estimate itself lose no precision when the spread is small.
     xp, centre = namespace(weight), statistic(weight)
+    replicates = draws.replicates
 
     def add(state: PyTree, replicate: Scalar) -> PyTree:
-        (totals, squares, kept), drawn = (
-            state,
-            statistic(reweighted(weight, key, replicate, replicates)),
-        )
+        (totals, squares, kept), drawn = state, statistic(draws.reweighted(weight, replicate))
         gaps = {name: drawn[name] - centre[name] for name in centre}
         return (
             {name: totals[name] + gap for name, gap in gaps.items()},

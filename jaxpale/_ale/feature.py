@@ -80,7 +80,6 @@ class Plan(NamedTuple):
     orderings: tuple[tuple[str, Ordering], ...] = ()
     within_bin: str = "linear"
     center: str = "optimal"
-    replicates: int = 0
     keep_paths: bool = False
     keep_replicates: bool = False
     keep_effects: bool = False
@@ -112,7 +111,7 @@ def summarise(
     bins: Bins,
     evidence: tuple[PyTree, ...],
     table: Table,
-    key: Array | None,
+    draws: bootstrap.Draws | None,
     shape: Shape,
     plan: Plan,
 ) -> Summary:
@@ -146,8 +145,8 @@ def summarise(
             return {**jax.tree.map(root, again.variance), "curve": again.curve}
 
         errors: PyTree = {}, {}
-        if key is not None:
-            errors = bootstrap.standard_errors(replicate, weight, key, plan.replicates, is_needed)
+        if draws is not None:
+            errors = bootstrap.standard_errors(replicate, weight, draws, is_needed)
         paths = estimate.paths if plan.keep_paths else {}
         linear = jax.tree.map(root, estimate.variance), estimate.curve, paths, errors
         variances = jax.tree.map(lambda variance: variance * unit * unit, estimate.variance)
@@ -159,14 +158,14 @@ def summarise(
         )
 
     by_output = control.for_each(one_output, (effects, counting(len(effects), effects)))
-    variances, (roots, curve, paths, (stderr, draws)) = jax.tree.map(outputs_last, by_output)
+    variances, (roots, curve, paths, (stderr, kept)) = jax.tree.map(outputs_last, by_output)
     return Summary(
         variance=variances,
         root=roots,
         stderr=stderr,
-        overall_stderr={m: bootstrap.deviation(norm(draws[m])) for m in roots if m in draws},
+        overall_stderr={m: bootstrap.deviation(norm(kept[m])) for m in roots if m in kept},
         curve=curve,
-        curve_replicates=draws.get("curve"),
+        curve_replicates=kept.get("curve"),
         paths=paths,
         counts=counts_of(bins, shape, weight),
         finite=finite.all(),

@@ -24,7 +24,7 @@ def group_importance(
     curve_replicates: Float[Array, "features replicates edges outputs"] | None,
     bins: Bins,
     weight: Array | None,
-    key: Array | None,
+    draws: bootstrap.Draws | None,
 ) -> tuple[Float[Array, "groups outputs"], Float[Array, "groups outputs"] | None]:
     """The root of Var_i(sum over a group's features of their main effects), and its standard error.
 
@@ -44,12 +44,12 @@ def group_importance(
         zeros = xp.zeros((groups, len(weight), curves.shape[-1]), curves.dtype)
         return control.for_each(spread, control.fold(add, zeros, entries))
 
-    if key is None or curve_replicates is None:
+    if draws is None or curve_replicates is None:
         return roots(weight, curves), None
     given = control.without_gradient(curve_replicates.swapaxes(0, 1))
 
     def replicate(item: tuple[Array, Array]) -> Array:
-        return roots(bootstrap.reweighted(weight, key, item[0], len(given)), item[1])
+        return roots(draws.reweighted(weight, item[0]), item[1])
 
-    draws = control.for_each(replicate, (counting(len(given), curves), given))
-    return roots(weight, curves), bootstrap.deviation(draws)
+    replicates = control.for_each(replicate, (counting(len(given), curves), given))
+    return roots(weight, curves), bootstrap.deviation(replicates)

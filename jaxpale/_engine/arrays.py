@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, Real
 
 from jaxpale._engine import tuning
+from jaxpale._engine.running_sums import running_sums
 
 if TYPE_CHECKING:
     Array: TypeAlias = jax.Array | np.ndarray
@@ -170,6 +171,8 @@ def norm(values: Array, axis: int = -1) -> Array:
 def accumulate(steps: Array, axis: int = 0) -> Array:
     """Running sums that start from 0, so one more than there are steps."""
     if namespace(steps) is jnp:
+        if tuning.current().sequential:
+            return running_sums(jnp.asarray(steps).swapaxes(0, axis)).swapaxes(0, axis)
         return jnp.cumulative_sum(steps, axis=axis, dtype=steps.dtype, include_initial=True)
     sums = np.zeros([size + (own == axis) for own, size in enumerate(steps.shape)], steps.dtype)
     np.asarray(steps).cumsum(axis, out=sums[(*[slice(None)] * axis, slice(1, None))])

@@ -75,9 +75,7 @@ def _edges_in_jax(
     return tuple(of(f) if labels is None else None for f, labels in enumerate(layout.labels))
 
 
-def importance(
-    run: Run, summaries: Summaries, groups: dict[Hashable, list[int]], key: Array | None
-) -> Importance:
+def importance(run: Run, summaries: Summaries, groups: dict[Hashable, list[int]]) -> Importance:
     def measures(field: str) -> Measures | None:
         parts = [
             {k: v for k, v in getattr(s, field).items() if k in STORED} for s in summaries.by_shape
@@ -86,7 +84,7 @@ def importance(
         values = _rounded(run, values) if field == "overall_stderr" else reported(run, values)
         return Measures(**{name: values.get(name) for name in STORED}) if values else None
 
-    group_roots, group_errors = _groups(run, summaries, groups, key) if groups else (None, None)
+    group_roots, group_errors = _groups(run, summaries, groups) if groups else (None, None)
     variance = measures("variance")
     assert variance is not None
     return _in_jax(
@@ -110,21 +108,16 @@ def importance(
 
 
 def _groups(
-    run: Run, summaries: Summaries, groups: dict[Hashable, list[int]], key: Array | None
+    run: Run, summaries: Summaries, groups: dict[Hashable, list[int]]
 ) -> tuple[Array, Array | None]:
     data, feature_of = run.data, {v: f for f, v in enumerate(run.data.layout.explained)}
     entries = [(group, feature_of[v]) for group, own in enumerate(groups.values()) for v in own]
     curves = summaries.padded([summary.curve for summary in summaries.by_shape])
     drawn = [s.curve_replicates for s in summaries.by_shape if s.curve_replicates is not None]
     arrays = np.array(entries, np.int32), curves, summaries.padded(drawn) if drawn else None
-    stage, key = (
-        Stage(group_importance, len(groups), data.layout.within_bin),
-        run.executor.place(key),
-    )
-    return reported(
-        run,
-        run.executor.fitted(lambda: run.executor.call(stage, *arrays, data.bins, data.weight, key)),
-    )
+    stage = Stage(group_importance, len(groups), data.layout.within_bin)
+    shared = data.bins, data.weight, summaries.draws
+    return reported(run, run.executor.fitted(lambda: run.executor.call(stage, *arrays, *shared)))
 
 
 def curves(run: Run, summaries: Summaries) -> tuple[Curve, ...]:

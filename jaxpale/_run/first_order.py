@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxpale._ale.bins import Shape, select
+from jaxpale._ale.bootstrap import Draws
 from jaxpale._ale.feature import Plan, Summary, Table, summarise
 from jaxpale._data.prepared import features_by_shape, table_of
 from jaxpale._engine import control
@@ -23,6 +24,7 @@ class Summaries(NamedTuple):
 
     by_shape: list[Summary]
     features: list[np.ndarray]
+    draws: Draws | None
 
     def of(self, feature: int) -> Summary:
         shape = next(index for index, own in enumerate(self.features) if feature in own)
@@ -42,7 +44,7 @@ class Summaries(NamedTuple):
 
 def run_features(run: Run, how: Estimation, plan: Plan) -> Summaries:
     executor, layout, table = run.executor, run.data.layout, table_of(run.data)
-    key, shapes = executor.place(how.key), features_by_shape(run.data, executor.pads_shapes)
+    draws, shapes = how.draws(run), features_by_shape(run.data, executor.pads_shapes)
     for rule in how.rules:
         rule.start(run)
 
@@ -57,7 +59,7 @@ def run_features(run: Run, how: Estimation, plan: Plan) -> Summaries:
             def step(block: Array) -> Summary:
                 effects = effects_of(block)
                 evidence = tuple(gather(block) for gather in gatherers)
-                return executor.call(stage, effects, evidence, block, table, key)
+                return executor.call(stage, effects, evidence, block, table, draws)
 
             return step
 
@@ -73,7 +75,7 @@ def run_features(run: Run, how: Estimation, plan: Plan) -> Summaries:
             ]
         )
 
-    summaries = Summaries(executor.fitted(all_shapes), list(shapes.values()))
+    summaries = Summaries(executor.fitted(all_shapes), list(shapes.values()), draws)
     diagnose.review(run, summaries.in_order([own.root for own in summaries.by_shape]), how)
     return summaries
 
@@ -86,11 +88,11 @@ def _summarise_block(
     evidence: PyTree,
     block: Array,
     table: Table,
-    key: Array | None,
+    draws: Draws | None,
 ) -> Summary:
     def one(item: tuple[Array, PyTree, Array]) -> Summary:
         own_effects, own_evidence, feature = item
         bins = select(table.bins, feature, shape)
-        return summarise(own_effects, bins, own_evidence, table, key, shape, plan)
+        return summarise(own_effects, bins, own_evidence, table, draws, shape, plan)
 
     return team.each(one, (effects, evidence, block[:, 0]))

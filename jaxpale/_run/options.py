@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxpale import _checks
+from jaxpale._ale import bootstrap
 from jaxpale._ale.bins import Shape
 from jaxpale._ale.differences import passes_of
 from jaxpale._ale.edges import AdaptivePairEdges, EdgeRule, QuantileEdges
@@ -16,8 +17,10 @@ from jaxpale._data.names import as_list
 from jaxpale._data.prepare import pair_shapes
 from jaxpale._data.prepared import Layout
 from jaxpale._engine.arrays import Array
+from jaxpale._engine.executors import Stage
 from jaxpale._engine.tuning import Cost
 from jaxpale._models.connect import Needs
+from jaxpale._models.predictor import Run
 from jaxpale._paths.registry import read_paths
 from jaxpale._paths.rule import PathRule
 from jaxpale._run.keys import bootstrap_key
@@ -40,7 +43,17 @@ class Estimation(NamedTuple):
 
     def plan(self, layout: Layout, **kept: bool) -> Plan:
         orderings = tuple((rule.name, rule.order) for rule in self.rules)
-        return Plan(orderings, layout.within_bin, self.center, self.replicates, **kept)
+        return Plan(orderings, layout.within_bin, self.center, **kept)
+
+    def draws(self, run: Run) -> bootstrap.Draws | None:
+        if self.key is None:
+            return None
+        key = run.executor.place(self.key)
+        if run.facts.traced:  # the caller's program should not grow with the replicates
+            return bootstrap.Draws(key, None, self.replicates)
+        return run.executor.call(
+            Stage(bootstrap.draws_for, self.replicates, run.data.layout.rows), key
+        )
 
     def needs(self, layout: Layout, other_jobs: int = 0) -> Needs:
         """Also refuses a table that a rule cannot serve."""
