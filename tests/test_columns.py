@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from support import ROWS, never, table
 
 import jaxpale
+from jaxpale._data.text import Reading, read_strings
 
 X = table().astype(float)
 STEP = np.random.default_rng(0).integers(30, size=ROWS)
@@ -23,10 +24,23 @@ ORDERED = {
     "times with zones": DAYS.strftime("%Y-%m-%dT%H:%M:%S+02:00"),
     "months": pd.period_range("2023-01", periods=30, freq="M").astype(str),
     "quarters": pd.period_range("2020-01", periods=30, freq="Q").astype(str),
+    "quarters first": pd.period_range("2020-01", periods=30, freq="Q").strftime("Q%q %Y"),
     "clock times": [f"{k // 2}:{30 * (k % 2):02}" for k in range(30)],
     "periods": pd.period_range("2023-01", periods=30, freq="M"),
     "intervals": pd.interval_range(-10, 20),
     "intervals as text": pd.interval_range(-10, 20).astype(str),
+    "intervals of dates as text": pd.interval_range(DAYS[0], periods=30).astype(str),
+    "bands": ["<5", *(f"{5 * k}-{5 * k + 4}" for k in range(1, 29)), "145+"],
+    "bands in words": [
+        "Under $1,000",
+        *(f"${1000 * k:,} to ${1000 * k + 999:,}" for k in range(1, 29)),
+        "$29,000 or more",
+    ],
+    "bands with a unit": ["< 1 year", "1 year", *(f"{k} years" for k in range(2, 29)), "29+ years"],
+    "numbers with a unit": [f"{k / 2} kg" for k in range(30)],
+    "bytes": [b"%d" % (5 * k) for k in range(30)],
+    "twelve-hour times": pd.date_range("2024", periods=30, freq="45min").strftime("%I:%M %p"),
+    "durations": [str(pd.Timedelta(hours=11 * k - 40)) for k in range(30)],
     "zoned categories": pd.CategoricalIndex(DAYS.tz_localize("Asia/Tokyo"), ordered=True),
 }
 AMBIGUOUS = {
@@ -52,6 +66,15 @@ def test_a_plain_order_is_kept(kind):
     found = explained(ORDERED[kind], bins=ROWS)
     assert_allclose(np.diff(found["v"].values), 1, rtol=1e-4)
     assert explained(ORDERED[kind], categorical="v")["v"].categorical
+
+
+@pytest.mark.parametrize(
+    "strings",
+    [("2-1", "0-0", "1-3"), ("1-5", "2-3", "4-9"), ("5 kg", "5 lb", "9 kg"), ("[a, b]", "[c, d]")],
+    ids=["scores", "overlapping", "two units", "lists"],
+)
+def test_no_order_is_made_up(strings):
+    assert read_strings(strings) == Reading()
 
 
 @pytest.mark.parametrize("kind", AMBIGUOUS)

@@ -278,3 +278,9 @@ def test_the_error_shown_is_that_of_the_backend_that_the_model_is_for():
         main(lambda A: jnp.dot(A[:, :2], jnp.ones(5)), FRAME)
     with pytest.raises(KeyError, match="typo"):
         main(lambda t: t["a"] + t["typo"], FRAME)
+
+
+def test_a_masked_prediction_is_no_number():
+    middle = np.median(table()[:, 0])
+    with pytest.raises(ValueError, match="prediction is not finite"):
+        jaxpale.importance(lambda X: np.ma.log(np.asarray(X)[:, 0] - middle), table())

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from support import ROWS, Counted, assert_same, curved, mixed_table, table
@@ -85,6 +86,14 @@ def test_edges_that_only_weights_bring_too_close_for_float32():
     assert result.backend == "host"
     values = np.repeat(model(X), weight.astype(int))
     assert result.main[0] == pytest.approx(values.std(), rel=1e-3)
+
+
+def test_weights_whose_index_is_in_another_order():
+    frame, weight = pd.DataFrame(table()), pd.Series(np.linspace(1, 2, ROWS))
+    with pytest.warns(jaxpale.AccuracyWarning, match=r"by position.*loc\[X.index\]"):
+        jaxpale.prepare(frame[::-1], sample_weight=weight)
+    for same_rows in frame, frame.set_index(frame.index + 5):
+        assert_allclose(jaxpale.prepare(same_rows, sample_weight=weight).weight, weight, rtol=1e-6)
 
 
 def test_the_bootstrap_costs_no_model_rows_and_changes_no_estimate():

@@ -83,9 +83,11 @@ def read_column(
             distinct = set(present)
         except TypeError:
             return Column.opaque(len(missing), nested_error(name))
-        if not categorical and distinct and all(isinstance(value, str) for value in distinct):
-            meaning, as_levels, doubt = read_strings(distinct)
+        if not categorical and distinct and all(isinstance(v, str | bytes) for v in distinct):
+            text = {v: v if isinstance(v, str) else v.decode(errors="replace") for v in distinct}
+            meaning, as_levels, doubt = read_strings(set(text.values()))
             if meaning is not None:
+                meaning = {value: meaning[text[value]] for value in distinct}
                 return _from_meaning(name, present, missing, meaning, as_levels)
         if not categorical and distinct and all(type(v).__name__ == "Interval" for v in distinct):
             ends = {interval: (interval.left, interval.right) for interval in distinct}

@@ -1,6 +1,8 @@
-"""Strings that stand for something with an order: numbers, dates, times and periods."""
+"""Strings that stand for something with an order: numbers, dates, times, periods and bands."""
 
 import datetime
+import itertools
+import math
 import re
 from collections.abc import Collection
 from typing import Any, NamedTuple
@@ -17,9 +19,20 @@ _DATE = re.compile(r"\s*(\d{4})([-/])(\d\d?)(?:\2(\d\d?)(?:[T ](\d\d:\d\d.*?))?)
 _MONTH = rf"({'|'.join(MONTHS)})(?:uary|ruary|ch|il|e|y|ust|t|tember|ober|ember)?\.?"
 _NAMED_DATE = re.compile(rf"\s*(?:(\d\d?)[- /])?{_MONTH}(?: (\d\d?))?,?[- /](\d{{4}})\s*", re.I)
 _LOOSE_DATE = re.compile(rf"(?=.*\d\d)(\w+,? )?(\d+\w*\.?[- /]?)?{_MONTH}[- /,\d].*", re.I)
-_CLOCK = re.compile(r"\s*(\d\d?):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?\s*")
-_PERIOD = re.compile(r"\d{4}-?(Q[1-4]|W\d\d|H[12])")
-_INTERVAL = re.compile(r"[(\[]\s*([-+.\deE]+|-inf)\s*,\s*([-+.\deE]+|inf)\s*[)\]]")
+_CLOCK = re.compile(
+    r"\s*(?:(-?\d+) days?,? \+?)?(\d\d?):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?\s*(?:([ap])m)?\s*", re.I
+)
+_PART_OF_YEAR = r"(Q[1-4]|W\d\d|H[12])"
+_PERIOD = re.compile(rf"(\d{{4}})[- ]?{_PART_OF_YEAR}|{_PART_OF_YEAR}[- /](\d{{4}})")
+_INTERVAL = re.compile(r"[(\[]([^,]+),([^,]+)[)\]]")
+_SIZE = r"[$€£¥]?(\d{1,3}(?:,\d{3})+|\d+(?:\.\d+)?)"
+_EXACTLY = re.compile(_SIZE)
+_BAND = re.compile(rf"{_SIZE} ?(?:-|\u2013|to) ?{_SIZE}")
+_BELOW = re.compile(rf"(?:<=?|≤|under|below|less than|up to) ?{_SIZE}|{_SIZE} or (?:less|under)")
+_ABOVE = re.compile(
+    rf"(?:>=?|≥|over|above|more than) ?{_SIZE}|{_SIZE} ?(?:\+|(?:and|or) (?:over|more|older|above))"
+)
+_UNIT = re.compile(r"(.*[\d+]) ([^\W\d]+?)s?\s*")
 _MARKED_NUMBER = re.compile(r"\s*[-+\u2212(]?[$€£¥]?\s?-?\d[\d.,'_\s]*[%$€£¥)]?\s*")
 _LOCAL_DATE = re.compile(r"\s*\d\d?([-/.])\d\d?\1(\d\d|\d{4})([ T,].*)?")
 
@@ -35,12 +48,29 @@ class Reading(NamedTuple):
 def read_strings(strings: Collection[str]) -> Reading:
     if all(map(_NUMBER.fullmatch, strings)):
         return _read_numbers(strings)
+    if (bands := _read_bands(strings)) is not None:
+        return Reading(bands, as_levels=True)
     for parse, as_levels in (_date, False), (_clock, False), (_period, True), (_interval, True):
         if parse(next(iter(strings))) is not None:
             meaning = {string: parse(string) for string in strings}
             if None not in meaning.values():
                 return Reading(meaning, as_levels)
+    if (bare := _without_unit(strings)) is not None:
+        reading = read_strings(set(bare.values()))
+        if reading.meaning is not None:
+            return reading._replace(meaning={own: reading.meaning[bare[own]] for own in strings})
     return Reading(doubt=_doubt(strings))
+
+
+def _without_unit(strings: Collection[str]) -> dict[str, str] | None:
+    """What stands before a unit that all strings share, as in "1 year" and "10+ years"."""
+    bare, units = {}, set()
+    for string in strings:
+        if (parts := _UNIT.fullmatch(string)) is None:
+            return None
+        bare[string] = parts[1].strip()
+        units.add(parts[2])
+    return bare if len(units) == 1 else None
 
 
 def _read_numbers(strings: Collection[str]) -> Reading:
@@ -55,6 +85,28 @@ def _read_numbers(strings: Collection[str]) -> Reading:
     if all(map(_THOUSANDS_POINT.fullmatch, pointed)) and 100 <= max(whole, default=0) < 1000:
         return Reading(doubt=f"numbers such as {min(pointed)!r}, whose point may mark thousands")
     return Reading(meaning)
+
+
+def _read_bands(strings: Collection[str]) -> dict[str, tuple[float, float]] | None:
+    """The ends of bands such as "<18", "18-64" and "65+", if no two of them overlap."""
+    bands = {}
+    for string in strings:
+        if (ends := _band(string)) is None or ends[0] > ends[1]:
+            return None
+        bands[string] = ends
+    apart = all(low[1] <= high[0] for low, high in itertools.pairwise(sorted(bands.values())))
+    return bands if apart and any(low < high for low, high in bands.values()) else None
+
+
+def _band(string: str) -> tuple[float, float] | None:
+    for pattern in _BAND, _BELOW, _ABOVE, _EXACTLY:
+        if parts := pattern.fullmatch(string.strip().casefold()):
+            ends = [float(part.replace(",", "")) for part in parts.groups() if part]
+            return (
+                -math.inf if pattern is _BELOW else ends[0],
+                math.inf if pattern is _ABOVE else ends[-1],
+            )
+    return None
 
 
 def _date(string: str) -> datetime.datetime | None:
@@ -76,18 +128,23 @@ def _date(string: str) -> datetime.datetime | None:
 def _clock(string: str) -> datetime.timedelta | None:
     if (parts := _CLOCK.fullmatch(string)) is None:
         return None
-    hours, minutes, seconds = (float(part or 0) for part in parts.groups())
-    return datetime.timedelta(hours=hours, minutes=minutes, seconds=seconds)
+    days, hours, minutes, seconds = (float(part or 0) for part in parts.groups()[:4])
+    if half := parts[5]:
+        hours = hours % 12 + 12 * (half in "pP")
+    return datetime.timedelta(days, hours=hours, minutes=minutes, seconds=seconds)
 
 
 def _period(string: str) -> str | None:
-    return string.replace("-", "") if _PERIOD.fullmatch(string) else None
+    parts = _PERIOD.fullmatch(string)
+    return parts.expand(r"\1\4\2\3") if parts else None  # the year first
 
 
 def _interval(string: str) -> tuple[float, ...] | None:
-    parts = _INTERVAL.fullmatch(string)
+    if (parts := _INTERVAL.fullmatch(string)) is None:
+        return None
+    dates = [date.replace(tzinfo=datetime.UTC) for date in map(_date, parts.groups()) if date]
     try:
-        return None if parts is None else tuple(map(float, parts.groups()))
+        return tuple(date.timestamp() for date in dates) or tuple(map(float, parts.groups()))
     except ValueError:
         return None
 

@@ -4,7 +4,9 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from narwhals.stable.v2.dependencies import is_pandas_dataframe, is_pandas_series
 
+from jaxpale import _checks
 from jaxpale._data.sources import Source, per_row
 from jaxpale._engine.arrays import Array, namespace
 from jaxpale._engine.placement import is_traced, to_host
@@ -33,7 +35,19 @@ def read_weights(sample_weight: Any, source: Source) -> Array:
             )
     if np.count_nonzero(weight) < 2:
         raise ValueError("sample_weight is positive in fewer than two rows. Give more rows weight.")
+    if _is_in_another_order(sample_weight, source.native):
+        _checks.warn(
+            "sample_weight has the index of X in another order, but weights are matched to rows "
+            "by position. Pass sample_weight.loc[X.index], or an array if the order is right."
+        )
     return weight
+
+
+def _is_in_another_order(series: Any, frame: Any) -> bool:
+    if not (is_pandas_series(series) and is_pandas_dataframe(frame)):
+        return False
+    own, other = series.index, frame.index
+    return not own.equals(other) and own.is_unique and set(own) == set(other)
 
 
 def in_units(weight: Array, eps: float) -> tuple[Array, Array]:

@@ -145,6 +145,8 @@ def _as_array(predictions: Any) -> Array:
     try:
         if str(getattr(predictions, "dtype", "")) == "torch.bfloat16":  # which NumPy lacks
             return to_host(predictions.float()).astype(jnp.bfloat16)
+        if np.ma.is_masked(predictions):  # what lies under the mask is no prediction
+            predictions = predictions.astype(float).filled(np.nan)
         array = to_host(predictions)
         if array.dtype.kind == "O" and not any(isinstance(item, str) for item in array.flat):
             return array.astype(float)
