@@ -48,6 +48,20 @@ def test_a_torch_module_on_a_frame_or_a_tensor():
         assert_allclose(jaxpale.importance(net, rows).total, LINEAR, atol=1e-4)
 
 
+def test_a_torch_module_gets_a_dict_in_its_order():
+    torch = pytest.importorskip("torch")
+
+    class First(torch.nn.Module):
+        def forward(self, batch):
+            return next(iter(batch.values()))
+
+    result = jaxpale.importance(First(), {"z": X[:, 0], "a": X[:, 1]}, paths=())
+    assert_allclose(result.main, [0, X[:, 0].std()], atol=1e-4)
+    net = torch.nn.Linear(3, 1)
+    with pytest.raises(TypeError, match="Pass the module itself"):
+        jaxpale.importance(lambda rows: net(rows), X)
+
+
 def test_keras_in_all_its_forms_and_unharmed():
     keras = pytest.importorskip("keras")
     net = keras.Sequential([keras.Input((3,)), keras.layers.Dropout(0.5), keras.layers.Dense(1)])

@@ -266,3 +266,46 @@ def test_the_baselines_move_a_group_as_one():
     )
     with pytest.raises(ValueError, match="groups has 'x0' 2 times"):
         baselines.shapley(model, X, groups={"a": [0, 1], "b": [0]})
+
+
+@pytest.mark.parametrize("how", ["jax", "host", "pickled", "under jit"])
+def test_a_model_gets_the_keys_in_the_order_given(how):
+    batch = {"z": {"q": FLAT[:, 0], "p": FLAT[:, 1]}, "a": {"p": FLAT[:, 2], "q": FLAT[:, 3]}}
+
+    def model(batch):
+        columns = [column for inner in batch.values() for column in inner.values()]
+        return sum(slope * column for slope, column in enumerate(columns))
+
+    def explain(data, **options):
+        return jaxpale.importance(model, data, paths=(), **options)
+
+    if how == "pickled":
+        result = explain(pickle.loads(pickle.dumps(jaxpale.prepare(batch))))
+    elif how == "under jit":
+        result = jax.jit(explain)(jaxpale.prepare(batch))
+    else:
+        result = explain(batch, backend=how)
+    assert result.features == ("a.p", "a.q", "z.p", "z.q")
+    assert_allclose(result.main, (np.arange(4) * FLAT[:, :4].std(0))[[2, 3, 1, 0]], atol=1e-4)
+
+
+def test_a_network_that_goes_by_the_order_of_keys_gets_a_warning():
+    batch, slopes = {"z": FLAT[:, 0], "a": FLAT[:, 1]}, jnp.array([1.0, 0.0])
+
+    def stacked(slopes, batch):
+        return slopes @ jnp.stack(list(batch.values()))
+
+    def summed(slopes, batch):
+        return slopes[0] * sum(batch.values())
+
+    with pytest.warns(jaxpale.AccuracyWarning, match="sorts the keys"):
+        result = jaxpale.importance(stacked, batch, params=slopes, paths=())
+    assert_allclose(result.main, [0, FLAT[:, 0].std()], atol=1e-4)
+    result = jaxpale.importance(summed, batch, params=slopes, paths=())
+    assert_allclose(result.main, FLAT[:, [1, 0]].std(0), atol=1e-4)
+
+
+@pytest.mark.parametrize("output", ["typo", [0, 0], slice(2)])
+def test_a_bad_output_is_named_for_a_model_that_also_takes_one_row(output):
+    with pytest.raises(ValueError, match="output"):
+        jaxpale.importance(lambda X: 2 * X, FLAT, output=output)

@@ -20,7 +20,7 @@ def is_frame(value: object) -> bool:
 
 
 class FrameSource:
-    arrays = ()
+    arrays = key_orders = ()
 
     def __init__(self, native: Any) -> None:
         native = native.to_native() if isinstance(native, nw.DataFrame) else native

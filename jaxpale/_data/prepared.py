@@ -12,6 +12,7 @@ from jaxpale._ale.edges import EdgeRule
 from jaxpale._ale.feature import Table
 from jaxpale._ale.partners import Partners
 from jaxpale._data.columns import Column
+from jaxpale._data.key_orders import KeyOrders
 from jaxpale._data.packing import Matrices, Packing
 from jaxpale._data.sources import Source
 from jaxpale._data.variables import Variables
@@ -32,6 +33,7 @@ class Layout(NamedTuple):
     edge_rules: tuple[EdgeRule, ...]
     within_bin: str
     library: str | None
+    key_orders: KeyOrders
     packing: Packing | None  # None if there is `text`
     text: tuple[Hashable, ...]  # columns that no JAX model can take
 

@@ -84,6 +84,7 @@ class Request(NamedTuple):
             edge_rules=rules,
             within_bin=self.within_bin,
             library=self.source.library,
+            key_orders=self.source.key_orders,
             packing=packing,
             text=text,
         )

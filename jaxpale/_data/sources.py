@@ -12,6 +12,7 @@ from jaxtyping import PyTree
 
 from jaxpale._data.columns import Column, read_array_column
 from jaxpale._data.frames import FrameSource, is_frame
+from jaxpale._data.key_orders import KeyOrders, key_orders_of
 from jaxpale._data.names import check_distinct
 from jaxpale._engine.arrays import Array
 from jaxpale._engine.placement import is_traced, to_host
@@ -38,6 +39,9 @@ class Source(Protocol):
     blank_lines: int
 
     @property
+    def key_orders(self) -> KeyOrders: ...
+
+    @property
     def arrays(self) -> tuple[NamedArray, ...]:
         """The arrays of a structured input; none for a plain table."""
 
@@ -52,8 +56,8 @@ class Source(Protocol):
 class ArraySource:
     """An array of rows, or a dict, tuple or list of such arrays."""
 
-    def __init__(self, native: PyTree) -> None:
-        self.native, self.blank_lines = native, 0
+    def __init__(self, native: PyTree, key_orders: KeyOrders = ()) -> None:
+        self.native, self.key_orders, self.blank_lines = native, key_orders, 0
         self.library: str | None = None
         with_paths, self._structure = jax.tree.flatten_with_path(native)
         self._leaves = [leaf for _, leaf in with_paths]
@@ -90,12 +94,11 @@ class ArraySource:
         return jax.tree.unflatten(self._structure, leaves)
 
     def copy(self) -> "ArraySource":
-        return ArraySource(
-            jax.tree.map(lambda a: a.copy() if isinstance(a, np.ndarray) else a, self.native)
-        )
+        arrays = jax.tree.map(lambda a: a.copy() if isinstance(a, np.ndarray) else a, self.native)
+        return ArraySource(arrays, self.key_orders)
 
-    def __reduce__(self) -> tuple[Callable[..., Any], tuple[PyTree]]:
-        return ArraySource, (self.native,)
+    def __reduce__(self) -> tuple[Callable[..., Any], tuple[PyTree, KeyOrders]]:
+        return ArraySource, (self.native, self.key_orders)
 
 
 def _array_name(path: tuple[Any, ...]) -> str:
@@ -113,13 +116,13 @@ def open_source(X: Any, fetch: bool = True) -> Source:
     """`fetch` brings arrays to the host from the devices that they are on."""
     if isinstance(nw.from_native(X, pass_through=True) if not is_frame(X) else X, nw.LazyFrame):
         raise TypeError("X is a lazy frame. Collect it first, as with X.collect().")
-    source: Source = FrameSource(X) if is_frame(X) else ArraySource(_as_arrays(X, fetch))
+    source: Source = FrameSource(X) if is_frame(X) else _array_source(X, fetch)
     if source.shape[0] < 2 or source.shape[1] < 1:
         raise ValueError(f"X has shape {source.shape}. Pass at least two rows and one column.")
     return source
 
 
-def _as_arrays(X: Any, fetch: bool) -> PyTree:
+def _array_source(X: Any, fetch: bool) -> ArraySource:
     if not _is_structure(X):
         array = _as_array(X, fetch)
         if array.ndim < 2:
@@ -127,7 +130,7 @@ def _as_arrays(X: Any, fetch: bool) -> PyTree:
                 f"X must be 2-D, rows by columns, but is a {type(X).__name__} of shape "
                 f"{array.shape}. Pass an array or a data frame; for one feature, X.reshape(-1, 1)."
             )
-        return array
+        return ArraySource(array)
     X = dict(X) if isinstance(X, Mapping) and jax.tree_util.all_leaves([X]) else X
     arrays = jax.tree.map(
         lambda leaf: _as_array(leaf, fetch), X, is_leaf=lambda v: v is not X and _holds_numbers(v)
@@ -139,7 +142,7 @@ def _as_arrays(X: Any, fetch: bool) -> PyTree:
             f"The arrays of X must have the same number of rows, but {listed or 'it has none'}. "
             "Put the rows on each array's first axis, and pass anything else in kwargs."
         )
-    return arrays
+    return ArraySource(arrays, key_orders_of(X))
 
 
 def _holds_numbers(value: object) -> bool:

@@ -6,6 +6,8 @@ from typing import Any, Literal, NamedTuple
 
 import jax
 
+from jaxpale._data.key_orders import KeyOrders, with_key_orders
+
 Function = Callable[[Any], Any]
 
 
@@ -15,12 +17,16 @@ class Given(NamedTuple):
     model: Any
     params: Any
     kwargs: dict[str, Any]
+    key_orders: KeyOrders
 
     def calling(self, function: Callable[..., Any], *first: Any) -> Function:
         """`function(*first, table, **kwargs)`, with a tuple of arrays unpacked."""
-        return lambda table: function(
-            *first, *(table if type(table) is tuple else (table,)), **self.kwargs
-        )
+
+        def call(table: Any) -> Any:
+            table = with_key_orders(table, self.key_orders)
+            return function(*first, *(table if type(table) is tuple else (table,)), **self.kwargs)
+
+        return call
 
     def refuse_params(self) -> None:
         if self.params is not None:

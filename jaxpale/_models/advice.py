@@ -1,5 +1,6 @@
 """The remedies for the usual ways in which a model fails."""
 
+import itertools
 import re
 import traceback
 from collections.abc import Hashable, Sequence
@@ -10,7 +11,7 @@ import numpy as np
 
 from jaxpale import _checks
 from jaxpale._data.prepared import Prepared
-from jaxpale._models.adapted import Adapted
+from jaxpale._models.adapted import Adapted, Function
 from jaxpale._models.readout import PredictionError
 
 NEEDS_VALUES = (
@@ -52,6 +53,8 @@ def raise_with_remedy(error: Exception, adapted: Adapted, data: Prepared) -> NoR
             "The model seems to take one row, but jaxpale calls it with a batch of rows. Pass "
             "jax.vmap(model)."
         ) from error
+    if "must be Tensor" in str(error):
+        error.add_note("jaxpale makes tensors for a torch.nn.Module. Pass the module itself.")
     if data.layout.text and adapted.kind == "unknown":
         error.add_note(f"If this is a JAX model: {text_error(data)}")
     raise error
@@ -61,12 +64,19 @@ def _takes_one_row(adapted: Adapted, data: Prepared) -> bool:
     packing = data.layout.packing
     if packing is None:
         return False
-    rows = packing.unpack(tuple(np.zeros(kind.shape, kind.dtype) for kind in packing.batch(2)))
-    try:
-        with jax.transfer_guard("allow"):
-            return 0 < np.ndim(jax.vmap(adapted.function)(rows)) <= 2
-    except Exception:
+    count = next(size for size in itertools.count(2) if all(size not in s for s in packing.shapes))
+    rows = packing.unpack(tuple(np.zeros(kind.shape, kind.dtype) for kind in packing.batch(count)))
+
+    def shape_from(function: Function) -> tuple[int, ...]:
+        try:
+            with jax.transfer_guard("allow"):
+                return np.shape(function(rows))
+        except Exception:
+            return ()
+
+    if shape_from(adapted.function)[:1] == (count,):  # the fault lies elsewhere, as in `output`
         return False
+    return 0 < len(shape_from(lambda rows: jax.vmap(adapted.function)(rows))) <= 2
 
 
 def more_telling(on_host: Exception, in_jax: Exception) -> Exception:
@@ -132,4 +142,12 @@ def warn_of_two_meanings() -> None:
     _checks.warn(
         "The model predicts otherwise from a JAX array than from the table as it was passed, and "
         "these options need JAX. Write it for arrays, set jax_enable_x64, or pass backend='host'."
+    )
+
+
+def warn_of_key_order() -> None:
+    _checks.warn(
+        "The model predicts otherwise under jit, which sorts the keys of X, than with the keys in "
+        "your order, which is explained. Look arrays up by name. Or pass X with sorted keys if "
+        "the model was trained under jit, and as an OrderedDict if not."
     )

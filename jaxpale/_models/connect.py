@@ -46,7 +46,9 @@ class Needs(NamedTuple):
 
 def connect(model: Any, data: Prepared, options: ModelOptions, needs: Needs) -> Run:
     names = _checked(options)
-    adapted = adapt(Given(model, options.params, dict(options.kwargs or {})))
+    adapted = adapt(
+        Given(model, options.params, dict(options.kwargs or {}), data.layout.key_orders)
+    )
     readout = Readout(options.output, options.link, names, adapted.outputs, adapted.second_of_two)
     traced = is_staging() or is_traced((data, needs.arrays, options.params))
     setting = Setting(
@@ -184,6 +186,8 @@ class _Choice:
                 advice.warn_of_32_bits([names[column] for column in narrowed_columns(data)])
         if merged:
             advice.warn_of_merged(merged)
+        if self.adapted.kind == "jax" and probe.goes_by_key_order(data, rows, compiled, sample):
+            advice.warn_of_key_order()
         again = compiled(tuple(matrix[rows.pick] for matrix in x), len(rows.pick))
         probe.warn_of_batch_dependence(sample[rows.pick], again, run.facts.coarsest)
         return run._replace(facts=run.facts._replace(sample=sample[: rows.spread]))

@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxpale._data.key_orders import with_key_orders
 from jaxpale._models.adapted import Adapted, Function, Given, is_from
 
 
@@ -75,7 +76,7 @@ def train_state(given: Given) -> Adapted | None:
     as_flax = given.calling(state.apply_fn, variables)
     if is_from(_owner(state.apply_fn), "flax.linen", "Module") or variables is state.params:
         return _in_jax(as_flax)
-    if (of_haiku := haiku(Given(state.apply_fn, state.params, given.kwargs))) is not None:
+    if (of_haiku := haiku(given._replace(model=state.apply_fn, params=state.params))) is not None:
         return of_haiku
 
     def predict(table: Any) -> Any:
@@ -120,6 +121,7 @@ def keras(given: Given) -> Adapted | None:
     given.refuse_params()
 
     def inputs(table: Any) -> Any:
+        table = with_key_orders(table, given.key_orders)
         return list(table) if isinstance(table, tuple) else table
 
     def predict(table: Any) -> Any:

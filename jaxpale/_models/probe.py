@@ -1,5 +1,6 @@
 """Try a model on a few real rows, in ways that cannot harm it."""
 
+import dataclasses
 import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpale import _checks
+from jaxpale._data.key_orders import sorted_for_good
 from jaxpale._data.matrix import as_numbers, narrowed_columns
 from jaxpale._data.packing import Matrices
 from jaxpale._data.prepared import Prepared
@@ -159,3 +161,20 @@ def warn_of_batch_dependence(first: np.ndarray, again: np.ndarray, dtype: np.dty
                 "random, so these results mean little. Put BatchNorm and Dropout in eval mode, and "
                 "use no statistic of the batch."
             )
+
+
+def goes_by_key_order(
+    data: Prepared, rows: Probe, compiled: CompiledAlone, sample: np.ndarray
+) -> bool:
+    """Whether the model predicts otherwise once `jit` has sorted the keys of its dicts."""
+    if all(list(keys) == sorted(keys) for keys in data.layout.key_orders):  # type: ignore[type-var]
+        return False
+    model = compiled.model
+    other = dataclasses.replace(model, function=lambda x: model.function(sorted_for_good(x)))
+    try:
+        twin = CompiledAlone(other, compiled.chunk, compiled.looped)
+    except Exception:  # then it cannot have been trained so
+        return False
+    if twin.program == compiled.program:
+        return False
+    return not agree(sample, twin(rows.matrices(data), len(rows.rows)))
