@@ -39,6 +39,15 @@ def test_a_function_written_for_frames_gets_a_frame(model):
     assert_allclose(main(model, frame), main(model, frame, backend="host"), rtol=1e-4)
 
 
+def test_a_model_that_reads_the_index_gets_a_warning():
+    frame = FRAME.set_index(FRAME.index + 10**6)
+    with pytest.warns(jaxpale.AccuracyWarning, match="index.*reset_index"):
+        main(lambda t: t.a * (t.index >= 10**6), frame)
+    for labelled in frame, FRAME.set_index(FRAME.index % 2):
+        both = main(lambda t: pd.concat([t.a, 3 * t.a.sort_index()], axis=1).sum(axis=1), labelled)
+        assert_allclose(both[0], 4 * X[:, 0].std(), rtol=1e-4)
+
+
 def test_train_states():
     def state(apply, params):
         return TrainState.create(apply_fn=apply, params=params, tx=optax.sgd(0.1))

@@ -69,6 +69,11 @@ class FrameSource:
         frame = nw.get_native_namespace(self.frame).concat(parts, axis=1)
         return frame.set_axis(self.native.columns, axis=1)
 
+    def with_own_index(self, rows: np.ndarray) -> Any | None:
+        if not self.is_pandas or self.native.index.equals(self.frame.to_native().index):
+            return None
+        return self.rebuild(rows, {}).set_axis(self.native.index[rows], axis=0)
+
     def _taken(self, index: int, rows: np.ndarray) -> Any:
         native, arrow = self.series[index].to_native(), self._arrow(index)
         if arrow is not None and _is_view(arrow.type):  # which Arrow cannot take from

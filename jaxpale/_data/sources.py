@@ -50,6 +50,9 @@ class Source(Protocol):
     def rebuild(self, rows: np.ndarray, moved: dict[int, np.ndarray]) -> Any:
         """A new table of `rows`, with each `moved` column taken from rows of its own."""
 
+    def with_own_index(self, rows: np.ndarray) -> Any | None:
+        """`rows` under the user's row labels, if those say more than a row's number."""
+
     def copy(self) -> "Source": ...
 
 
@@ -92,6 +95,9 @@ class ArraySource:
             leaf, place = self._place(column)
             leaves[leaf][place] = self._leaves[leaf][place][donors]
         return jax.tree.unflatten(self._structure, leaves)
+
+    def with_own_index(self, rows: np.ndarray) -> None:
+        """Arrays have no row labels."""
 
     def copy(self) -> "ArraySource":
         arrays = jax.tree.map(lambda a: a.copy() if isinstance(a, np.ndarray) else a, self.native)

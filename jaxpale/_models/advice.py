@@ -151,3 +151,10 @@ def warn_of_key_order() -> None:
         "your order, which is explained. Look arrays up by name. Or pass X with sorted keys if "
         "the model was trained under jit, and as an OrderedDict if not."
     )
+
+
+def warn_of_index() -> None:
+    _checks.warn(
+        "The model's predictions depend on the frame's index, but jaxpale gives it a fresh one. "
+        "Pass X.reset_index(), and have the model read that column."
+    )

@@ -95,6 +95,8 @@ def on_host(first: HostCall, adapted: Adapted, data: Prepared, setting: Setting)
     rows, pick, outputs = first.probe.rows, first.probe.pick, first.callee.readout.names
     again = first.callee(first.source.rebuild(rows[pick], {}), len(pick))
     probe.warn_of_batch_dependence(first.sample[pick], again, first.dtype)
+    if probe.agree(first.sample[pick], again) and _reads_the_index(first):
+        advice.warn_of_index()
     if first.through_jax and (merged := merged_columns(data)):
         advice.warn_of_merged(merged)
     executor = choose_executor(data, setting, len(outputs), None, concurrent=False)
@@ -120,6 +122,16 @@ def on_host(first: HostCall, adapted: Adapted, data: Prepared, setting: Setting)
     facts = Facts("host", outputs, classes, readout.link, floats, first.dtype, sample, own)
     placed = with_arrays(dataclasses.replace(data, x=None), executor.place)
     return Run(placed, predictor, executor, facts)
+
+
+def _reads_the_index(first: HostCall) -> bool:
+    labelled = first.source.with_own_index(first.probe.rows)
+    if labelled is None:
+        return False
+    try:
+        return not probe.agree(first.sample, first.callee(labelled, len(first.sample)))
+    except Exception:  # as on repeated labels; then it can only be meant for a fresh index
+        return False
 
 
 class JaxTrace(NamedTuple):

@@ -75,6 +75,8 @@ def place_guides(bins: Bins, shape: Shape, partners: Partners, weight: Array | N
     is_other = partners.allowed & (variable != bins.variable)
     donors = xp.broadcast_to(seed[None, :, None], (windows, len(seed), len(variable)))
     has_order = put_into(is_other, partners.unordered, False)
+    if windows == 1:  # which no guide can leave
+        return Guides(donors, window)
     donors = _keep_ranks(donors, seed, home, sample, partners, has_order, counted)
     if len(partners.unordered):
         donors = _keep_levels(donors, seed, home, sample, partners, is_other)
