@@ -96,6 +96,8 @@ def test_compare(result):
         {name: float(shapley[name]) for name in shapley}
     )
     assert legend(ax)[1:] == ["ALE", "_Shapley"]
+    ax = jaxpale.plot.compare({"a": result, "b": jaxpale.importance(curved, X, link="sigmoid")})
+    assert legend(ax)[-2:] == ["a, in the prediction", "b, in probability (sigmoid)"]
 
 
 def test_every_level_has_a_label_and_a_count_and_labels_do_not_collide():

@@ -231,3 +231,27 @@ def test_each_side_of_a_column_of_two_levels_is_named():
     found = jaxpale.regions(lambda X: X[:, 0] * X[:, 1], X, features=0, categorical=[1])[0]
     assert sorted(region.rule for region in found) == ["x1 is 0", "x1 is 1"]
     assert (sum(region.contains(X) for region in found) == 1).all()
+
+
+@pytest.mark.parametrize("kind", ["numbers", "text", "units", "dates", "levels"])
+def test_contains_takes_any_few_rows(kind):
+    step = np.random.default_rng(0).integers(30, size=400)
+    values = {
+        "numbers": np.arange(30.0),
+        "text": np.arange(30).astype(str),
+        "units": [f"{k} kg" for k in range(30)],
+        "dates": pd.date_range("2024", periods=30).astype(str),
+        "levels": pd.Categorical(np.arange(30) > 9),
+    }[kind]
+    frame, high = pd.DataFrame({"a": table()[:, 0], "v": pd.Index(values)[step]}), values[10:]
+    found = jaxpale.regions(lambda t: t.a * t.v.isin(high), frame, features="a")["a"]
+    assert len(found) == 2
+    for region in found:
+        mask = region.contains(frame)
+        assert (mask == (step > 9)).all() or (mask == (step <= 9)).all()
+        for rows in 0, 1, 5:
+            assert_array_equal(region.contains(frame[:rows]), mask[:rows])
+    if kind != "levels":
+        assert sum(region.contains(frame[:1].assign(v=None)) for region in found) == 1
+    with pytest.raises(TypeError, match=r"by is a Series\. Name one column"):
+        jaxpale.regions(never, frame, by=frame.a > 0)

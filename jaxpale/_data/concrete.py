@@ -40,7 +40,7 @@ def prepare_concrete(request: Request, with_partners: bool) -> Prepared:
         if columns[v].categorical
     }
     labels = tuple(_in_order(original.shown[v].labels, orders.get(v)) for v in explained)
-    rules = {v: request.edge_rule(v, columns[v]) for v in (*explained, *request.own_bins)}
+    rules = {v: request.edge_rule(v, columns[v]) for v in sorted({*explained, *request.own_bins})}
     names = request.variables.column_names
     text = tuple(name for name, own in zip(names, original.floats, strict=True) if own is None)
     x, packing = (None, None) if text else _matrices(original, floats)

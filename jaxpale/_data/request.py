@@ -63,7 +63,16 @@ class Request(NamedTuple):
         if isinstance(given, int):
             return QuantileEdges(given)
         dtype = np.dtype(float) if column is None else column.values.dtype
-        return GivenEdges(_read_edges(name, given, dtype))
+        edges = _read_edges(name, given, dtype)
+        if column is not None and edges and not column.missing.all():
+            values = column.sortable[~column.missing]
+            low, high = values.min().item(), values.max().item()
+            if not any(low <= edge <= high for edge in edges):
+                _checks.warn(
+                    f"All edges of {name} lie outside the column's values, so it has one bin. "
+                    "Give edges in the units of X, and not those of display."
+                )
+        return GivenEdges(edges)
 
     def layout(
         self,

@@ -119,13 +119,18 @@ def per_row(values: Array, source: Source) -> Array:
 
 
 def open_source(X: Any, fetch: bool = True) -> Source:
-    """`fetch` brings arrays to the host from the devices that they are on."""
-    if isinstance(nw.from_native(X, pass_through=True) if not is_frame(X) else X, nw.LazyFrame):
-        raise TypeError("X is a lazy frame. Collect it first, as with X.collect().")
-    source: Source = FrameSource(X) if is_frame(X) else _array_source(X, fetch)
+    """A table to explain. `fetch` brings arrays to the host from the devices that they are on."""
+    source = as_source(X, fetch)
     if source.shape[0] < 2 or source.shape[1] < 1:
         raise ValueError(f"X has shape {source.shape}. Pass at least two rows and one column.")
     return source
+
+
+def as_source(X: Any, fetch: bool = True) -> Source:
+    """A table of any size."""
+    if isinstance(nw.from_native(X, pass_through=True) if not is_frame(X) else X, nw.LazyFrame):
+        raise TypeError("X is a lazy frame. Collect it first, as with X.collect().")
+    return FrameSource(X) if is_frame(X) else _array_source(X, fetch)
 
 
 def _array_source(X: Any, fetch: bool) -> ArraySource:

@@ -7,7 +7,8 @@ import numpy as np
 
 from jaxpale._checks import suggestion
 from jaxpale._data.columns import Column, one_hot_column
-from jaxpale._data.sources import Source, open_source
+from jaxpale._data.sources import Source, as_source
+from jaxpale._data.text import read_strings
 from jaxpale._data.variables import Variables
 from jaxpale._engine.arrays import Array, norm
 from jaxpale._results.base import (
@@ -50,8 +51,10 @@ class Region(Saved):
 
     def contains(self, X: Any) -> np.ndarray:
         """A mask of the rows of `X` in this region, for any table that has the rule's columns."""
-        source = open_source(X)
+        source = as_source(X)
         inside = np.ones(source.shape[0], bool)
+        if len(inside) == 0:
+            return inside
         for condition, takes_missing in zip(self.conditions, self._takes_missing, strict=True):
             name, operator, value = condition
             column = self._column(source, name, operator in ("in", "not in"))
@@ -59,7 +62,7 @@ class Region(Saved):
                 listed = np.array([label in value for label in column.labels])[column.values]
                 inside &= listed == (operator == "in")
             else:
-                below = _numbers(column, name) <= value
+                below = column.absent.all() or _numbers(column, name) <= value
                 inside &= np.where(column.absent, takes_missing, below == (operator == "<="))
         return inside
 
@@ -81,10 +84,11 @@ class Region(Saved):
 def _numbers(column: Column, name: Hashable) -> np.ndarray:
     if column.labels is None and column.fault is None:
         return column.values
-    try:  # a few rows of numbers that are kept as text are read as levels
-        return np.array([np.nan if v is None else v for v in column.labels or "?"], float)[
-            column.values
-        ]
+    # A few rows of numbers that are kept as text are read as levels.
+    labels = column.labels or ("?",)
+    meaning = read_strings([v for v in labels if isinstance(v, str)]).meaning or {}
+    try:
+        return np.array([meaning.get(v, v) for v in labels], float)[column.values]
     except (TypeError, ValueError):
         raise TypeError(f"Column {name!r} must hold numbers or times, as it did before.") from None
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import numbers
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -59,6 +60,10 @@ def read_search(data: Prepared, by: Any, limits: Limits) -> Search:
         allowed = np.flatnonzero(to_host(data.partners.allowed)).tolist()
         return Greedy(
             columns, {variable: order[variable].astype(int) for variable in allowed}, limits
+        )
+    if not isinstance(by, Hashable):
+        raise TypeError(
+            f"by is a {type(by).__name__}. Name one column of X, or pass the subgroups as a column."
         )
     column = columns[variable := data.layout.variables.locate("by", by)]
     if column.fault is not None:

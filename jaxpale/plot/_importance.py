@@ -114,7 +114,7 @@ def compare(
     if not isinstance(results, Mapping) or not results:
         raise TypeError("compare needs a dict of results, such as {'before': a, 'after': b}.")
     colours = _style.COLOURS if color is None else [color] if colors.is_color_like(color) else color
-    series, links = [], set()
+    series, links = [], []
     for place, (name, result) in enumerate(results.items()):
         result = result.importance if isinstance(result, Effects) else result
         if not isinstance(result, Importance | Baseline):
@@ -129,14 +129,17 @@ def compare(
         series.append(
             _series(_style.shown(name), colours[place % len(colours)], result, own, index, level)
         )
-        links.add(result._link)
+        links.append(result._link)
+    if len(set(links)) > 1:
+        both = zip(series, links, strict=True)
+        series = [own._replace(name=f"{own.name}, in {units(link)}") for own, link in both]
     features = list(dict.fromkeys(feature for own in series for feature in own.values))
     highest = np.array([max(own.values.get(feature, 0) for own in series) for feature in features])
     kept = [
         features[index] for index in _style.largest(highest, MOST_FEATURES if top is None else top)
     ]
     (ax,) = _style.axes_for(ax, 1, _size(kept, len(series), 1))
-    _draw(ax, series, kept, links.pop() if len(links) == 1 else None)
+    _draw(ax, series, kept, links[0] if len(set(links)) == 1 else None)
     _finish([ax], _style.left_out(len(kept), len(features), "features"))
     return ax
 
