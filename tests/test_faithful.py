@@ -1,5 +1,6 @@
 """The model gets the user's own table and numbers, and its outputs are read for what they are."""
 
+import functools
 import warnings
 
 import jax
@@ -14,7 +15,7 @@ import xgboost
 from flax import linen, nnx
 from flax.training.train_state import TrainState
 from numpy.testing import assert_allclose
-from sklearn import base, cluster, ensemble, linear_model, multiclass
+from sklearn import base, cluster, ensemble, linear_model, multiclass, pipeline, svm
 from sklearn.utils import all_estimators
 from support import ROWS, Network, assert_same, compilations, table
 
@@ -132,6 +133,23 @@ def test_columns_in_another_order_than_in_training(library):
     )
     for model in (boosted, boosted.predict, boosted.booster_, linear, other, other.get_booster()):
         assert_allclose(main(model, frame[["d", "b c", "a"]])[::-1], main(model, FRAME), rtol=1e-4)
+
+
+def test_the_order_of_training_is_found_behind_a_partial_or_a_pipeline():
+    boosted = lightgbm.LGBMRegressor(n_estimators=10, verbose=-1, n_jobs=1)
+    piped = pipeline.make_pipeline("passthrough", boosted).fit(FRAME, X @ BETA)
+    for model in piped, functools.partial(boosted.predict, raw_score=True):
+        assert_allclose(main(model, FRAME.iloc[:, ::-1])[::-1], main(boosted, FRAME), atol=1e-6)
+    with pytest.warns(jaxpale.AccuracyWarning, match="fitted with 'd'.*'a' in other places"):
+        main(boosted.booster_, X[:, ::-1], feature_names=FRAME.columns[::-1])
+    named = main(boosted.booster_, X, feature_names=FRAME.columns)
+    assert_allclose(named, main(boosted, FRAME), atol=1e-6)
+
+
+def test_scores_of_pairs_of_classes_are_named_as_pairs():
+    machine = svm.SVC(decision_function_shape="ovo").fit(X, np.digitize(X[:, 0], [0.3, 0.6]))
+    outputs = jaxpale.importance(machine, X, paths=()).outputs
+    assert outputs == ("0 against 1", "0 against 2", "1 against 2")
 
 
 def test_two_labels_are_not_two_classes():

@@ -15,6 +15,7 @@ from jaxpale._models import advice, backends, probe
 from jaxpale._models.adapt import adapt
 from jaxpale._models.adapted import Adapted, Given
 from jaxpale._models.backends import HostCall, Setting
+from jaxpale._models.estimators import warn_of_misplaced
 from jaxpale._models.predictor import Run
 from jaxpale._models.probe import Probe
 from jaxpale._models.readout import LINKS, PredictionError, Readout
@@ -59,6 +60,8 @@ def connect(model: Any, data: Prepared, options: ModelOptions, needs: Needs) -> 
         raise TypeError(
             f"backend='jax' cannot trace a {type(model).__name__}. Leave backend at 'auto'."
         )
+    if data.layout.library is None:
+        warn_of_misplaced(adapted.inputs, data.layout.variables.column_names)
     if adapted.kind == "host" or options.backend == "host":
         return _on_host(adapted, data, setting)
     has_host = not traced and (data.original is not None or data.reread is not None)

@@ -1,8 +1,10 @@
 """Estimators in the style of scikit-learn, and boosters: which of their outputs are quantities."""
 
+import functools
+import itertools
 import json
 import sys
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -10,7 +12,7 @@ import numpy as np
 
 from jaxpale import _checks
 from jaxpale._data.frames import is_frame
-from jaxpale._models.adapted import Adapted, Function, Given, holds_jax_arrays, is_from
+from jaxpale._models.adapted import Adapted, Given, holds_jax_arrays, is_from
 
 NAME_ATTRIBUTES = (
     "feature_names_in_",
@@ -31,13 +33,13 @@ def estimator(given: Given) -> Adapted | None:
     given.refuse_params()
     classes = _classes(model)
     if hasattr(model, "predict_proba"):
-        function = _on_table(given, model, model.predict_proba)
-        return Adapted(function, "host", outputs=classes, classes=classes, second_of_two=True)
+        adapted = _on_table(given, model, model.predict_proba)
+        return adapted._replace(outputs=classes, classes=classes, second_of_two=True)
     if is_from(model, "xgboost", "Booster"):
-        return Adapted(_on_table(given, model, _xgboost_scores(model)), "host")
+        return _on_table(given, model, _xgboost_scores(model))
     if _gives_labels(model) and hasattr(model, "decision_function"):
-        names = classes[1:] if classes is not None and len(classes) == 2 else classes
-        return Adapted(_on_table(given, model, model.decision_function), "host", outputs=names)
+        adapted = _on_table(given, model, model.decision_function)
+        return adapted._replace(outputs=classes and _decision_names(model, classes))
     if _gives_labels(model) and _kind(model) != "clusterer":
         raise TypeError(
             f"model is a {type(model).__name__} with no predict_proba or decision_function, and "
@@ -45,11 +47,12 @@ def estimator(given: Given) -> Adapted | None:
             "lambda X: model.predict(X) == label."
         )
     _warn_of_labels(model)
-    return Adapted(_on_table(given, model, model.predict), "host")
+    return _on_table(given, model, model.predict)
 
 
 def method_of_estimator(given: Given) -> Adapted | None:
-    owner, name = getattr(given.model, "__self__", None), getattr(given.model, "__name__", "")
+    method = given.model.func if isinstance(given.model, functools.partial) else given.model
+    owner, name = getattr(method, "__self__", None), getattr(method, "__name__", "")
     is_booster = is_from(owner, "lightgbm", "Booster") or is_from(owner, "xgboost", "Booster")
     if (
         given.params is not None
@@ -57,10 +60,10 @@ def method_of_estimator(given: Given) -> Adapted | None:
         or holds_jax_arrays(owner)
     ):
         return None
-    if name == "predict" and not given.kwargs:
+    if name == "predict" and not given.kwargs and method is given.model:
         _warn_of_labels(owner)
     classes = _classes(owner) if name.endswith("_proba") else None
-    return Adapted(_on_table(given, owner, given.model), "host", outputs=classes, classes=classes)
+    return _on_table(given, owner, given.model)._replace(outputs=classes, classes=classes)
 
 
 def _kind(model: Any) -> str | None:
@@ -76,6 +79,16 @@ def _classes(model: Any) -> tuple[Hashable, ...] | None:
     if classes is None or len(classes) == 0 or np.ndim(classes[0]) > 0:
         return None
     return tuple(np.asarray(classes).tolist())
+
+
+def _decision_names(model: Any, classes: tuple[Hashable, ...]) -> tuple[Hashable, ...]:
+    """A support vector machine may score each pair of classes, and three classes make three."""
+    if len(classes) == 2:
+        return classes[1:]
+    settings = model.get_params() if hasattr(model, "get_params") else {}
+    if any(k.endswith("decision_function_shape") and v == "ovo" for k, v in settings.items()):
+        return tuple(f"{one} against {other}" for one, other in itertools.combinations(classes, 2))
+    return classes
 
 
 def _gives_labels(model: Any) -> bool:
@@ -110,9 +123,20 @@ def _xgboost_scores(booster: Any) -> Callable[..., Any]:
     return predict
 
 
-def _on_table(given: Given, model: Any, method: Callable[..., Any]) -> Function:
+def _on_table(given: Given, model: Any, method: Callable[..., Any]) -> Adapted:
     known, call = _known_names(model), given.calling(method)
-    return lambda table: call(_in_order(table, known))
+    return Adapted(lambda table: call(_in_order(table, known)), "host", inputs=tuple(known))
+
+
+def warn_of_misplaced(known: Sequence[str], names: Sequence[Hashable]) -> None:
+    """For an array, which the model reads by position whatever the user calls its columns."""
+    if sorted(map(_plain, names)) != sorted(known):
+        return
+    if misplaced := [name for name, own in zip(names, known, strict=True) if _plain(name) != own]:
+        _checks.warn(
+            f"The model was fitted with {_checks.listing(misplaced)} in other places than X has "
+            "them, and reads an array by position. Put the columns in its order, or pass a frame."
+        )
 
 
 def _known_names(model: Any) -> list[str]:
@@ -121,6 +145,11 @@ def _known_names(model: Any) -> list[str]:
         names = names() if callable(names) else names
         if isinstance(names, list | tuple | np.ndarray):
             return [_plain(name) for name in names]
+    if is_from(model, "sklearn.pipeline", "Pipeline") and model.steps[0][1] in (
+        "passthrough",
+        None,
+    ):
+        return _known_names(model[1:]) if len(model) > 1 else []
     return []
 
 
