@@ -311,3 +311,47 @@ def test_a_masked_prediction_is_no_number():
     middle = np.median(table()[:, 0])
     with pytest.raises(ValueError, match="prediction is not finite"):
         jaxpale.importance(lambda X: np.ma.log(np.asarray(X)[:, 0] - middle), table())
+
+
+class Dropping(nnx.Module):
+    def __init__(self):
+        self.norm = nnx.BatchNorm(3, epsilon=0, rngs=nnx.Rngs(0))
+        self.drop = nnx.Dropout(0.5, rngs=nnx.Rngs(0))
+
+    def __call__(self, rows):
+        return self.drop(self.norm(rows)) @ BETA
+
+
+predict = nnx.jit(lambda module, rows: module(rows))
+
+
+class Wrapper:
+    def __init__(self, module):
+        self.parts = {"network": module}
+
+    def predict(self, rows):
+        return np.asarray(predict(self.parts["network"], rows))
+
+
+THROUGH_TRANSFORMS = {
+    "closure": lambda net: main(lambda rows: predict(net, rows), X),
+    "host": lambda net: main(lambda rows: predict(net, rows), X, backend="host"),
+    "params": lambda net: main(predict, X, params=net),
+    "partial": lambda net: main(functools.partial(predict, net), X),
+    "estimator": lambda net: main(Wrapper(net), X),
+    "global": lambda net: main(eval("lambda x: f(net, x)", {"f": predict, "net": net}), X),
+    "vmap": lambda net: main(lambda rows: nnx.vmap(predict, in_axes=(None, 0))(net, rows), X),
+    "under jit": lambda net: jax.jit(
+        lambda X: jaxpale.importance(lambda rows: predict(net, rows), X, paths=()).main
+    )(X),
+}
+
+
+@pytest.mark.core
+@pytest.mark.parametrize("how", THROUGH_TRANSFORMS)
+def test_a_module_behind_a_transformation_works_and_is_unharmed(how):
+    net = Dropping()
+    before, norm = str(net), net.norm
+    assert_allclose(THROUGH_TRANSFORMS[how](net), LINEAR, atol=1e-4)
+    assert str(net) == before
+    assert net.norm is norm

@@ -6,12 +6,12 @@ import jax
 
 from jaxpale._models import estimators, networks
 from jaxpale._models.adapted import Adapted, Given, holds_jax_arrays
+from jaxpale._models.stand_ins import on_stand_ins
 
 # Each returns None for a model that is not of its kind. The first that knows the model wins.
 ADAPTERS: tuple[Callable[[Given], Adapted | None], ...] = (
     networks.linen,
     networks.haiku,
-    networks.nnx,
     networks.train_state,
     networks.keras,
     estimators.estimator,
@@ -21,6 +21,15 @@ ADAPTERS: tuple[Callable[[Given], Adapted | None], ...] = (
 
 
 def adapt(given: Given) -> Adapted:
+    if (copied := networks.nnx(given)) is not None:  # it needs no stand-in
+        return copied
+    adapted = _recognised(given)
+    return adapted._replace(
+        function=on_stand_ins(adapted.function, given.model, given.params, given.kwargs)
+    )
+
+
+def _recognised(given: Given) -> Adapted:
     for adapter in ADAPTERS:
         if (adapted := adapter(given)) is not None:
             return adapted
