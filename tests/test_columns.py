@@ -38,6 +38,8 @@ ORDERED = {
     ],
     "bands with a unit": ["< 1 year", "1 year", *(f"{k} years" for k in range(2, 29)), "29+ years"],
     "numbers with a unit": [f"{k / 2} kg" for k in range(30)],
+    "long codes": [str(10**24 + k) for k in range(30)],
+    "a date for never": ["0001-01-01T00:00+05:00", *DAYS[1:].strftime("%Y-%m-%dT%H:%MZ")],
     "bytes": [b"%d" % (5 * k) for k in range(30)],
     "twelve-hour times": pd.date_range("2024", periods=30, freq="45min").strftime("%I:%M %p"),
     "durations": [str(pd.Timedelta(hours=11 * k - 40)) for k in range(30)],
@@ -75,6 +77,13 @@ def test_a_plain_order_is_kept(kind):
 )
 def test_no_order_is_made_up(strings):
     assert read_strings(strings) == Reading()
+
+
+@pytest.mark.parametrize("other", ["1.10", "12e345"])
+def test_strings_that_a_float_cannot_hold_apart_stay_levels(other):
+    frame = pd.DataFrame({"v": np.array(["1.1", "1.2", other])[STEP % 3]})
+    result = jaxpale.importance(lambda t: t.v == other, frame, paths=())
+    assert_allclose(result.main, np.std(STEP % 3 == 2), rtol=1e-5)
 
 
 @pytest.mark.parametrize("kind", AMBIGUOUS)

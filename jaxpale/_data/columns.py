@@ -184,9 +184,10 @@ def _from_objects(objects: np.ndarray, categorical: bool) -> tuple[np.ndarray, b
     return objects, False
 
 
-def _naive(value: datetime.date) -> datetime.date:
-    if isinstance(value, datetime.datetime) and value.tzinfo is not None:
-        return value.astimezone(datetime.UTC).replace(tzinfo=None)
+def _naive(value: datetime.date) -> datetime.date | np.datetime64:
+    if isinstance(value, datetime.datetime) and (offset := value.utcoffset()) is not None:
+        # In NumPy, since the year 1, a common stand-in for "never", is Python's first.
+        return np.datetime64(value.replace(tzinfo=None), "us") - np.timedelta64(offset, "us")
     return value
 
 

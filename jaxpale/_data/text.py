@@ -1,6 +1,7 @@
 """Strings that stand for something with an order: numbers, dates, times, periods and bands."""
 
 import datetime
+import decimal
 import itertools
 import math
 import re
@@ -9,6 +10,7 @@ from typing import Any, NamedTuple
 
 FEW_CODES = 12  # up to this many whole numbers stay levels, in their order
 FEW_STRAYS = 3
+FEW_VERSIONS = 100
 MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 
 _NUMBER = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*")
@@ -20,7 +22,8 @@ _MONTH = rf"({'|'.join(MONTHS)})(?:uary|ruary|ch|il|e|y|ust|t|tember|ober|ember)
 _NAMED_DATE = re.compile(rf"\s*(?:(\d\d?)[- /])?{_MONTH}(?: (\d\d?))?,?[- /](\d{{4}})\s*", re.I)
 _LOOSE_DATE = re.compile(rf"(?=.*\d\d)(\w+,? )?(\d+\w*\.?[- /]?)?{_MONTH}[- /,\d].*", re.I)
 _CLOCK = re.compile(
-    r"\s*(?:(-?\d+) days?,? \+?)?(\d\d?):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?\s*(?:([ap])m)?\s*", re.I
+    r"\s*(?:(-?\d{1,6}) days?,? \+?)?(\d\d?):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?\s*(?:([ap])m)?\s*",
+    re.I,
 )
 _PART_OF_YEAR = r"(Q[1-4]|W\d\d|H[12])"
 _PERIOD = re.compile(rf"(\d{{4}})[- ]?{_PART_OF_YEAR}|{_PART_OF_YEAR}[- /](\d{{4}})")
@@ -80,6 +83,12 @@ def _read_numbers(strings: Collection[str]) -> Reading:
         codes = len(strings) <= FEW_CODES or any(map(_LEADING_ZERO.fullmatch, strings))
         return Reading({string: int(string) for string in strings}, codes and not padded)
     meaning = {string: float(string) for string in strings}
+    if not all(map(math.isfinite, meaning.values())):
+        return Reading()  # codes such as "12e345"
+    if all(string.strip().isdigit() for string in strings):  # too long for a float
+        return Reading({string: decimal.Decimal(string) for string in strings}, as_levels=True)
+    if len(set(meaning.values())) < len(strings) <= FEW_VERSIONS:
+        return Reading(meaning, as_levels=True)  # the model may tell "1.1" from "1.10"
     pointed = [string for string in strings if not _WHOLE.fullmatch(string)]
     whole = [abs(meaning[string]) for string in strings if _WHOLE.fullmatch(string)]
     if all(map(_THOUSANDS_POINT.fullmatch, pointed)) and 100 <= max(whole, default=0) < 1000:
