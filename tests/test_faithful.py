@@ -152,6 +152,17 @@ def test_scores_of_pairs_of_classes_are_named_as_pairs():
     assert outputs == ("0 against 1", "0 against 2", "1 against 2")
 
 
+def test_a_class_of_ones_own_may_use_the_attributes_of_estimators():
+    class Own:
+        def feature_name(self, index):
+            return "abc"[index]
+
+        def predict(self, rows):
+            return rows @ BETA
+
+    assert_allclose(main(Own(), X), LINEAR, atol=1e-4)
+
+
 def test_two_labels_are_not_two_classes():
     model = multiclass.OneVsRestClassifier(linear_model.LogisticRegression()).fit(
         X, (X[:, :2] > 0).astype(int)
@@ -265,6 +276,16 @@ def test_64_bits_inside_the_model(engine):
     result = jaxpale.importance(model, table(), paths=())
     assert result.backend == "jax"
     assert_allclose(result.main, LINEAR, atol=1e-4)
+    assert (jnp.ones((13, 3)) @ BETA).dtype == jnp.float32  # the constant is still of use
+
+
+@pytest.mark.core
+def test_a_numpy_constant_of_a_jitted_function_may_meet_large_numbers():
+    slopes, counts = BETA.copy(), np.round(3000 * X).astype(int)
+    jitted = jax.jit(lambda rows: rows @ slopes)
+    jitted(X)
+    found = main(lambda rows: jnp.dot(rows, slopes), counts)
+    assert_allclose(found, BETA * counts.std(0), rtol=1e-4)
 
 
 @pytest.mark.core
@@ -351,7 +372,23 @@ THROUGH_TRANSFORMS = {
 @pytest.mark.parametrize("how", THROUGH_TRANSFORMS)
 def test_a_module_behind_a_transformation_works_and_is_unharmed(how):
     net = Dropping()
+    if how in ("host", "estimator"):  # which run it as it stands
+        net.eval()
     before, norm = str(net), net.norm
     assert_allclose(THROUGH_TRANSFORMS[how](net), LINEAR, atol=1e-4)
     assert str(net) == before
     assert net.norm is norm
+
+
+def test_on_the_host_a_function_may_change_its_module_and_changes_a_copy():
+    net = Dropping()
+    before = str(net)
+
+    def in_eval_mode(rows):
+        net.eval()
+        return net(rows)
+
+    assert_allclose(main(in_eval_mode, X, backend="host"), LINEAR, atol=1e-4)
+    with pytest.warns(jaxpale.AccuracyWarning, match="other rows in its batch"):
+        main(lambda rows: predict(net, rows), X, backend="host")
+    assert str(net) == before

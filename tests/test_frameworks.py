@@ -62,6 +62,20 @@ def test_a_torch_module_gets_a_dict_in_its_order():
         jaxpale.importance(lambda rows: net(rows), X)
 
 
+def test_a_torch_module_that_makes_its_own_tensors():
+    torch = pytest.importorskip("torch")
+
+    class Own(torch.nn.Module):
+        def forward(self, frame):
+            return self.from_array(frame.to_numpy())
+
+        def from_array(self, rows):
+            return torch.from_numpy(rows.copy()) @ torch.tensor(BETA)
+
+    for model, rows in (Own(), pd.DataFrame(X)), (Own().from_array, X):
+        assert_allclose(jaxpale.importance(model, rows, paths=()).main, LINEAR, atol=1e-4)
+
+
 def test_keras_in_all_its_forms_and_unharmed():
     keras = pytest.importorskip("keras")
     net = keras.Sequential([keras.Input((3,)), keras.layers.Dropout(0.5), keras.layers.Dense(1)])

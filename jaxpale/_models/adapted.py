@@ -41,6 +41,7 @@ class Adapted(NamedTuple):
     kind: Literal["jax", "host", "unknown"]
     takes_frames: bool = True  # or else a frame is made one array of floats
     on_host: Function | None = None  # if it is run in another way there
+    otherwise: "Adapted | None" = None  # to try on the host, if `function` raises
     inputs: tuple[str, ...] = ()  # the names of the columns that it was fitted on
     outputs: tuple[Hashable, ...] | None = None
     classes: tuple[Hashable, ...] | None = None  # if its outputs are their probabilities

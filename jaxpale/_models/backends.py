@@ -82,7 +82,7 @@ def call_on_host(adapted: Adapted, data: Prepared, setting: Setting, rows: Probe
         with matmul_precision(setting.precision), jax.transfer_guard("allow"):
             return plain(table)
 
-    returned = probe.unchanging(lambda: function(source.rebuild(rows.rows, {})))
+    returned = function(source.rebuild(rows.rows, {}))
     callee = HostFunction(function, setting.readout.settled(returned, len(rows.rows)))
     dtype = callee.readout.matrix(returned, len(rows.rows)).dtype
     dtype = dtype if jnp.issubdtype(dtype, jnp.floating) else np.dtype(float)

@@ -1,5 +1,6 @@
 """Choose a backend for a model and a table: JAX if that is safe and gives the same predictions."""
 
+import contextlib
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -107,6 +108,9 @@ def _on_host(adapted: Adapted, data: Prepared, setting: Setting) -> Run:
         rows = Probe.of(data, setting.batch_size, extremes=False)
         first = backends.call_on_host(adapted, data, setting, rows)
     except Exception as error:
+        if adapted.otherwise is not None:
+            with contextlib.suppress(Exception):  # the first error is the one to show
+                return _on_host(adapted.otherwise, data, setting)
         advice.raise_with_remedy(error, adapted, data)
     return backends.on_host(first, adapted, data, setting)
 
@@ -126,7 +130,7 @@ class _Choice:
         adapted, data, real, failure = self.adapted, self.data, None, None
         if self.has_host and data.original is not None:
             try:
-                real = backends.call_on_host(adapted, data, self.setting, self.probe)
+                real = self._call_for_real(adapted)
             except Exception as error:
                 # Tracing would not help a Flax module in training mode.
                 if advice.is_from_flax(error) or data.layout.packing is None:
@@ -198,7 +202,11 @@ class _Choice:
     def _in_numpy(self) -> HostCall | None:
         """A JAX model's call on NumPy arrays, if it takes them."""
         try:
-            adapted = self.adapted._replace(takes_frames=False)
-            return backends.call_on_host(adapted, self.data, self.setting, self.probe)
+            return self._call_for_real(self.adapted._replace(takes_frames=False))
         except (TypeError, AttributeError):
             return None
+
+    def _call_for_real(self, adapted: Adapted) -> HostCall:
+        return probe.unchanging(
+            lambda: backends.call_on_host(adapted, self.data, self.setting, self.probe)
+        )

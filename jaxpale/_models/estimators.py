@@ -4,7 +4,7 @@ import functools
 import itertools
 import json
 import sys
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -76,9 +76,10 @@ def _kind(model: Any) -> str | None:
 def _classes(model: Any) -> tuple[Hashable, ...] | None:
     """None also for a classifier of several targets."""
     classes = getattr(model, "classes_", None)
-    if classes is None or len(classes) == 0 or np.ndim(classes[0]) > 0:
+    listed = list(classes) if isinstance(classes, Iterable) else []
+    if not listed or np.ndim(listed[0]) > 0:
         return None
-    return tuple(np.asarray(classes).tolist())
+    return tuple(np.asarray(listed).tolist())
 
 
 def _decision_names(model: Any, classes: tuple[Hashable, ...]) -> tuple[Hashable, ...]:
@@ -141,8 +142,11 @@ def warn_of_misplaced(known: Sequence[str], names: Sequence[Hashable]) -> None:
 
 def _known_names(model: Any) -> list[str]:
     for attribute in NAME_ATTRIBUTES:
-        names = getattr(model, attribute, None)
-        names = names() if callable(names) else names
+        try:
+            names = getattr(model, attribute, None)
+            names = names() if callable(names) else names
+        except Exception:  # the user's own class may mean something else by it
+            continue
         if isinstance(names, list | tuple | np.ndarray):
             return [_plain(name) for name in names]
     if is_from(model, "sklearn.pipeline", "Pipeline") and model.steps[0][1] in (

@@ -158,10 +158,14 @@ def torch(given: Given) -> Adapted | None:
         try:
             module.eval()
             with library.no_grad():
-                return given.calling(given.model)(jax.tree.map(tensor, table))
+                return given.calling(given.model)(table)
         finally:
             for part, training in modes:  # parents first, as each sets its children too
                 if part.training != training:
                     part.train(training)
 
-    return Adapted(predict, "host", takes_frames=False)
+    def on_tensors(table: Any) -> Any:
+        return predict(jax.tree.map(tensor, table))
+
+    # A module may make its own tensors, from an array or a frame.
+    return Adapted(on_tensors, "host", takes_frames=False, otherwise=Adapted(predict, "host"))

@@ -131,11 +131,24 @@ def in_64_bits(
         return None
     try:
         with jax.enable_x64(True), matmul_precision(model.precision), jax.transfer_guard("allow"):
-            returned = unchanging(lambda: model.function(jax.tree.map(jnp.asarray, exact)))
+            returned = _call_widened(model.function, exact)
             precise = HostFunction(model.function, model.readout).read(returned, len(probe.rows))
     except (TypeError, ValueError):  # it insists on 32 bits, so the quick test must do
         precise = compiled(other, len(probe.rows))
     return None if agree(precise, sample) else precise
+
+
+def _call_widened(function: Function, table: Any) -> Any:
+    def call() -> Any:
+        return function(jax.tree.map(jnp.asarray, table))
+
+    try:
+        return unchanging(call)
+    except jax.errors.JaxRuntimeError:
+        # JAX 0.10 keeps the 32-bit form of a NumPy constant that a jitted function holds, and
+        # then feeds it to code compiled for 64 bits.
+        with jax.disable_jit():
+            return unchanging(call)
 
 
 def _is_large(exact: np.ndarray) -> bool:

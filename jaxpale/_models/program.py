@@ -138,7 +138,8 @@ class _Recorder:
 
     def weight(self, value: Any, aval: Any) -> Operand:
         if _is_wide(aval):  # as an argument it would be cut to 32 bits
-            return core.Literal(value, aval)
+            # A copy, since JAX 0.10 takes the user's array for 64-bit while `value` lives.
+            return core.Literal(np.array(value) if isinstance(value, np.ndarray) else value, aval)
         slot = self.number(aval)
         if isinstance(aval, jax.ref.AbstractRef):  # the program gets a copy, and may write to that
             self.refs.add(slot)
