@@ -110,7 +110,7 @@ class _Eager:
 class Uncompiled(_Eager):
     """NumPy in float64, for a small table, where compiling would take longer than computing."""
 
-    concurrent: bool  # whether the model may be called from several threads
+    threads: int
     team: Team = dataclasses.field(default_factory=Team)
     pads_shapes = False
 
@@ -126,8 +126,7 @@ class Uncompiled(_Eager):
             size = max(tuning.BLOCK_CELLS // (4 * task.cost.cells), 1)
             return [task.jobs[start : start + size] for start in range(0, len(task.jobs), size)]
 
-        # More threads than cores, as some always wait for the model or the interpreter lock.
-        return self._loop(tasks, blocks, min(2 * tuning.CPU.threads, 8) if self.concurrent else 1)
+        return self._loop(tasks, blocks, self.threads)
 
     def fitted(self, work: Callable[[], T]) -> T:
         return work()

@@ -62,6 +62,7 @@ def cores() -> int:
 
 
 BLOCK_CELLS = 2**17
+FEW_WEIGHTS = 2**11
 # A CPU wants batches that stay in its cache, and a core for each feature.
 CPU = Tuning(True, batch_cells=2**17, most_rows=2**13, budget=2**28, threads=min(cores(), 8))
 # An accelerator wants few, large kernels. These sizes bound its memory; they are not timed.
@@ -116,6 +117,13 @@ def within_free_memory(tuning: Tuning, statistics: dict[str, int] | None) -> Tun
         while tuning.budget > max(free // 3, 2**22):
             tuning = tuning.halved()
     return tuning
+
+
+def numpy_threads(weights: int) -> int:
+    """For a run on NumPy, whose compiled model has this many weights."""
+    if weights < FEW_WEIGHTS:  # more threads would only queue for the interpreter lock
+        return min(CPU.threads, 2)
+    return min(2 * CPU.threads, 8)  # more than the cores, as some always wait for the model
 
 
 def host_batch_size(columns: int) -> int:

@@ -50,7 +50,8 @@ def choose_executor(
     device = mesh.devices.flat[0] if isinstance(mesh, jax.sharding.Mesh) else min(devices, key=str)
     alone = mesh is None and len(devices) == 1 and jax.sharding.get_abstract_mesh().empty
     if alone and tuning.is_cpu(device) and _may_skip_compiling(data, setting, outputs):
-        return Uncompiled(concurrent)
+        count = sum(weight.size for weight in jax.tree.leaves(weights))
+        return Uncompiled(tuning.numpy_threads(count) if concurrent else 1)
     return Compiled(device, mesh, concurrent and alone)
 
 
