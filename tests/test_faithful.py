@@ -14,6 +14,7 @@ import pytest
 import xgboost
 from flax import linen, nnx
 from flax.training.train_state import TrainState
+from jax.experimental import checkify
 from numpy.testing import assert_allclose
 from sklearn import base, cluster, ensemble, linear_model, multiclass, pipeline, svm
 from sklearn.utils import all_estimators
@@ -286,6 +287,45 @@ def test_a_numpy_constant_of_a_jitted_function_may_meet_large_numbers():
     jitted(X)
     found = main(lambda rows: jnp.dot(rows, slopes), counts)
     assert_allclose(found, BETA * counts.std(0), rtol=1e-4)
+
+
+def insisting(rows):
+    assert rows.dtype == jnp.int32
+    return rows @ BETA
+
+
+def calling_back(rows):
+    declared = jax.ShapeDtypeStruct(rows.shape, jnp.int32)
+    return jax.pure_callback(np.asarray, declared, rows, vmap_method="expand_dims") @ BETA
+
+
+def with_random_weights(rows):
+    def draw(**options):
+        return jax.random.normal(jax.random.key(0), (3,), **options)
+
+    return rows @ (BETA + draw() - draw(dtype="float32"))
+
+
+def filling_a_buffer(rows):
+    return jnp.zeros(len(rows), "float32").at[:].set(rows @ BETA)
+
+
+@pytest.mark.core
+@pytest.mark.parametrize("model", [insisting, calling_back, with_random_weights, filling_a_buffer])
+def test_the_check_in_64_bits_lets_a_model_of_32_bits_be(model):
+    counts = np.round(3000 * X).astype(int)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        found = main(jax.jit(model), counts)
+    assert not caught
+    assert_allclose(found, BETA * counts.std(0), rtol=1e-4, atol=0.01)
+
+
+def test_a_function_that_traces_but_does_not_compile_runs_on_the_host():
+    def model(rows):
+        checkify.check(jnp.isfinite(rows).all(), "not finite")
+        return rows @ BETA
+
+    assert_allclose(main(model, X), LINEAR, atol=1e-4)
 
 
 @pytest.mark.core

@@ -175,8 +175,13 @@ class _Choice:
             if merged:
                 advice.warn_of_merged(merged)
             return run
-        x = rows.matrices(data)
-        sample, may_leave = compiled(x, len(rows.rows)), self.has_host and not self.gradient
+        x, may_leave = rows.matrices(data), self.has_host and not self.gradient
+        try:
+            sample = compiled(x, len(rows.rows))
+        except Exception:  # it traces but does not compile, as with checkify.check
+            if real is None or not may_leave:
+                raise
+            return backends.on_host(real, self.adapted, data, self.setting)
         if real is not None and not probe.agree(real.sample, sample):
             if may_leave:
                 return backends.on_host(real, self.adapted, data, self.setting)

@@ -1,7 +1,9 @@
 """Try a model on a few real rows, in ways that cannot harm it."""
 
+import contextlib
 import dataclasses
 import sys
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -17,11 +19,13 @@ from jaxpale._data.prepared import Prepared
 from jaxpale._engine.placement import to_host
 from jaxpale._models.adapted import Function
 from jaxpale._models.host import HostFunction
-from jaxpale._models.jax_model import CompiledAlone
+from jaxpale._models.jax_model import CompiledAlone, JaxModel
 from jaxpale._models.program import matmul_precision
 
 T = TypeVar("T")
 PROBE_ROWS = 16
+# A key gives other draws in 64 bits, and a callback has declared its dtypes.
+OTHERWISE_IN_64_BITS = ("random_bits", "pure_callback", "io_callback")
 MOST_EXTREMES = 496
 
 
@@ -129,26 +133,33 @@ def in_64_bits(
     large = any(map(_is_large, jax.tree.leaves(exact)))
     if not large and agree(sample, compiled(other, len(probe.rows))):
         return None
-    try:
-        with jax.enable_x64(True), matmul_precision(model.precision), jax.transfer_guard("allow"):
-            returned = _call_widened(model.function, exact)
-            precise = HostFunction(model.function, model.readout).read(returned, len(probe.rows))
-    except (TypeError, ValueError):  # it insists on 32 bits, so the quick test must do
+    precise = None
+    if not compiled.program.has(OTHERWISE_IN_64_BITS):
+        with contextlib.suppress(Exception):  # it may insist on 32 bits, in any way
+            precise = _predict_widened(model, exact, len(probe.rows))
+    if precise is None:  # so the quick test must do
         precise = compiled(other, len(probe.rows))
     return None if agree(precise, sample) else precise
 
 
-def _call_widened(function: Function, table: Any) -> Any:
+def _predict_widened(model: JaxModel, table: Any, rows: int) -> np.ndarray:
     def call() -> Any:
-        return function(jax.tree.map(jnp.asarray, table))
+        return model.function(jax.tree.map(jnp.asarray, table))
 
-    try:
-        return unchanging(call)
-    except jax.errors.JaxRuntimeError:
-        # JAX 0.10 keeps the 32-bit form of a NumPy constant that a jitted function holds, and
-        # then feeds it to code compiled for 64 bits.
-        with jax.disable_jit():
-            return unchanging(call)
+    with (
+        jax.enable_x64(True),
+        matmul_precision(model.precision),
+        jax.transfer_guard("allow"),
+        warnings.catch_warnings(action="ignore"),  # of a call that the user did not make
+    ):
+        try:
+            returned = unchanging(call)
+        except jax.errors.JaxRuntimeError:
+            # JAX 0.10 keeps the 32-bit form of a NumPy constant that a jitted function holds, and
+            # then feeds it to code compiled for 64 bits.
+            with jax.disable_jit():
+                returned = unchanging(call)
+        return HostFunction(model.function, model.readout).read(returned, rows)
 
 
 def _is_large(exact: np.ndarray) -> bool:

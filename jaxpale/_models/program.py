@@ -53,7 +53,7 @@ class Program:
         return self._type(self.result)
 
     def __call__(self, weights: Sequence[Array], batch: Sequence[Array]) -> jax.Array:
-        if self.precision is None or not self._has("custom_vjp_call"):
+        if self.precision is None or not self.has(("custom_vjp_call",)):
             return self._run(weights, batch)
 
         # A custom backward pass is traced later, outside the context that set the precision.
@@ -89,9 +89,9 @@ class Program:
     def _type(self, operand: Operand) -> Any:
         return self.types[operand] if isinstance(operand, int) else operand.aval
 
-    def _has(self, primitive: str) -> bool:
+    def has(self, primitives: tuple[str, ...]) -> bool:
         names = (e.primitive.name for step in self.steps for e in (step, *_inner_equations(step)))
-        return any(name.startswith(primitive) for name in names)
+        return any(name.startswith(primitives) for name in names)
 
     def arrays_of_rows(self, rows: int) -> Iterator[Any]:
         """The types of all that it computes from the batch, whichever axis the rows are on."""
