@@ -6,6 +6,7 @@ import jax
 
 from jaxpale._models import estimators, networks
 from jaxpale._models.adapted import Adapted, Given, holds_jax_arrays
+from jaxpale._models.leaks import without_leaks
 from jaxpale._models.stand_ins import on_stand_ins
 
 # Each returns None for a model that is not of its kind. The first that knows the model wins.
@@ -23,10 +24,8 @@ ADAPTERS: tuple[Callable[[Given], Adapted | None], ...] = (
 def adapt(given: Given) -> Adapted:
     if (copied := networks.nnx(given)) is not None:  # it needs no stand-in
         return copied
-    adapted = _recognised(given)
-    return adapted._replace(
-        function=on_stand_ins(adapted.function, given.model, given.params, given.kwargs)
-    )
+    adapted, roots = _recognised(given), (given.model, given.params, given.kwargs)
+    return adapted._replace(function=on_stand_ins(without_leaks(adapted.function, *roots), *roots))
 
 
 def _recognised(given: Given) -> Adapted:
