@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from support import assert_same, curved, mixed_table
 
 import jaxpale
-from jaxpale._engine import arrays, counting_sort, sorting, tuning
+from jaxpale._engine import arrays, control, counting_sort, sorting, tuning
 
 pytestmark = [pytest.mark.core, pytest.mark.usefixtures("strict")]
 
@@ -44,6 +44,23 @@ def test_sort_is_stable(run, dtype, size, with_nan, x64):
 def test_rows_are_sorted_stably(run):
     values = np.random.default_rng(0).integers(9, size=(7, 30)).astype(np.float32)
     assert_array_equal(run(sorting.sort_rows, values), np.argsort(values, axis=1, stable=True))
+
+
+def test_the_interval_of_a_value_is_the_last_that_it_reaches(run):
+    random = np.random.default_rng(0)
+    starts = np.sort(random.integers(20, size=(3, 16))).astype(np.float32)
+    values = starts[:, :1] + random.integers(25, size=(3, 40)).astype(np.float32)
+    expected = [np.searchsorted(*both, "right") - 1 for both in zip(starts, values, strict=True)]
+    assert_array_equal(run(arrays.interval_of, starts, values), expected)
+
+
+@pytest.mark.parametrize("chosen", [[], [1, 4], [0, 1, 2, 3, 4]])
+def test_only_the_chosen_entries_are_replaced(run, chosen):
+    def negated(entries, mask):
+        return control.replaced(entries, mask, lambda index: -arrays.take(entries, index))
+
+    entries, mask = np.arange(1, 16, dtype=np.int32).reshape(5, 3), np.isin(np.arange(5), chosen)
+    assert_array_equal(run(negated, entries, mask), np.where(mask[:, None], -entries, entries))
 
 
 def lists_and_keys():

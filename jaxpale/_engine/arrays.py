@@ -117,16 +117,27 @@ def where_true(mask: Bool[Array, " items"], filler: Scalar) -> Int[Array, " chos
     return put_into(jnp.full(len(mask), filler, jnp.int32), slot, counting(len(mask), mask))
 
 
-def at_least(mask: Bool[Array, " items"]) -> Int[Array, " chosen"]:
-    """The positions at which work is needed. XLA cannot skip the others, so it gets them all."""
-    return np.flatnonzero(mask) if namespace(mask) is np else counting(len(mask), mask)
-
-
 def search(ordered: Array, values: Scalar, side: str = "left") -> Array:
     """`searchsorted`, in the engine's own integers."""
     if namespace(ordered, values) is np:
         return np.searchsorted(ordered, values, "left" if side == "left" else "right")
     return jnp.searchsorted(ordered, values, side).astype(jnp.int32)
+
+
+def interval_of(
+    starts: Float[Array, "*lists intervals"], values: Float[Array, "*lists items"]
+) -> Int[Array, "*lists items"]:
+    """The last start at or below each value, in short rising lists whose length is a power of 2."""
+    length = starts.shape[-1]
+    if namespace(starts, values) is jnp:  # XLA vectorises comparisons, but not gathers
+        passed = (as_index(starts[..., start, None] <= values) for start in range(1, length))
+        return sum(passed, jnp.zeros(values.shape, jnp.int32))
+    first = np.arange(0, starts.size, length).reshape(*starts.shape[:-1], 1)
+    reached, flat = np.broadcast_to(first, values.shape), starts.ravel()
+    for power in range(1, length.bit_length()):  # a binary search
+        step = length >> power
+        reached = reached + step * (take(flat, reached + step) <= values)
+    return reached - first
 
 
 def product(left: Array, right: Array) -> Array:

@@ -13,7 +13,7 @@ from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import PyTree
 
 from jaxpale._engine import tuning
-from jaxpale._engine.arrays import Array, Scalar, namespace
+from jaxpale._engine.arrays import Array, Scalar, counting, namespace, put_into, take, where_true
 
 T = TypeVar("T")
 KEPT = "jaxpale order"  # what a backward pass keeps, so as not to grow a tree twice
@@ -94,6 +94,26 @@ def shortcut(applies: Scalar, quick: Callable[[], T], full: Callable[[], T]) -> 
     if namespace(applies) is jnp and not tuning.current().sequential:
         return full()
     return either(applies, quick, full)
+
+
+def replaced(entries: Array, mask: Array, new: Callable[[Array], Array]) -> Array:
+    """`entries`, with `new(indices)` at the indices where `mask` holds.
+
+    A CPU does no work for the others. An accelerator works on all side by side.
+    """
+    if namespace(entries, mask) is np:
+        indices = np.flatnonzero(mask)
+        return put_into(entries, indices, new(indices)) if len(indices) else entries
+    if not tuning.current().sequential:
+        mask = mask.reshape(-1, *[1] * (entries.ndim - 1))
+        return jnp.where(mask, new(counting(len(mask), mask)), entries)
+    chosen = where_true(mask, 0)
+
+    def step(turn: Array, entries: Array) -> Array:
+        index = take(chosen, turn)
+        return lax.dynamic_update_index_in_dim(entries, new(index[None])[0], index, 0)
+
+    return lax.fori_loop(jnp.int32(0), mask.sum(dtype=jnp.int32), step, entries)
 
 
 def without_gradient(tree: T) -> T:

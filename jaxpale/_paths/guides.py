@@ -17,9 +17,9 @@ from jaxpale._engine.arrays import (
     accumulate,
     add_at,
     as_index,
-    at_least,
     counting,
     fraction_of,
+    interval_of,
     namespace,
     put_into,
     ratio,
@@ -168,34 +168,32 @@ def _keep_ranks(
     moves = has_order & _moves(
         counts.reshape(len(counts), windows, TEST_CLASSES, -1).sum(3), sample
     )
-    column = at_least(moves)
-    if len(column) == 0:
-        return donors
-    # By window, guide and column. `below` has each window's weight below each class.
-    below = accumulate(take(counts, column), axis=2).ravel()
-    window = counting(windows, seed)[:, None, None]
+    window = counting(windows, seed)[None, :, None]
+    seed_place, seed_class = in_classes(seed)
 
-    def start_of(window: Array) -> Array:
-        return (counting(len(column), seed)[None, None] * windows + window) * (CLASSES + 1)
+    def moved(column: Int[Array, " columns"]) -> Int[Array, "columns windows guides"]:
+        # By column and window, the weight below each class.
+        below = accumulate(take(counts, column), axis=2)
+        index = counting(len(column), seed)[:, None, None]
 
-    place, own = (part[None][..., column] for part in in_classes(seed))
-    depth = xp.minimum(place - own.astype(F32), 1)
-    at_home = start_of(home[None, :, None])
-    low, high = take(below, at_home + own), take(below, at_home + own + 1)
-    share = ratio(low + depth * (high - low), take(below, at_home + CLASSES))
-    total = take(below, start_of(window) + CLASSES)
-    wanted = xp.minimum(share * total, total * F32(1 - 2**-20))
-    reached = xp.broadcast_to(start_of(window), wanted.shape)
-    for step in (16, 8, 4, 2, 1):  # a binary search for the class
-        reached = reached + step * as_index(take(below, reached + step) <= wanted)
-    low, high = take(below, reached), take(below, reached + 1)
-    place = (reached - start_of(window)).astype(F32) + ratio(wanted - low, high - low)
-    place = xp.minimum(as_index(place * (counted / CLASSES)), as_index(counted) - 1)
-    stays = (window == home[None, :, None]) | (total == 0) | ~take(moves, column)[None, None]
-    moved = xp.where(stays, seed[None, :, None], take_at(partners.order, column[None, None], place))
-    if len(column) == len(moves):
-        return moved.astype(donors.dtype)
-    return put_into(donors, (slice(None), slice(None), column), moved)
+        def around(window: Array, own: Array) -> tuple[Array, Array]:
+            at = (index * windows + window) * (CLASSES + 1) + own
+            return take(below.ravel(), at), take(below.ravel(), at + 1)
+
+        place, own = (take(part.T, column)[:, None] for part in (seed_place, seed_class))
+        depth = xp.minimum(place - own.astype(F32), 1)
+        (low, high), total = around(home[None, None], own), below[:, :, CLASSES:]
+        share = ratio(low + depth * (high - low), take_at(total[..., 0], index, home[None, None]))
+        wanted = xp.minimum(share * total, total * F32(1 - 2**-20))
+        reached = interval_of(below[:, :, :CLASSES], wanted)
+        low, high = around(window, reached)
+        place = reached.astype(F32) + ratio(wanted - low, high - low)
+        place = xp.minimum(as_index(place * (counted / CLASSES)), as_index(counted) - 1)
+        stays = (window == home[None, None]) | (total == 0)
+        new = take_at(partners.order, column[:, None, None], place)
+        return xp.where(stays, seed[None, None], new).astype(donors.dtype)
+
+    return xp.moveaxis(control.replaced(xp.moveaxis(donors, -1, 0), moves, moved), 0, -1)
 
 
 def _keep_levels(
