@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxpale._data.key_orders import with_key_orders
 from jaxpale._models.adapted import Adapted, Function, Given, is_from
+from jaxpale._models.reach import is_module
 
 
 def _in_jax(function: Function) -> Adapted:
@@ -50,9 +51,9 @@ def nnx(given: Given) -> Adapted | None:
         parts = (getattr(module, name) for name in fields)
         states = [part for part in parts if is_from(part, "flax.nnx", "State")]
         module = sys.modules["flax.nnx"].merge(module.graphdef, *states)
-    elif given.params is None and is_from(getattr(module, "__self__", None), "flax.nnx", "Module"):
+    elif given.params is None and is_module(getattr(module, "__self__", None)):
         module, method = module.__self__, module.__name__
-    elif not is_from(module, "flax.nnx", "Module"):
+    elif not is_module(module):
         return None
     given.refuse_params()
     library = sys.modules["flax.nnx"]
