@@ -27,7 +27,7 @@ from support import (
 )
 
 import jaxpale
-from jaxpale._ale.feature import Order
+from jaxpale._ale.estimate import Order
 from jaxpale._data.prepare import as_prepared
 from jaxpale._data.request import DataOptions
 from jaxpale._engine import executors, memory, progress, tuning

@@ -35,7 +35,7 @@ def check(grower, sizes, paths, capacity, placeholders, weighted=False):
     by_bin = np.argsort(bin, kind="stable").astype(np.int32)
     arrays = (
         effect,
-        Members(bin.astype(np.int32), weight, first),
+        Members(bin.astype(np.int32), weight, first, np.bincount(bin, weight)[: len(sizes)]),
         by_bin,
         others,
         np.array(paths, "i4"),

@@ -3,9 +3,10 @@
 from typing import NamedTuple
 
 import jax
+from jax.typing import DTypeLike
 from jaxtyping import Bool, Float, Int
 
-from jaxpale._engine import sorting
+from jaxpale._engine import control, sorting
 from jaxpale._engine.arrays import (
     Array,
     Scalar,
@@ -57,6 +58,7 @@ class Members(NamedTuple):
     bin: Int[Array, " members"]
     weight: Float[Array, " members"]
     first: Int[Array, " bounds"]  # the slot at which each bin starts, once grouped by bin
+    total: Float[Array, " bins"]  # each bin's weight
 
     @property
     def bins(self) -> int:
@@ -65,6 +67,10 @@ class Members(NamedTuple):
     @property
     def counted_weight(self) -> Float[Array, " members"]:
         return namespace(self.bin).where(self.bin < self.bins, self.weight, 0)
+
+    def reweighted(self, weight: Float[Array, " rows"]) -> "Members":
+        weight = namespace(weight).tile(weight, len(self.bin) // len(weight))
+        return self._replace(weight=weight, total=sum_by(self.bin, weight, self.bins))
 
     def grouped(self, order: Int[Array, " members"]) -> Int[Array, " members"]:
         """A permutation of the members, bin by bin and otherwise in its own order."""
@@ -78,18 +84,18 @@ class Members(NamedTuple):
         return xp.stack([order, order + rows], axis=-1).reshape(*order.shape[:-1], 2 * rows)
 
     def means(self, values: Float[Array, " members"]) -> Float[Array, " bins"]:
-        """Each bin's weighted mean. A second pass makes it exact for equal values."""
-        total = sum_by(self.bin, self.weight, self.bins)
-        rough = ratio(sum_by(self.bin, self.weight * values, self.bins), total)
-        rest = self.weight * (values - or_zero(rough, self.bin))
-        return rough + ratio(sum_by(self.bin, rest, self.bins), total)
+        """Each bin's weighted mean."""
+        return ratio(sum_by(self.bin, self.weight * values, self.bins), self.total)
 
-    def centred(
-        self, values: Float[Array, " members"], means: Float[Array, " bins"] | None = None
-    ) -> Float[Array, " members"]:
+    def exact_means(self, values: Float[Array, " members"]) -> Float[Array, " bins"]:
+        """A second pass makes them exact for equal values."""
+        rough = self.means(values)
+        return rough + self.means(values - or_zero(rough, self.bin))
+
+    def centred(self, values: Float[Array, " members"]) -> Float[Array, " members"]:
         """Values less their bin's mean, and 0 for placeholders."""
-        means = self.means(values) if means is None else means
-        return namespace(values).where(self.bin < self.bins, values - or_zero(means, self.bin), 0)
+        centred = values - or_zero(self.exact_means(values), self.bin)
+        return namespace(values).where(self.bin < self.bins, centred, 0)
 
 
 def select(bins: Bins, index: Scalar, shape: Shape) -> Bins:
@@ -124,10 +130,33 @@ def member_bins(bins: Bins, shape: Shape) -> Int[Array, "steps rows"]:
     return xp.where(inside, lower, shape.bins)
 
 
-def members_of(bins: Bins, shape: Shape, weight: Float[Array, " rows"]) -> Members:
+def members_of(
+    bins: Bins, shape: Shape, weight: Float[Array, " rows"] | None, dtype: DTypeLike
+) -> Members:
     bin = member_bins(bins, shape).ravel()
-    first = sorting.first_slots(bin, shape.bins + 1)
-    return Members(bin, namespace(bin).tile(weight, shape.visits - 1), first)
+    xp, first = namespace(bin), sorting.first_slots(bin, shape.bins + 1)
+    size = (first[1:-1] - first[:-2]).astype(dtype)
+    equal = Members(bin, xp.ones(len(bin), dtype), first, size)
+    return equal if weight is None else equal.reweighted(weight.astype(dtype))
+
+
+def rows_as_members(
+    bins: Bins, shape: Shape, weight: Float[Array, " rows"] | None, dtype: DTypeLike
+) -> Members:
+    """Each row as a member of its own bin b_i alone, even if it has a level that two bins share."""
+    return members_of(bins, shape._replace(visits=2), weight, dtype)
+
+
+def counts_of(bins: Bins, rows: Members) -> Float[Array, " edges"]:
+    """The rows' weight by level, or by bin with a 0 at the end."""
+    xp = namespace(rows.bin)
+
+    def by_level() -> Array:
+        level = bins.bin + xp.where(bins.categorical, as_index(bins.position), 0)
+        return sum_by(xp.where(bins.bin < 0, rows.bins + 1, level), rows.weight, rows.bins + 1)
+
+    by_bin = xp.concatenate([rows.total, xp.zeros_like(rows.total[:1])])
+    return control.shortcut(~bins.categorical, lambda: by_bin, by_level)
 
 
 def weight_or_ones(weight: Array | None, bins: Bins, like: Array) -> Float[Array, " rows"]:

@@ -16,7 +16,6 @@ from jaxpale._engine.arrays import (
     namespace,
     or_zero,
     ratio,
-    sum_by,
     take,
 )
 
@@ -29,7 +28,7 @@ def widths(members: Members) -> Float[Array, " members"]:
     """
     xp = namespace(members.bin)
     size = xp.diff(members.first)[:-1].astype(members.weight.dtype)
-    scale = ratio(size, sum_by(members.bin, members.weight, members.bins))
+    scale = ratio(size, members.total)
     return xp.where(members.bin < members.bins, members.weight * or_zero(scale, members.bin), 1)
 
 

@@ -10,13 +10,13 @@ FEW_MEMBERS = 8
 
 
 def local_effects(
-    slope: Float[Array, "rows outputs"], bins: Bins, shape: Shape, weight: Float[Array, " rows"]
+    slope: Float[Array, "rows outputs"], bins: Bins, shape: Shape, weight: Array | None
 ) -> Float[Array, "rows outputs"]:
     """e_ik = (df/dx at row i) (z_k - z_{k-1}), less the bin's least-squares line in t_i.
 
     Curvature makes slopes vary along a bin, which would otherwise pass for interaction.
     """
-    xp, members = namespace(slope), members_of(bins, shape, weight)
+    xp, members = namespace(slope), members_of(bins, shape, weight, slope.dtype)
     width = xp.diff(bins.offset).astype(slope.dtype)
     position = members.centred(bins.position.astype(slope.dtype))
     spread, size = members.means(position**2), xp.diff(members.first)[:-1]

@@ -2,33 +2,25 @@
 
 from typing import NamedTuple
 
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 
-from jaxpale._engine.arrays import Array, accumulate, namespace, or_zero, ratio, sum_by
+from jaxpale._ale.bins import Members
+from jaxpale._engine.arrays import Array, accumulate, namespace, or_zero, ratio
 
 
 class Occupancy(NamedTuple):
     """How the rows lie in the bins: all that a variance over rows needs to know of them."""
 
-    weight: Float[Array, " bins"]
+    share: Float[Array, " bins"]  # of the weight
     position_mean: Float[Array, " bins"]
     position_variance: Float[Array, " bins"]
 
-    @property
-    def share(self) -> Array:
-        return ratio(self.weight, self.weight.sum())
 
-
-def occupancy(
-    bin: Int[Array, " rows"],
-    position: Float[Array, " rows"],
-    weight: Float[Array, " rows"],
-    bins: int,
-) -> Occupancy:
-    total = sum_by(bin, weight, bins)
-    mean = ratio(sum_by(bin, weight * position, bins), total)
-    squares = sum_by(bin, weight * (position - or_zero(mean, bin)) ** 2, bins)
-    return Occupancy(total, mean, ratio(squares, total))
+def occupancy(rows: Members, position: Float[Array, " rows"]) -> Occupancy:
+    """`rows` has each row as a member of its own bin alone."""
+    mean = rows.means(position)
+    spread = rows.means((position - or_zero(mean, rows.bin)) ** 2)
+    return Occupancy(ratio(rows.total, rows.total.sum()), mean, spread)
 
 
 def centred_curves(

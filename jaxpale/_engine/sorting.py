@@ -69,6 +69,18 @@ def sort(items: Int[Array, " items"], values: Real[Array, " items"]) -> Int[Arra
     return by_bits(items, _sortable_bits(jnp.asarray(values)))
 
 
+def sort_in_groups(
+    values: Real[Array, " items"], key: Int[Array, " items"], first: Int[Array, " bounds"]
+) -> Int[Array, " items"]:
+    """The items grouped by `key`, and in each group sorted stably by their values."""
+    if namespace(values, key) is np:
+        place_bits = len(values).bit_length()
+        fits = len(first).bit_length() + place_bits < 32
+        if fits and (bits := _as_float32_bits(np.asarray(values))) is not None:
+            return _order_of(bits + (key.astype(np.int64, copy=False) << 32), place_bits)
+    return group(sort(counting(len(values), values), values)[None], key, first)[0]
+
+
 def sort_rows(values: Real[Array, "rows length"]) -> Int[Array, "rows length"]:
     """A stable `argsort` of each row."""
     xp = namespace(values)
@@ -82,22 +94,35 @@ def sort_rows(values: Real[Array, "rows length"]) -> Int[Array, "rows length"]:
 
 def stable_order(values: np.ndarray) -> np.ndarray:
     """NumPy's stable `argsort`, several times faster: value and place sort as one integer."""
+    if (bits := _as_float32_bits(values)) is not None:
+        return _order_of(bits.astype(np.int64), 32)
+    place = np.argsort(values)
+    ordered = values[place]
+    rises = (ordered[1:] != ordered[:-1]) & (ordered[:-1] == ordered[:-1])
+    if rises.all():
+        return place
+    return _order_of(np.cumulative_sum(rises, dtype=np.int64, include_initial=True), 32, place)
+
+
+def _as_float32_bits(values: np.ndarray) -> np.ndarray | None:
+    """Integers in the same order as `values`, if those are all numbers that float32 holds."""
+    if values.dtype.kind != "f":
+        return None
     with np.errstate(all="ignore"):
-        short = values.astype(np.float32) + np.float32(0)  # which makes -0 into 0
-    if values.dtype.kind == "f" and (short[:64] == values[:64]).all() and (short == values).all():
-        bits = short.view(np.int32)
-        key, place = (bits ^ ((bits >> 31) & 0x7FFFFFFF)).astype(np.int64), np.arange(len(values))
-    else:
-        place = np.argsort(values)
-        ordered = values[place]
-        rises = (ordered[1:] != ordered[:-1]) & (ordered[:-1] == ordered[:-1])
-        if rises.all():
-            return place
-        key = np.cumulative_sum(rises, dtype=np.int64, include_initial=True)
-    key <<= 32
-    key |= place
+        short = values.astype(np.float32, copy=False) + np.float32(0)  # which makes -0 into 0
+    if not (short == values).all():
+        return None
+    bits = short.view(np.int32)
+    return bits ^ ((bits >> 31) & 0x7FFFFFFF)
+
+
+def _order_of(key: np.ndarray, place_bits: int, place: np.ndarray | None = None) -> np.ndarray:
+    """The places by `key`, which is overwritten, and then by themselves."""
+    key <<= place_bits
+    key |= np.arange(len(key)) if place is None else place
     key.sort()
-    return key & 0xFFFFFFFF
+    key &= (1 << place_bits) - 1
+    return key
 
 
 def _sortable_bits(values: jax.Array) -> jax.Array:

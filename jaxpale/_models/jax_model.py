@@ -14,12 +14,13 @@ from jaxtyping import Float
 from jaxpale._data.packing import Matrices, Packing
 from jaxpale._engine import progress
 from jaxpale._engine.arrays import Array
+from jaxpale._engine.memory import shareable
 from jaxpale._engine.placement import AnyMesh, as_on_mesh, to_host
 from jaxpale._models.adapted import Function
 from jaxpale._models.program import Program, trace
 from jaxpale._models.readout import Readout
 
-BUFFER_CELLS = 2**19
+BUFFER_CELLS, MOST_CHUNKS = 2**20, 256
 
 
 @dataclasses.dataclass(frozen=True)
@@ -100,26 +101,25 @@ class CompiledAlone:
         self.model, self.chunk, self.looped = model, chunk, looped
         self.program, self.weights = model.trace(chunk, slopes)
         width = max(len(model.packing.matrix_of_column), self.program.result_type.shape[1])
-        self.depth = min(max(BUFFER_CELLS // (chunk * width), 1), 32) if looped else 1
+        self.depth = min(max(BUFFER_CELLS // (chunk * width), 1), MOST_CHUNKS) if looped else 1
 
     def __call__(self, x: Matrices, rows: int) -> np.ndarray:
         size, results = self.depth * self.chunk, []
-        for start in range(0, rows, size):
-            chunks = tuple(self._buffer(np.asarray(matrix[start : start + size])) for matrix in x)
-            count = np.int32(-(-min(rows - start, size) // self.chunk))
-            with jax.transfer_guard("allow"):  # several times as fast as device_put
+        with jax.transfer_guard("allow"):  # several times as fast as device_put and device_get
+            for start in range(0, rows, size):
+                chunks = tuple(self._buffer(np.asarray(m[start : start + size])) for m in x)
+                count = np.int32(-(-min(rows - start, size) // self.chunk))
                 results.append(_predict_chunks(self.program, self.weights, chunks, count))
-        progress.say("")
-        return np.concatenate([to_host(part).reshape(size, -1) for part in results])[:rows]
+            progress.say("")
+            parts = [to_host(part).reshape(size, -1) for part in results]
+        return (parts[0] if len(parts) == 1 else np.concatenate(parts))[:rows]
 
     def _buffer(self, rows: np.ndarray) -> np.ndarray:
         """The last chunk is filled up with the rows again, so the model sees no others."""
-        if len(rows) < self.depth * self.chunk:
-            buffer = np.zeros((self.depth * self.chunk, rows.shape[1]), rows.dtype)
-            filler = np.arange(-len(rows) % self.chunk) % len(rows)
-            buffer[: len(rows)], buffer[len(rows) : len(rows) + len(filler)] = rows, rows[filler]
-            rows = buffer
-        return rows.reshape(self.depth, self.chunk, -1)
+        buffer = shareable((self.depth * self.chunk, rows.shape[1]), rows.dtype)
+        filler = rows.take(np.arange(-len(rows) % self.chunk), axis=0, mode="wrap")
+        buffer[: len(rows)], buffer[len(rows) : len(rows) + len(filler)] = rows, filler
+        return buffer.reshape(self.depth, self.chunk, -1)
 
     def for_slopes(self) -> "CompiledAlone":
         return CompiledAlone(self.model, self.chunk, self.looped, slopes=True)

@@ -46,7 +46,9 @@ class Program:
         return self._hash
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Program) and self._key == other._key
+        if equal := isinstance(other, Program) and self._key == other._key:
+            self._key = other._key  # type: ignore[attr-defined]  # so the next comparison is quick
+        return equal
 
     @property
     def result_type(self) -> Any:

@@ -7,7 +7,8 @@ from jaxtyping import PyTree
 
 from jaxpale import _checks
 from jaxpale._ale.bins import Shape
-from jaxpale._ale.feature import LocalEffects, Order
+from jaxpale._ale.estimate import Order
+from jaxpale._ale.feature import LocalEffects
 from jaxpale._data.prepared import Layout
 from jaxpale._engine import control
 from jaxpale._engine.arrays import Array, namespace
@@ -59,11 +60,11 @@ class Connected(PathRule):
 
         sum over bins of |mean local effect left of the cut - mean on the right|.
         """
-        members, bins, by_bin = effects.members, effects.bins, effects.by_bin
+        members, bins, residual = effects.members, effects.bins, effects.residual
+        by_bin = effects.by_bin
 
         def grow() -> Array:
             assert effects.table.partners is not None
-            residual = members.centred(effects.values)
             others = shortlist.choose(
                 bins.variable, residual, members, by_bin, effects.table.partners
             )

@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Real
 
 from jaxpale._ale.bins import Shape
-from jaxpale._ale.feature import LocalEffects, Order
+from jaxpale._ale.estimate import Order
+from jaxpale._ale.feature import LocalEffects
 from jaxpale._engine import control, sorting
 from jaxpale._engine.arrays import Array, as_index, namespace, take
 from jaxpale._engine.placement import is_traced, to_host

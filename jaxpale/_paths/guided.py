@@ -13,7 +13,8 @@ from jaxtyping import Float, Int
 
 from jaxpale import _checks
 from jaxpale._ale.bins import Shape, select
-from jaxpale._ale.feature import LocalEffects, Order, Table
+from jaxpale._ale.estimate import Order
+from jaxpale._ale.feature import LocalEffects, Table
 from jaxpale._data.prepared import Layout, table_of
 from jaxpale._engine import control, sorting
 from jaxpale._engine.arrays import (

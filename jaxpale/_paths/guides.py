@@ -24,7 +24,6 @@ from jaxpale._engine.arrays import (
     put_into,
     ratio,
     search,
-    sum_by,
     take,
     take_at,
 )
@@ -63,7 +62,7 @@ def guide_count(bins: Bins, shape: Shape) -> Array:
 
 def place_guides(bins: Bins, shape: Shape, partners: Partners, weight: Array | None) -> Guides:
     xp, rows, windows = namespace(bins.bin), len(bins.bin), most_windows(shape)
-    members = members_of(bins, shape, xp.ones(rows, F32) if weight is None else weight.astype(F32))
+    members = members_of(bins, shape, weight, F32)
     listed = members.grouped(members.like_rows(as_index(xp.asarray(sorting.shuffled(rows)))))
     window = _windows(members, bins, shape)
     seed = take(listed, _seed_slots(members, listed, bins, shape, weight is not None))
@@ -85,7 +84,7 @@ def place_guides(bins: Bins, shape: Shape, partners: Partners, weight: Array | N
 
 def _windows(members: Members, bins: Bins, shape: Shape) -> Int[Array, " bins"]:
     xp = namespace(members.bin)
-    window = windows_of(sum_by(members.bin, members.weight, shape.bins), shape.windows)
+    window = windows_of(members.total, shape.windows)
     starts = (xp.diff(window) > 0) & (counting(shape.bins, window)[1:] < bins.n_bins)
     return accumulate(as_index(starts))
 

@@ -2,7 +2,8 @@
 
 from jaxtyping import PyTree
 
-from jaxpale._ale.feature import LocalEffects, Order
+from jaxpale._ale.estimate import Order
+from jaxpale._ale.feature import LocalEffects
 from jaxpale._paths.rule import PathRule
 
 

@@ -6,7 +6,8 @@ from typing import Protocol, runtime_checkable
 from jaxtyping import PyTree
 
 from jaxpale._ale.bins import Shape
-from jaxpale._ale.feature import LocalEffects, Order
+from jaxpale._ale.estimate import Order
+from jaxpale._ale.feature import LocalEffects
 from jaxpale._data.prepared import Layout
 from jaxpale._engine.arrays import Array
 from jaxpale._models.predictor import Run

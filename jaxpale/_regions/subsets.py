@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxpale._ale import variance
-from jaxpale._ale.bins import Bins, Shape, member_bins, positions, row_bins
+from jaxpale._ale.bins import Bins, Members, Shape, member_bins, positions, rows_as_members
 from jaxpale._engine.arrays import Array, ratio, sum_by
 
 
@@ -60,10 +60,14 @@ class Subset:
         return steps
 
     @functools.cached_property
+    def own_rows(self) -> Members:
+        _, bins, shape, weight, _ = self.feature
+        return rows_as_members(bins, shape, weight * self.rows, float)
+
+    @functools.cached_property
     def occupancy(self) -> variance.Occupancy:
-        _, bins, shape, weight, within_bin = self.feature
-        position = positions(bins, within_bin).astype(float)
-        return variance.occupancy(row_bins(bins, shape), position, weight * self.rows, self.size)
+        position = positions(self.feature.bins, self.feature.within_bin).astype(float)
+        return variance.occupancy(self.own_rows, position)
 
     def curve(self, steps: np.ndarray | None = None) -> tuple[Array, Array]:
         """The curve of these steps, or of its own, centred here; and its variance by output."""

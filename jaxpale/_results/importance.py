@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxpale._ale.feature import TOTAL_PREFERENCE
+from jaxpale._ale.estimate import TOTAL_PREFERENCE
 from jaxpale._checks import check_count, suggestion
 from jaxpale._data.variables import Variables
 from jaxpale._engine.arrays import Array, namespace, norm

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxpale._ale import slopes
-from jaxpale._ale.bins import Shape, select, weight_or_ones
+from jaxpale._ale.bins import Shape, select
 from jaxpale._ale.differences import central_differences, moves_to_edges, passes_of
 from jaxpale._ale.feature import Table
 from jaxpale._engine import control
@@ -64,8 +64,7 @@ def _gradients(
 
         def from_slopes() -> Array:
             own = widened(take(slope, column))
-            weight = weight_or_ones(table.weight, bins, own)
-            return slopes.local_effects(own, bins, shape, weight)[None]
+            return slopes.local_effects(own, bins, shape, table.weight)[None]
 
         return control.either(
             bins.smooth & (column >= 0),

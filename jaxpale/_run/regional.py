@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxpale import _checks
-from jaxpale._ale.bins import select, weight_or_ones
-from jaxpale._ale.feature import counts_of
+from jaxpale._ale.bins import counts_of, select, weight_or_ones
 from jaxpale._data.binning import sorted_rows
 from jaxpale._data.prepared import Prepared
 from jaxpale._engine import progress, tuning
@@ -120,7 +119,7 @@ def _region(
     words = described(sides, variables.names, original.columns, original.shown)
     values, variance = subset.curve()
     values, main = assemble.reported(run, (values * unit, np.sqrt(variance) * unit))
-    counts = counts_of(feature.bins, feature.shape, feature.weight * subset.rows)
+    counts = counts_of(feature.bins, subset.own_rows)
     curve = dataclasses.replace(
         overall, values=values, counts=assemble.in_user_weights(run, counts)
     )

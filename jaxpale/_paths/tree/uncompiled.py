@@ -5,12 +5,15 @@ slots, sorted by that list's column, so a region's left side is a prefix of its 
 difference of running sums. After a cut, all left sides move to the front of each list and all
 right sides to the back, in their order. The regions so stay a grid, node by node and bin by bin,
 with the left children's nodes before the right ones'.
+
+An entry of a list is one integer: the member's residual in fixed point, with its number in the
+lowest bits. So nothing is looked up to score a list, and NumPy sums integers five times as fast.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxpale._ale.bins import Members
 from jaxpale._ale.slabs import widths
@@ -18,19 +21,18 @@ from jaxpale._engine.arrays import Array, accumulate
 from jaxpale._paths.tree.nodes import TIED_SCORES
 from jaxpale._paths.tree.shortlist import Shortlist
 
-IN_CACHE = 2**16  # entries of the lists that are worked on at once
+AT_ONCE = 2**19  # entries of the lists: threads take turns at the interpreter between operations
+
+Lists = Int[np.ndarray, "candidates slots"]
 
 
 class Depth(NamedTuple):
     first_path: np.ndarray  # by node
     end_path: np.ndarray
     best: np.ndarray  # by node, the candidate that its members are in the order of
-    size: np.ndarray  # of each region, by node and bin
+    start: np.ndarray  # of each region, by node and bin
+    size: np.ndarray
     before: np.ndarray  # the width that lies before each region in its bin
-
-    @property
-    def start(self) -> np.ndarray:
-        return self.size.cumsum().reshape(self.size.shape) - self.size
 
     @property
     def is_cut(self) -> np.ndarray:
@@ -39,6 +41,12 @@ class Depth(NamedTuple):
     @property
     def cut_path(self) -> np.ndarray:
         return np.where(self.is_cut, (self.first_path + self.end_path) // 2, self.end_path)
+
+
+class Cut(NamedTuple):
+    best: Int[np.ndarray, " nodes"]
+    left: Int[np.ndarray, "nodes bins"]  # the members on the left
+    left_width: np.ndarray
 
 
 def leaf_order(
@@ -54,116 +62,127 @@ def leaf_order(
     count, paths = int(members.first[-2]), int(n_paths)
     if paths == 1 or len(candidates.order) == 0 or count == 0:
         return by_bin
-    orders = (
-        candidates.order[candidates.allowed] if candidates.allowed.any() else candidates.order[:1]
-    )
-    bin = members.bin.astype(np.min_scalar_type(members.bins))
-    lists = np.empty((len(orders), count), np.intp)
-    for own, order in zip(lists, orders, strict=True):
-        order = np.asarray(members.like_rows(order.astype(np.intp)))
-        order.take(bin.take(order, mode="clip").argsort(stable=True)[:count], out=own, mode="clip")
+    number_mask = (1 << (len(residual) - 1).bit_length()) - 1
+    lists = _lists(_entries(np.asarray(residual), number_mask), members, candidates)
+    # As one complex number, width and area take one gather and one running sum.
+    width_and_area = widths(members) * (1 + 1j * residual) if weighted else None
 
-    size = np.diff(members.first)[:-1]
-    size = size[size > 0]
-    depth = Depth(np.array([0]), np.array([paths]), np.array([0]), size[None], 0.0 * size[None])
-    width, spare = np.asarray(widths(members)) if weighted else None, np.empty_like(lists)
-    while True:
-        target = size[None] * depth.cut_path[:, None] / paths - depth.before
+    size, zero = np.diff(members.first)[None, :-1], np.zeros(1, int)
+    size = size[:, size[0] > 0]
+    depth = Depth(zero, zero + paths, zero, _starts(size), size, np.zeros_like(size))
+    for remaining in reversed(range((paths - 1).bit_length())):
         # A member whose middle is exactly on the cut goes right, whichever way that was rounded.
-        target -= min(1e-4, 0.25 / paths)
-        depth, chosen = _cut(depth, target, lists, np.asarray(residual), width)
-        goes_right = np.repeat(np.tile([False, True], depth.size.size // 2), _sides(depth))
-        if not depth.is_cut.any():
-            break
-        side = np.zeros(len(residual), bool)
-        side[chosen] = goes_right
-        _partition(lists, side, spare)
-        lists, spare = spare, lists
-    leaves = np.concatenate([chosen.compress(~goes_right), chosen.compress(goes_right)])
-    return np.concatenate([_bin_by_bin(leaves, depth), by_bin[count:]])
-
-
-def _sides(children: Depth) -> np.ndarray:
-    """The sizes of the left and right side of each parent's region, in the parents' order."""
-    return children.size.reshape(2, -1).T.ravel()
-
-
-def _cut(
-    depth: Depth,
-    target: np.ndarray,
-    lists: np.ndarray,
-    residual: np.ndarray,
-    width: np.ndarray | None,
-) -> tuple[Depth, np.ndarray]:
-    """The children, and each node's members in the order of its best candidate.
-
-    `target` is the width that belongs on the left in each region.
-    """
-    start, nodes = depth.start, len(depth.size)
-    if width is None:
-        left = np.clip(np.ceil(target - 0.5), 0, depth.size).astype(int)
-        left[~depth.is_cut] = depth.size[~depth.is_cut]
-        scores, left_width = _scores_by_count(lists, residual, start, left, depth.size), left
-    else:
-        # As one complex number, width and area take one gather and one running sum.
-        both = width * (1 + 1j * residual)
-        each = [
-            _scores_by_width(both.take(own, mode="clip"), depth, start, target) for own in lists
-        ]
-        scores, lefts, left_widths = map(np.stack, zip(*each, strict=True))
-    # Running sums carry the rounding of all that came before.
-    noise = 1e-12 * depth.size.shape[1]
-    best = (scores >= scores.max(0) * (1 - TIED_SCORES) - noise).argmax(0)
-    best = np.where(depth.is_cut, best, depth.best)
-    if width is not None:
-        left, left_width = lefts[best, np.arange(nodes)], left_widths[best, np.arange(nodes)]
-    count = lists.shape[1]
-    chosen = lists.take(np.repeat(best * count, depth.size.sum(1)) + np.arange(count), mode="clip")
-    children = Depth(
-        first_path=np.concatenate([depth.first_path, depth.cut_path]),
-        end_path=np.concatenate([depth.cut_path, depth.end_path]),
-        best=np.concatenate([best, best]),
-        size=np.concatenate([left, depth.size - left]),
-        before=np.concatenate([depth.before, depth.before + left_width]),
-    )
-    return children, chosen
-
-
-def _scores_by_count(
-    lists: np.ndarray, residual: np.ndarray, start: np.ndarray, left: np.ndarray, size: np.ndarray
-) -> Float[Array, "candidates nodes"]:
-    """Sum over bins of |left sum / left count - right sum / right count|."""
-    right = size - left
-    counts = (left > 0) & (right > 0)
-    per_left, per_right = counts / np.maximum(left, 1), counts / np.maximum(right, 1)
-    running = accumulate(residual.take(lists[0], mode="clip"))
-    whole = running[start + size] - running[start]  # the same in every list
-    # Long runs are summed fastest one by one, and short ones by running sums.
-    in_runs, last = size.size * 16 < lists.shape[1], lists.shape[1] - 1
-    if in_runs:
-        bounds = np.minimum(np.stack([start, start + left], axis=-1).ravel(), last)
-    else:
-        bounds = np.maximum(start + left - 1, 0)
-    factor, scores = per_left + per_right, []
-    offset = whole * per_right + (0 if in_runs else running[start] * factor)
-    for part in _parts(lists):
-        values = residual.take(lists[part], mode="clip")
-        if in_runs:
-            gaps = np.add.reduceat(values, bounds, axis=1)[:, ::2].reshape(-1, *size.shape)
+        target = size * (depth.cut_path[:, None] / paths) - min(1e-4, 0.25 / paths) - depth.before
+        if width_and_area is None:
+            cut = _cut_by_count(depth, target, lists, number_mask)
         else:
-            gaps = values.cumsum(1, out=values).take(bounds, axis=1, mode="clip")
-        gaps *= factor
-        gaps -= offset
-        scores.append(np.abs(gaps, out=gaps).sum(2))
-    return np.concatenate(scores)
+            cut = _cut_by_width(depth, target, lists & number_mask, np.asarray(width_and_area))
+        start = depth.start + cut.best[:, None] * count  # in the flattened lists
+        if remaining:
+            goes_right = np.zeros(len(residual), bool)
+            goes_right[_runs(lists, start + cut.left, depth.size - cut.left) & number_mask] = True
+            _partition(lists, goes_right, number_mask)
+            depth = _children(depth, cut)
+    by_path = np.argsort(depth.first_path, stable=True)
+    leaves = _runs(lists, start[by_path].T, depth.size[by_path].T) & number_mask
+    return np.concatenate([leaves, by_bin[count:]])
+
+
+def _entries(residual: np.ndarray, number_mask: int) -> Int[np.ndarray, " members"]:
+    """Scaled so that no sum overflows. The numbers then disturb them less than float32 would."""
+    scaled = residual / (np.abs(residual).sum() or 1) * 2.0**61
+    return scaled.astype(np.int64) & ~number_mask | np.arange(len(residual))
+
+
+def _lists(entries: np.ndarray, members: Members, candidates: Shortlist) -> Lists:
+    allowed, count = candidates.allowed, int(members.first[-2])
+    orders = candidates.order[allowed] if allowed.any() else candidates.order[:1]
+    bin = members.bin.astype(np.min_scalar_type(members.bins))  # for NumPy's counting sort
+    lists = np.empty((len(orders), count), np.int64)
+    for part in _parts(lists):
+        order = np.asarray(members.like_rows(orders[part].astype(np.intp)))
+        slots = bin.take(order, mode="clip").argsort(axis=1, stable=True)[:, :count]
+        slots += np.arange(len(order))[:, None] * order.shape[1]
+        entries.take(order, mode="clip").take(slots, mode="clip", out=lists[part])
+    return lists
+
+
+def _parts(lists: Lists) -> list[slice]:
+    step = max(AT_ONCE // lists.shape[1], 1)
+    return [slice(first, first + step) for first in range(0, len(lists), step)]
+
+
+def _starts(size: np.ndarray) -> np.ndarray:
+    return size.cumsum().reshape(size.shape) - size
+
+
+def _runs(lists: Lists, start: np.ndarray, size: np.ndarray) -> np.ndarray:
+    """Runs of the flattened lists, one after another."""
+    slots = (start - _starts(size)).repeat(size.ravel())
+    slots += np.arange(len(slots))
+    return lists.take(slots, mode="clip")
+
+
+def _children(depth: Depth, cut: Cut) -> Depth:
+    size, cut_path = np.concatenate([cut.left, depth.size - cut.left]), depth.cut_path
+    return Depth(
+        first_path=np.concatenate([depth.first_path, cut_path]),
+        end_path=np.concatenate([cut_path, depth.end_path]),
+        best=np.concatenate([cut.best, cut.best]),
+        start=_starts(size),
+        size=size,
+        before=np.concatenate([depth.before, depth.before + cut.left_width]),
+    )
+
+
+def _best(depth: Depth, scores: Float[Array, "candidates nodes"], noise: float) -> np.ndarray:
+    """The first of the best. Each bin's term of a score may be off by `noise`."""
+    near_best = scores >= scores.max(0) * (1 - TIED_SCORES) - noise * depth.size.shape[1]
+    return np.where(depth.is_cut, near_best.argmax(0), depth.best)
+
+
+def _cut_by_count(depth: Depth, target: np.ndarray, lists: Lists, number_mask: int) -> Cut:
+    """`target` is the width that belongs on the left in each region.
+
+    With l of a region's n members on the left, the gap between the means of its sides is
+    |left sum - whole sum l / n| n / (l (n - l)).
+    """
+    start, size = depth.start, depth.size
+    left = np.minimum(np.ceil(target - 0.5).astype(int), size)
+    both = left * (size - left)
+    factor = size * (both > 0) / np.maximum(both, 1)
+    running = accumulate(lists[0])  # at the ends of regions, the same in every list
+    at_start = running.take(start)
+    share = left / np.maximum(size, 1)
+    level = at_start + ((running.take(start + size) - at_start) * share).astype(np.int64)
+    last_on_left, scores = start + left - 1, []
+    for part in _parts(lists):
+        # Summed as one, since NumPy holds the interpreter lock while it sums along an axis.
+        sums = lists[part].ravel().cumsum().reshape(-1, lists.shape[1])
+        gaps = sums.take(last_on_left, axis=1, mode="clip")
+        gaps -= level
+        gaps -= (sums[:, -1] - running[-1])[:, None, None]  # the lists before this one
+        scores.append(np.einsum("cnb,nb->cn", np.abs(gaps, out=gaps).astype(float), factor))
+    return Cut(_best(depth, np.concatenate(scores), noise=2 * number_mask + 2**10), left, left)
+
+
+def _cut_by_width(
+    depth: Depth, target: np.ndarray, lists: Lists, width_and_area: np.ndarray
+) -> Cut:
+    """The same with weights, where the cut depends on the candidate."""
+    each = [_scores_by_width(width_and_area.take(own, mode="clip"), depth, target) for own in lists]
+    scores, lefts, left_widths = map(np.stack, zip(*each, strict=True))
+    best = _best(depth, scores, noise=1e-12)  # running sums carry the rounding of all before them
+    node = np.arange(len(best))
+    return Cut(best, lefts[best, node], left_widths[best, node])
 
 
 def _scores_by_width(
-    width_and_area: np.ndarray, depth: Depth, start: np.ndarray, target: np.ndarray
+    width_and_area: np.ndarray, depth: Depth, target: np.ndarray
 ) -> tuple[Array, Array, Array]:
-    """The same with weights for one list, and the count and width of each left side."""
-    own, end, running = width_and_area.real, start + depth.size, accumulate(width_and_area)
-    reach, area = running.real, running.imag
+    """For one list, each node's score, and the count and width of each left side."""
+    start, end, running = depth.start, depth.start + depth.size, accumulate(width_and_area)
+    own, reach, area = width_and_area.real, running.real, running.imag
     cut = np.clip(np.searchsorted(reach[1:] - own / 2, reach[start] + target), start, end)
     cut[~depth.is_cut] = end[~depth.is_cut]
     counts, left_width = (cut > start) & (cut < end), reach[cut] - reach[start]
@@ -172,21 +191,10 @@ def _scores_by_width(
     return np.abs(np.nan_to_num(left_mean - right_mean, copy=False)).sum(1), cut - start, left_width
 
 
-def _parts(lists: np.ndarray) -> list[slice]:
-    step = max(IN_CACHE // lists.shape[1], 1)
-    return [slice(first, first + step) for first in range(0, len(lists), step)]
-
-
-def _partition(lists: np.ndarray, side: np.ndarray, into: np.ndarray) -> None:
-    """Write each list with its left members first, keeping their order otherwise."""
+def _partition(lists: Lists, goes_right: Bool[np.ndarray, " members"], number_mask: int) -> None:
+    """Put each list's left members first, keeping their order otherwise."""
     for part in _parts(lists):
-        right, rows = side.take(lists[part], mode="clip").ravel(), len(lists[part])
-        slots = [own.nonzero()[0].reshape(rows, -1) for own in (~right, right)]
-        lists[part].take(np.concatenate(slots, axis=1), mode="clip", out=into[part])
-
-
-def _bin_by_bin(members: np.ndarray, leaves: Depth) -> np.ndarray:
-    """From regions node by node to regions bin by bin, each bin's in the order of their paths."""
-    by_path = np.argsort(leaves.first_path, stable=True)
-    start, size = leaves.start[by_path].T.ravel(), leaves.size[by_path].T.ravel()
-    return members[np.repeat(start - accumulate(size)[:-1], size) + np.arange(len(members))]
+        own = lists[part]
+        right = goes_right.take(own & number_mask, mode="clip").ravel()
+        sides = [own.take(side.nonzero()[0], mode="clip") for side in (~right, right)]
+        np.concatenate([side.reshape(len(own), -1) for side in sides], axis=1, out=own)
