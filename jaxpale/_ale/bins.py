@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 from jax.typing import DTypeLike
 from jaxtyping import Bool, Float, Int
 
@@ -101,7 +100,8 @@ class Members(NamedTuple):
 def select(bins: Bins, index: Scalar, shape: Shape) -> Bins:
     """The features at `index`, cut to their own number of edges."""
     edges = slice(shape.bins + 1)
-    chosen = jax.tree.map(lambda leaf: namespace(leaf, index).asarray(take(leaf, index)), bins)
+    xp = namespace(bins.bin, index)
+    chosen = Bins(*(xp.asarray(take(leaf, index)) for leaf in bins))
     return chosen._replace(
         donor=chosen.donor[..., edges], offset=chosen.offset[..., edges], bin=as_index(chosen.bin)
     )

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxpale._ale.bins import Bins, Shape
-from jaxpale._engine.arrays import Array, as_index, clipped, namespace, take, take_at
+from jaxpale._engine.arrays import Array, clipped, namespace, take, take_at
 
 
 def passes_of(shapes: tuple[Shape, ...]) -> int:
@@ -40,8 +40,8 @@ def moves_to_edges(
 
 
 def _lowest_edge(bins: Bins, features: Array, shape: Shape) -> Int[Array, "jobs rows"]:
-    bin = as_index(take(bins.bin, features))
-    return bin if shape.visits == 2 else bin + as_index(take(bins.position, features)) - 1
+    bin = take(bins.bin, features).astype(np.int32)
+    return bin if shape.visits == 2 else bin + take(bins.position, features).astype(np.int32) - 1
 
 
 def central_differences(

@@ -77,7 +77,7 @@ class AdaptiveEdges:
         values, xp = column.values, namespace(column.values)
         floats = np.dtype(float) if xp is np else jnp.result_type(float)
         row, last = counting(len(values), values), xp.maximum(column.count - 1, 0)
-        ends_a_value = xp.where(row < last, values != xp.roll(values, -1), row == last)
+        ends_a_value = (row < last) & (values != xp.roll(values, -1)) | (row == last)
         end, distinct = where_true(ends_a_value, last), as_index(xp.asarray(ends_a_value.sum()))
         below = end + 1 if column.weight is None else take(xp.cumsum(column.weight), end)
         mass = xp.diff(below, prepend=xp.zeros(1, below.dtype)).astype(floats)

@@ -131,9 +131,8 @@ def summarise(
         return variances, jax.tree.map(lambda values: values * unit, linear)
 
     def outputs_last(leaf: Array) -> Array:
-        return xp.where(
-            finite.reshape((1,) * (leaf.ndim - 1) + (-1,)), xp.moveaxis(leaf, 0, -1), xp.nan
-        )
+        leaf = leaf.transpose(*range(1, leaf.ndim), 0)
+        return xp.where(finite.reshape((1,) * (leaf.ndim - 1) + (-1,)), leaf, xp.nan)
 
     by_output = control.for_each(one_output, (effects, counting(len(effects), effects)))
     variances, (roots, curve, paths, (stderr, kept)) = jax.tree.map(outputs_last, by_output)

@@ -90,11 +90,14 @@ class ArraySource:
         return read_array_column(name, self._leaves[leaf][place], categorical)
 
     def rebuild(self, rows: np.ndarray, moved: dict[int, np.ndarray]) -> PyTree:
-        leaves = [leaf.take(rows, axis=0) for leaf in self._leaves]
+        leaves = [self._rows_of(leaf, rows) for leaf in self._leaves]
         for column, donors in moved.items():
             leaf, place = self._place(column)
-            leaves[leaf][place] = self._leaves[leaf][place][donors]
+            leaves[leaf][: len(rows)][place] = self._leaves[leaf][place][donors]
         return jax.tree.unflatten(self._structure, leaves)
+
+    def _rows_of(self, leaf: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        return leaf.take(rows, axis=0)
 
     def with_own_index(self, rows: np.ndarray) -> None:
         """Arrays have no row labels."""

@@ -18,12 +18,13 @@ else:  # where JAX gives an array of no axes, NumPy gives a scalar
 Scalar: TypeAlias = Array | int
 
 MOST_INDICATORS = 2_048
+NOT_JAX = frozenset({np.ndarray, int, float, *np.sctypeDict.values()})  # quicker than isinstance
 
 
 def namespace(*arrays: object) -> ModuleType:
     """`jax.numpy` if any of the arrays is JAX's, and otherwise `numpy`."""
     for array in arrays:
-        if type(array) is not np.ndarray and isinstance(array, jax.Array):
+        if type(array) not in NOT_JAX and isinstance(array, jax.Array):
             return jnp
     return np
 

@@ -29,10 +29,9 @@ def entry(tree: T, index: Any) -> T:
 
 
 def stacked(trees: Sequence[T]) -> T:
-    xp = engine_of(trees)
     if len(trees) == 1:
-        return jax.tree.map(lambda leaf: xp.asarray(leaf)[None], trees[0])
-    return jax.tree.map(lambda *leaves: xp.stack(leaves), *trees)
+        return jax.tree.map(lambda leaf: namespace(leaf).asarray(leaf)[None], trees[0])
+    return jax.tree.map(lambda *leaves: namespace(*leaves).stack(leaves), *trees)
 
 
 def joined(trees: Sequence[T]) -> T:
@@ -48,8 +47,9 @@ def _length(items: PyTree) -> int:
 
 def for_each(function: Callable[[Any], T], items: PyTree, at_once: int = 1) -> T:
     """The stacked results for each entry along the first axis of `items`."""
-    if engine_of(items) is np:
-        return stacked([function(entry(items, index)) for index in range(_length(items))])
+    leaves, structure = jax.tree.flatten(items)
+    if namespace(*leaves) is np:
+        return stacked([function(structure.unflatten(own)) for own in zip(*leaves, strict=True)])
     if at_once == 1:
         return lax.map(function, items)
     return in_batches(jax.vmap(function), items, at_once)

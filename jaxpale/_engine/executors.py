@@ -129,6 +129,7 @@ class Uncompiled(_Eager):
         return self._loop(tasks, blocks, self.threads)
 
     def fitted(self, work: Callable[[], T]) -> T:
+        memory.reuse_freed()
         return work()
 
 

@@ -1,4 +1,4 @@
-"""Keeping a process small while it works on a long table."""
+"""Getting memory cheaply, and keeping a process small while it works on a long table."""
 
 import ctypes
 import functools
@@ -21,6 +21,14 @@ def shareable(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
     buffer = np.empty(size + ALIGNMENT, np.uint8)
     start = -buffer.ctypes.data % ALIGNMENT
     return buffer[start : start + size].view(dtype).reshape(shape)
+
+
+def reuse_freed() -> None:
+    """Let NumPy's temporary arrays reuse memory, where each would otherwise fault in new pages.
+
+    glibc hands a freed block back to the system unless it has already seen a larger one freed.
+    """
+    np.empty(2**24, np.uint8)
 
 
 def are_large(arrays: PyTree) -> bool:

@@ -16,8 +16,9 @@ from jaxpale._engine.executors import Compiled, Executor, Traced, Uncompiled
 from jaxpale._engine.placement import AnyMesh
 from jaxpale._models import advice, probe
 from jaxpale._models.adapted import Adapted, Function
+from jaxpale._models.compiled_alone import BufferedSource, CompiledAlone
 from jaxpale._models.host import HostFunction, HostPredictor
-from jaxpale._models.jax_model import CompiledAlone, JaxModel, as_floats
+from jaxpale._models.jax_model import JaxModel, as_floats
 from jaxpale._models.predictor import Facts, Run
 from jaxpale._models.probe import Probe
 from jaxpale._models.program import matmul_precision, trace
@@ -177,11 +178,13 @@ def in_jax(first: JaxTrace, data: Prepared, setting: Setting) -> tuple[Run, Comp
     executor = choose_executor(data, setting, len(facts.outputs), weights, concurrent=True)
     if isinstance(executor, Uncompiled):
         chunk = min(setting.batch_size or tuning.CPU.batch_size(widest), CHUNK)
-        alone, source = CompiledAlone(model, chunk, looped=True), ArraySource(data.x)
+        assert data.x is not None
+        alone = CompiledAlone(model, chunk, looped=True)
+        source, outputs = BufferedSource(data.x, alone), len(facts.outputs)
         owners = np.take(data.layout.variables.of_column, np.concatenate(model.packing.columns))
-        most = tuning.host_batch_size(source.shape[1]) // chunk * chunk or chunk
+        most = alone.capacity * max(tuning.host_batch_size(source.shape[1]) // alone.capacity, 1)
         on_numpy = HostPredictor(
-            alone, source, None, tuple(owners.tolist()), table_of(data), len(facts.outputs), most
+            alone, source, None, tuple(owners.tolist()), table_of(data), outputs, most
         )
         return Run(data, on_numpy, executor, facts), alone
 

@@ -18,8 +18,9 @@ from jaxpale._data.packing import Matrices
 from jaxpale._data.prepared import Prepared
 from jaxpale._engine.placement import to_host
 from jaxpale._models.adapted import Function
+from jaxpale._models.compiled_alone import CompiledAlone
 from jaxpale._models.host import HostFunction
-from jaxpale._models.jax_model import CompiledAlone, JaxModel
+from jaxpale._models.jax_model import JaxModel
 from jaxpale._models.program import matmul_precision
 
 T = TypeVar("T")
