@@ -90,6 +90,13 @@ def add_at(size: int, index: Int[Array, " items"], values: Real[Array, "items *r
     return np.stack([add_at(size, index, column) for column in values.swapaxes(0, 1)], axis=1)
 
 
+def count_at(size: int, index: Int[Array, " items"]) -> Int[Array, " size"]:
+    """How often each index occurs."""
+    if namespace(index) is np:
+        return np.bincount(index, minlength=size)
+    return add_at(size, index, jnp.ones(len(index), jnp.int32))
+
+
 def sum_by(
     group: Int[Array, " items"], values: Real[Array, "items *rest"], groups: int
 ) -> Real[Array, "groups *rest"]:

@@ -10,7 +10,16 @@ from jax.custom_batching import sequential_vmap
 from jaxtyping import Int, Integer, Real
 
 from jaxpale._engine import tuning
-from jaxpale._engine.arrays import Array, accumulate, add_at, counting, namespace, put, sum_by, take
+from jaxpale._engine.arrays import (
+    Array,
+    accumulate,
+    count_at,
+    counting,
+    namespace,
+    put,
+    sum_by,
+    take,
+)
 from jaxpale._engine.counting_sort import counting_sort, radix_sort
 
 Lists = Integer[Array, "lists items"]
@@ -27,11 +36,9 @@ def shuffled(rows: int) -> np.ndarray:
 
 def first_slots(key: Int[Array, " items"], groups: int) -> Int[Array, " bounds"]:
     """Where each group starts once items are grouped by `key`, and where the last one ends."""
-    if namespace(key) is np:
-        return accumulate(np.bincount(key, minlength=groups))
-    ones = jnp.ones(len(key), jnp.int32)
-    sequential = tuning.current().sequential
-    return accumulate(add_at(groups, key, ones) if sequential else sum_by(key, ones, groups))
+    if namespace(key) is np or tuning.current().sequential:
+        return accumulate(count_at(groups, key))
+    return accumulate(sum_by(key, jnp.ones(len(key), jnp.int32), groups))
 
 
 def group(lists: Lists, key: Int[Array, " items"], first: Int[Array, " bounds"]) -> Lists:

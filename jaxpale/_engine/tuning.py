@@ -62,7 +62,8 @@ def cores() -> int:
 
 
 BLOCK_CELLS = 2**17
-FEW_WEIGHTS = 2**11
+FEW_WEIGHTS = 2**11  # a row takes about as long to summarise as to go through this many
+WORTH_THREADS = 2**24
 # A CPU wants batches that stay in its cache, and a core for each feature.
 CPU = Tuning(True, batch_cells=2**17, most_rows=2**13, budget=2**28, threads=min(cores(), 8))
 # An accelerator wants few, large kernels. These sizes bound its memory; they are not timed.
@@ -119,9 +120,11 @@ def within_free_memory(tuning: Tuning, statistics: dict[str, int] | None) -> Tun
     return tuning
 
 
-def numpy_threads(weights: int) -> int:
-    """For a run on NumPy, whose compiled model has this many weights."""
-    if weights < FEW_WEIGHTS:  # more threads would only queue for the interpreter lock
+def numpy_threads(rows: int, weights: int) -> int:
+    """For a run on NumPy with a compiled model. Short steps only queue for the interpreter lock."""
+    if rows * (weights + FEW_WEIGHTS) < WORTH_THREADS:
+        return 1
+    if weights < FEW_WEIGHTS:
         return min(CPU.threads, 2)
     return min(2 * CPU.threads, 8)  # more than the cores, as some always wait for the model
 

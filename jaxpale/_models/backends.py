@@ -52,7 +52,7 @@ def choose_executor(
     alone = mesh is None and len(devices) == 1 and jax.sharding.get_abstract_mesh().empty
     if alone and tuning.is_cpu(device) and _may_skip_compiling(data, setting, outputs):
         count = sum(weight.size for weight in jax.tree.leaves(weights))
-        return Uncompiled(tuning.numpy_threads(count) if concurrent else 1)
+        return Uncompiled(tuning.numpy_threads(data.layout.rows, count) if concurrent else 1)
     return Compiled(device, mesh, concurrent and alone)
 
 

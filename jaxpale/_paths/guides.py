@@ -17,6 +17,7 @@ from jaxpale._engine.arrays import (
     accumulate,
     add_at,
     as_index,
+    count_at,
     counting,
     fraction_of,
     interval_of,
@@ -42,8 +43,8 @@ class Guides(NamedTuple):
 
 class Sample(NamedTuple):
     row: Int[Array, " sample"]
-    window: Int[Array, " sample"]
-    weight: Float[Array, " sample"]  # whole numbers
+    window: Int[Array, " sample"]  # one past the last for a placeholder
+    weight: Float[Array, " sample"] | None  # whole numbers
     effective: Float[Array, ""]  # members for each unit of weight
 
 
@@ -67,7 +68,7 @@ def place_guides(bins: Bins, shape: Shape, partners: Partners, weight: Array | N
     window = _windows(members, bins, shape)
     seed = take(listed, _seed_slots(members, listed, bins, shape, weight is not None))
     home, seed = take(window, xp.minimum(take(members.bin, seed), shape.bins - 1)), seed % rows
-    sample = _sample(members, listed, window, rows, weight is not None)
+    sample = _sample(members, listed, window, windows, rows, weight is not None)
     counted = xp.asarray(rows if weight is None else (weight > 0).sum()).astype(F32)
 
     variable = counting(len(partners.order), seed)
@@ -107,30 +108,35 @@ def _seed_slots(members: Members, listed: Array, bins: Bins, shape: Shape, weigh
     return xp.minimum(search(running, share * running[-1], "right"), last)
 
 
-def _sample(members: Members, listed: Array, window: Array, rows: int, weighted: bool) -> Sample:
+def _sample(
+    members: Members, listed: Array, window: Array, windows: int, rows: int, weighted: bool
+) -> Sample:
     """All members, or evenly spaced ones if there are many."""
     xp, total = namespace(listed), members.first[-2]
     index = counting(min(len(listed), SAMPLE), listed)
     slot = xp.where(total > SAMPLE, fraction_of(total, index, SAMPLE)[0], index)
     member = take(listed, slot)
+    own = take(xp.append(window, xp.asarray(windows, window.dtype)), take(members.bin, member))
+    if not weighted:
+        return Sample(member % rows, own, None, xp.ones((), F32))
     weight = take(members.counted_weight, member)
-    if weighted:  # whole numbers, whose sums are the same in any order
-        weight = xp.round(weight * ratio(xp.asarray(2**22, F32), weight.sum()))
-    own = take(window, xp.minimum(take(members.bin, member), members.bins - 1))
+    # Whole numbers, whose sums are the same in any order.
+    weight = xp.round(weight * ratio(xp.asarray(2**22, F32), weight.sum()))
     return Sample(member % rows, own, weight, ratio(weight.sum(), (weight * weight).sum()))
 
 
 def _counts(
-    sample: Sample, classes: Int[Array, "sample columns"], windows: int, size: int
+    sample: Sample, classes: Int[Array, "columns sample"], windows: int, size: int
 ) -> Array:
     """The sample's weight by column, window and class."""
-    xp, columns = namespace(classes), classes.shape[1]
-    cell = classes + (sample.window * size)[:, None]
-    cell += (counting(columns, classes) * (windows * size))[None]
-    weight = xp.broadcast_to(sample.weight[:, None], cell.shape)
-    return add_at(columns * windows * size, cell.ravel(), weight.ravel()).reshape(
-        columns, windows, size
-    )
+    xp, columns, cells = namespace(classes), len(classes), (windows + 1) * size
+    cell = classes + (sample.window * size).astype(classes.dtype)[None]
+    cell += (counting(columns, classes) * cells).astype(classes.dtype)[:, None]
+    if sample.weight is None:
+        counts = count_at(columns * cells, cell.ravel()).astype(F32)
+    else:
+        counts = add_at(columns * cells, cell.ravel(), xp.tile(sample.weight, columns))
+    return counts.reshape(columns, windows + 1, size)[:, :windows]
 
 
 def _moves(
@@ -157,11 +163,10 @@ def _keep_ranks(
     xp, windows, stride = namespace(seed), len(donors), rank_stride(len(partners.rank))
 
     def in_classes(row: Array) -> tuple[Array, Array]:
-        """Each rank of these rows in units of a class, and the class that it falls in."""
-        place = (take(partners.rank, row).astype(F32) + F32(0.5)) * (
-            F32(stride * CLASSES) / counted
-        )
-        return place, as_index(xp.minimum(place, CLASSES - 1))
+        """By column, each rank of these rows in units of a class, and the class that it is in."""
+        rank = take(partners.rank, row).T.copy()  # so that NumPy's loops are long
+        place = (rank.astype(F32) + F32(0.5)) * (F32(stride * CLASSES) / counted)
+        return place, xp.minimum(place, CLASSES - 1).astype(np.int32)
 
     counts = _counts(sample, in_classes(sample.row)[1], windows, CLASSES)
     moves = has_order & _moves(
@@ -179,7 +184,7 @@ def _keep_ranks(
             at = (index * windows + window) * (CLASSES + 1) + own
             return take(below.ravel(), at), take(below.ravel(), at + 1)
 
-        place, own = (take(part.T, column)[:, None] for part in (seed_place, seed_class))
+        place, own = (take(part, column)[:, None] for part in (seed_place, seed_class))
         depth = xp.minimum(place - own.astype(F32), 1)
         (low, high), total = around(home[None, None], own), below[:, :, CLASSES:]
         share = ratio(low + depth * (high - low), take_at(total[..., 0], index, home[None, None]))
@@ -204,9 +209,7 @@ def _keep_levels(
 
     def of_column(column: tuple[Array, Array, Array]) -> Array:
         variable, level, level_donor = column
-        counts = _counts(
-            sample, as_index(take(level, sample.row))[:, None], windows, partners.levels
-        )
+        counts = _counts(sample, as_index(take(level, sample.row))[None], windows, partners.levels)
         shares, own = ratio(counts[0], counts[0].sum(1, keepdims=True)), take(level, seed)
         u, v = (_uniform(guide + (2 * variable + draw) * 65_536) for draw in (0, 1))
 
