@@ -33,6 +33,7 @@ from jaxpale._data.request import DataOptions
 from jaxpale._engine import executors, memory, progress, tuning
 from jaxpale._paths import connected, registry
 from jaxpale._paths.rule import PathRule
+from jaxpale._paths.tree import shortlist
 
 # Each imports only from those before it.
 LAYERS = "_checks _engine _ale _data _models _paths _regions _results _run plot _api baselines"
@@ -73,6 +74,24 @@ def test_both_engines_agree_in_gradient_mode_and_on_a_wide_table():
 
     on_xla = jaxpale.importance(model, jaxpale.prepare(X, features=[0, 1]), **options)
     assert_same(jaxpale.importance(model, X, features=[0, 1], **options), on_xla)
+
+
+@pytest.mark.usefixtures("x64")
+def test_a_shortlist_goes_by_neither_the_engine_nor_the_other_features(monkeypatch):
+    """XLA pads a feature of few values to the size of the others, and NumPy does not."""
+    random = np.random.default_rng(0)
+    X, weights = random.normal(size=(600, 12)), random.normal(size=(12, 16)) / 3
+    X[:, 0], X[:, 1], X[:, 2] = X[:, 0].round(), X[:, 1].argsort() % 3, X[:, 2].argsort() % 7
+    monkeypatch.setattr(shortlist, "MOST", 3)
+
+    def model(X):
+        return jnp.tanh(X @ weights).sum(1)
+
+    def totals(X, **options):
+        return jaxpale.importance(model, X, paths="connected", **options).connected[:2]
+
+    padded = totals(jaxpale.prepare(X, features=[0, 1, 2], categorical=[1, 2]))
+    assert_allclose(totals(X, features=[0, 1], categorical=[1, 2]), padded, rtol=1e-10)
 
 
 @pytest.mark.parametrize("weighted", [False, True])

@@ -41,6 +41,16 @@ def test_sort_is_stable(run, dtype, size, with_nan, x64):
     )
 
 
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("groups", [7, 2**20], ids=["few", "too many for one key"])
+def test_groups_are_sorted_stably(run, dtype, groups, x64):
+    random = np.random.default_rng(0)
+    values = random.choice([-np.inf, -1e30, -0.1, -0.0, 0.0, 0.1, 3, np.inf], 3000).astype(dtype)
+    key = random.choice([0, 1, groups // 2, groups - 1], 3000).astype(np.int32)
+    first = np.r_[0, np.bincount(key).cumsum()].astype(np.int32)
+    assert_array_equal(run(sorting.sort_in_groups, values, key, first), np.lexsort((values, key)))
+
+
 def test_rows_are_sorted_stably(run):
     values = np.random.default_rng(0).integers(9, size=(7, 30)).astype(np.float32)
     assert_array_equal(run(sorting.sort_rows, values), np.argsort(values, axis=1, stable=True))

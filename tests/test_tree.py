@@ -15,11 +15,11 @@ pytestmark = pytest.mark.usefixtures("x64", "strict")
 GROWERS = ["numpy", "alone", "cpu", "accelerator"]
 
 
-def check(grower, sizes, paths, capacity, placeholders, weighted=False):
+def check(grower, sizes, paths, capacity, placeholders, weighted=False, offset=0):
     random = np.random.default_rng(0)
     bin = random.permutation(np.repeat(np.arange(len(sizes) + 1), [*sizes, placeholders]))
     X = random.normal(size=(len(bin), 4))
-    effect = np.sin(2 * X[:, 1]) + X[:, 2] * X[:, 3] + 0.1 * X[:, 0]
+    effect = np.sin(2 * X[:, 1]) + X[:, 2] * X[:, 3] + 0.1 * X[:, 0] + offset
     effect[bin == len(sizes)] = 0  # as a placeholder's residual is
     weight = random.lognormal(size=len(bin)) if weighted else np.ones(len(bin))
     rows = [np.flatnonzero(bin == k) for k in range(len(sizes))]
@@ -69,6 +69,12 @@ def test_a_long_table_where_the_keys_wrap_around(grower):
         capacity=40,
         placeholders=40_000,
     )
+
+
+def test_numpy_scores_lists_in_parts_whose_running_sums_wrap_around(monkeypatch):
+    """The effects are not centred here, so the sums of 40 bins pass the range of 64 bits."""
+    monkeypatch.setattr(uncompiled, "AT_ONCE", 2 * 40 * 30)
+    check("numpy", [30] * 40, paths=30, capacity=30, placeholders=5, offset=50)
 
 
 def test_the_largest_regions_that_neighbours_take():

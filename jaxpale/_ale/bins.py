@@ -48,7 +48,12 @@ class Shape(NamedTuple):
     bins: int
     paths: int
     visits: int  # edges at which a row is evaluated: 2, or 3 if it can be a member of two bins
-    windows: int = 1  # W, for guided paths
+    intended: int = 1  # K, whatever the ties and the padding
+
+    @property
+    def windows(self) -> int:
+        """W = ceil(K / 2), for guided paths."""
+        return -(-self.intended // 2)
 
 
 class Members(NamedTuple):

@@ -99,14 +99,14 @@ class Request(NamedTuple):
         )
 
     def _own_shape(self, labels: Labels, rule: EdgeRule) -> Shape:
-        """L = n / K for a numeric feature and 2n / levels for a categorical one; W = K / 2."""
+        """L = n / K for a numeric feature and 2n / levels for a categorical one."""
         rows = self.source.shape[0]
         count = self.default_rule.bins if isinstance(rule, GivenEdges) else rule.bins
         paths = rows // count if labels is None else 2 * rows // len(labels)
         paths = self.n_paths or min(max(paths, 1), DEFAULT_MOST_PATHS)
         bins = rule.bins if labels is None else max(len(labels) - 1, 1)
         # Two levels make one bin, as two numbers do.
-        return Shape(bins, paths, 2 if labels is None or bins == 1 else 3, -(-count // 2))
+        return Shape(bins, paths, 2 if labels is None or bins == 1 else 3, count)
 
 
 def _shared_shapes(own: list[Shape]) -> tuple[Shape, ...]:
@@ -114,7 +114,7 @@ def _shared_shapes(own: list[Shape]) -> tuple[Shape, ...]:
 
     def kind(shape: Shape) -> tuple[int, ...]:
         least = SHARED_LEVELS - 1 if shape.visits == 3 else 2 * shape.windows
-        return shape.visits, shape.windows, max(shape.bins, least)
+        return shape.visits, shape.intended, max(shape.bins, least)
 
     shared: dict[tuple[int, ...], Shape] = {}
     for shape in own:

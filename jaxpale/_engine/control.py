@@ -49,7 +49,8 @@ def for_each(function: Callable[[Any], T], items: PyTree, at_once: int = 1) -> T
     """The stacked results for each entry along the first axis of `items`."""
     leaves, structure = jax.tree.flatten(items)
     if namespace(*leaves) is np:
-        return stacked([function(structure.unflatten(own)) for own in zip(*leaves, strict=True)])
+        entries = zip(*leaves, strict=True)
+        return stacked([function(jax.tree.unflatten(structure, own)) for own in entries])
     if at_once == 1:
         return lax.map(function, items)
     return in_batches(jax.vmap(function), items, at_once)

@@ -46,9 +46,10 @@ class Program:
         return self._hash
 
     def __eq__(self, other: object) -> bool:
-        if equal := isinstance(other, Program) and self._key == other._key:
-            self._key = other._key  # type: ignore[attr-defined]  # so the next comparison is quick
-        return equal
+        if not isinstance(other, Program) or self._key != other._key:
+            return False
+        self._key = other._key  # every model call compares them again, and this makes it quick
+        return True
 
     @property
     def result_type(self) -> Any:

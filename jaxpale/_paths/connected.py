@@ -64,11 +64,7 @@ class Connected(PathRule):
         by_bin = effects.by_bin
 
         def grow() -> Array:
-            assert effects.table.partners is not None
-            others = shortlist.choose(
-                bins.variable, residual, members, by_bin, effects.table.partners
-            )
-            tree = _grower(effects)
+            others, tree = shortlist.choose(effects), _grower(effects)
             weighted, paths = effects.table.weight is not None, effects.shape.paths
             return tree.leaf_order(residual, members, by_bin, others, bins.n_paths, paths, weighted)
 

@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 from jax import lax
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Int
 
 from jaxpale._ale.bins import Members
+from jaxpale._ale.feature import LocalEffects
 from jaxpale._ale.partners import Partners, short_ranks
 from jaxpale._engine import control, sorting
 from jaxpale._engine.arrays import (
@@ -36,14 +37,10 @@ def is_wide(variables: int) -> bool:
     return variables - 1 > MOST
 
 
-def choose(
-    variable: Int[Array, ""],
-    residual: Float[Array, " members"],
-    members: Members,
-    by_bin: Int[Array, " members"],
-    partners: Partners,
-) -> Shortlist:
+def choose(effects: LocalEffects) -> Shortlist:
     """All other variables, or in a wide table the most promising of them."""
+    residual, members, partners = effects.residual, effects.members, effects.table.partners
+    assert partners is not None
     xp, order, rank = namespace(residual), partners.order, partners.rank
     if len(partners.unordered):
         ranked = _rank_levels(residual, members, partners)
@@ -52,9 +49,9 @@ def choose(
             ranks = control.for_each(short_ranks, ranked).T
             rank = put_into(rank, (slice(None), partners.unordered), ranks)
     others = counting(len(order) - 1, residual)
-    others = others + as_index(others >= variable)
+    others = others + as_index(others >= effects.bins.variable)
     if is_wide(len(order)):
-        explained = _explained_by_rank(rank, residual, members, by_bin)
+        explained = _explained_by_rank(rank, effects)
         score = take(xp.where(partners.allowed, explained, -1), others)
         best = np.argsort(-score, stable=True)[:MOST] if xp is np else lax.top_k(score, MOST)[1]
         others = xp.sort(take(others, best))
@@ -77,13 +74,14 @@ def _rank_levels(residual: Array, members: Members, partners: Partners) -> Array
     return control.for_each(reorder, (partners.unordered, partners.level))
 
 
-def _explained_by_rank(rank: Array, residual: Array, members: Members, by_bin: Array) -> Array:
+def _explained_by_rank(rank: Array, effects: LocalEffects) -> Array:
     """How much of the residuals, and of their size, a parabola in each column's rank explains.
 
-    Their size finds columns that act only together with another. The fits are made in equal runs
-    of the members, bin by bin, so that they are matrix products.
+    Their size finds columns that act only together with another. The fits are made in K equal
+    runs of the members, bin by bin, so that they are matrix products.
     """
-    xp, runs, rows = namespace(residual), members.bins, len(rank)
+    residual, members, by_bin = effects.residual, effects.members, effects.by_bin
+    xp, runs, rows = namespace(residual), effects.shape.intended, len(rank)
     padding = -len(by_bin) % runs
     member = xp.pad(by_bin, (0, padding)).reshape(runs, -1)
     weight = xp.pad(take(members.counted_weight, by_bin), (0, padding)).reshape(runs, 1, -1)

@@ -63,7 +63,7 @@ def leaf_order(
     if paths == 1 or len(candidates.order) == 0 or count == 0:
         return by_bin
     number_mask = (1 << (len(residual) - 1).bit_length()) - 1
-    lists = _lists(_entries(np.asarray(residual), number_mask), members, candidates)
+    lists = _lists(_entries(np.asarray(residual), members, number_mask), members, candidates)
     # As one complex number, width and area take one gather and one running sum.
     width_and_area = widths(members) * (1 + 1j * residual) if weighted else None
 
@@ -88,9 +88,12 @@ def leaf_order(
     return np.concatenate([leaves, by_bin[count:]])
 
 
-def _entries(residual: np.ndarray, number_mask: int) -> Int[np.ndarray, " members"]:
-    """Scaled so that no sum overflows. The numbers then disturb them less than float32 would."""
-    scaled = residual / (np.abs(residual).sum() or 1) * 2.0**61
+def _entries(residual: np.ndarray, members: Members, number_mask: int) -> np.ndarray:
+    """Scaled so that any sum within a bin fits. Running sums may wrap around, but not their gaps.
+
+    The numbers in the lowest bits then disturb a score less than float32 would.
+    """
+    scaled = residual / (np.bincount(members.bin, np.abs(residual)).max() or 1) * 2.0**61
     return scaled.astype(np.int64) & ~number_mask | np.arange(len(residual))
 
 
@@ -163,7 +166,7 @@ def _cut_by_count(depth: Depth, target: np.ndarray, lists: Lists, number_mask: i
         gaps -= level
         gaps -= (sums[:, -1] - running[-1])[:, None, None]  # the lists before this one
         scores.append(np.einsum("cnb,nb->cn", np.abs(gaps, out=gaps).astype(float), factor))
-    return Cut(_best(depth, np.concatenate(scores), noise=2 * number_mask + 2**10), left, left)
+    return Cut(_best(depth, np.concatenate(scores), noise=2.0 * number_mask + 2**10), left, left)
 
 
 def _cut_by_width(
