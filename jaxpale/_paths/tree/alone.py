@@ -11,6 +11,7 @@ from jaxtyping import Float, Int
 from jaxpale._ale.bins import Members
 from jaxpale._engine import progress, tuning
 from jaxpale._engine.arrays import Array
+from jaxpale._engine.memory import shareable
 from jaxpale._engine.placement import to_host
 from jaxpale._paths.tree import compiled
 from jaxpale._paths.tree.shortlist import Shortlist
@@ -49,7 +50,7 @@ def leaf_order(
     floats, added = jax.dtypes.canonicalize_dtype(float), np.arange(count, size, dtype=np.int32)
 
     def padded(values: Array, filler: int | np.ndarray, dtype: type | np.dtype) -> np.ndarray:
-        longer = np.empty((*values.shape[:-1], size), dtype)
+        longer = shareable((*values.shape[:-1], size), dtype)
         longer[..., :count], longer[..., count:] = values, filler
         return longer
 
