@@ -121,16 +121,12 @@ def visited_edges(bins: Bins, shape: Shape) -> Int[Array, "visits rows"]:
     return xp.stack([level - 1, level, level + 1])
 
 
-def row_bins(bins: Bins, shape: Shape) -> Int[Array, " rows"]:
-    """b_i: each row's own bin, or `shape.bins` for none."""
-    return namespace(bins.bin).where(bins.bin < 0, shape.bins, bins.bin)
-
-
 def member_bins(bins: Bins, shape: Shape) -> Int[Array, "steps rows"]:
     """The bin that lies between each two visits of a row, or `shape.bins` for none."""
+    xp = namespace(bins.bin)
     if shape.visits == 2:
-        return row_bins(bins, shape)[None]
-    xp, lower = namespace(bins.bin), visited_edges(bins, shape)[:-1]
+        return xp.where(bins.bin < 0, shape.bins, bins.bin)[None]
+    lower = visited_edges(bins, shape)[:-1]
     inside = (bins.bin >= 0)[None] & (lower >= 0) & (lower < xp.maximum(bins.n_bins, 1))
     return xp.where(inside, lower, shape.bins)
 
@@ -140,7 +136,7 @@ def members_of(
 ) -> Members:
     bin = member_bins(bins, shape).ravel()
     xp, first = namespace(bin), sorting.first_slots(bin, shape.bins + 1)
-    size = (first[1:-1] - first[:-2]).astype(dtype)
+    size = xp.diff(first)[:-1].astype(dtype)
     equal = Members(bin, xp.ones(len(bin), dtype), first, size)
     return equal if weight is None else equal.reweighted(weight.astype(dtype))
 

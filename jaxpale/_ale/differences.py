@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxpale._ale.bins import Bins, Shape
-from jaxpale._engine.arrays import Array, clipped, namespace, take, take_at
+from jaxpale._engine.arrays import Array, namespace, take, take_at
 
 
 def passes_of(shapes: tuple[Shape, ...]) -> int:
@@ -28,13 +28,13 @@ def moves_to_edges(
     # By job, pass, moved variable and row.
     corners = np.array(list(np.ndindex(*(shape.visits for shape in shapes))), np.int32)
     feature = jobs[:, None, :, None]
-    edge = clipped(lowest[:, None] + corners[None, :, :, None], 0, take(bins.n_bins, feature))
+    edge = xp.clip(lowest[:, None] + corners[None, :, :, None], 0, take(bins.n_bins, feature))
     donors = take_at(bins.donor, feature, edge)
     if xp is np:  # a row that is at the edge already says so, which can save its prediction
         bin, position = take(bins.bin, jobs), take(bins.position, jobs)
         at_top = position == 1
         stays = (edge == (bin + at_top)[:, None]) & (at_top | (position == 0))[:, None]
-        donors += stays * (np.arange(donors.shape[-1], dtype=donors.dtype) - donors)
+        donors = np.where(stays, np.arange(donors.shape[-1], dtype=donors.dtype), donors)
     variables = xp.repeat(take(bins.variable, jobs), len(corners), axis=0)
     return variables, donors.reshape(-1, *donors.shape[2:])
 

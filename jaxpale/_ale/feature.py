@@ -91,9 +91,9 @@ def summarise(
     xp = namespace(effects)
     population = Population.of(bins, shape, table.weight, plan.within_bin, effects.dtype)
     members = population.members
-    effects, counts = effects.reshape(len(members.bin), -1).T, (members.bin < shape.bins)[None]
-    finite = (xp.isfinite(effects) | ~counts).all(1) & bins.usable
-    effects = xp.where(counts & (finite & (bins.n_bins > 0))[:, None], effects, 0)
+    effects, is_member = effects.reshape(len(members.bin), -1).T, (members.bin < shape.bins)[None]
+    finite = (xp.isfinite(effects) | ~is_member).all(1) & bins.usable
+    effects = xp.where(is_member & (finite & (bins.n_bins > 0))[:, None], effects, 0)
 
     def is_needed(part: str) -> bool:
         """Whether a part's replicates serve a standard error of groups, or over all outputs."""

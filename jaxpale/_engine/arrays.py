@@ -160,12 +160,6 @@ def even(length: int) -> int:
     return length + length % 2
 
 
-def clipped(values: Array, least: Scalar, most: Scalar) -> Array:
-    """`clip`, without the checks that make NumPy's slow."""
-    xp = namespace(values, least, most)
-    return xp.minimum(xp.maximum(values, least), most)
-
-
 def ratio(top: Scalar, bottom: Scalar) -> Array:
     """`top / bottom`, and 0 with a finite gradient where `bottom` is 0."""
     xp, empty = namespace(top, bottom), bottom == 0
@@ -183,7 +177,7 @@ def unit_of(values: Array, axis: int | tuple[int, ...] | None = None) -> Array:
     xp = namespace(values)
     size = xp.abs(values if xp is np else jax.lax.stop_gradient(values)).max(axis)
     limit = int(jnp.finfo(values.dtype).maxexp) - 3
-    exponent = clipped(xp.frexp(xp.where(xp.isfinite(size), size, 1))[1], -limit, limit)
+    exponent = xp.clip(xp.frexp(xp.where(xp.isfinite(size), size, 1))[1], -limit, limit)
     return xp.asarray(xp.ldexp(xp.ones_like(size), exponent))
 
 

@@ -61,7 +61,7 @@ class Connected(PathRule):
         sum over bins of |mean local effect left of the cut - mean on the right|.
         """
         members, bins, residual = effects.members, effects.bins, effects.residual
-        by_bin = effects.by_bin
+        by_bin = effects.by_bin  # it is cached, so it must not be first traced inside a branch
 
         def grow() -> Array:
             others, tree = shortlist.choose(effects), _grower(effects)
