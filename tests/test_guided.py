@@ -92,7 +92,7 @@ def test_alone_it_grows_no_tree_and_costs_its_guides(monkeypatch, engine):
     assert (result.rule, result.quantile, result.connected) == ("guided", None, None)
     assert_same(result.total, expected.total)
     # G (M + W) rows a feature, which NumPy's engine fills up to whole chunks.
-    assert model.rows - plain_model.rows == 3 * (768 if engine == "numpy" else 20 * (20 + 10))
+    assert model.rows - plain_model.rows == 3 * (960 if engine == "numpy" else 20 * (20 + 10))
 
 
 def places():

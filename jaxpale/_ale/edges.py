@@ -13,6 +13,7 @@ from jaxpale._engine.arrays import (
     as_index,
     counting,
     namespace,
+    put_into,
     search,
     take,
     where_true,
@@ -48,7 +49,7 @@ class QuantileEdges:
         last = xp.maximum(column.count - 1, 0)
         if column.weight is None:
             whole, rest = column.count // self.bins, column.count % self.bins
-            return xp.clip(whole * k + (rest * k + self.bins - 1) // self.bins - 1, 0, last)
+            return xp.maximum(whole * k + (rest * k + self.bins - 1) // self.bins - 1, 0)
         running, share = xp.cumsum(column.weight), k.astype(column.weight.dtype)
         total = running[-1]
         # In two parts, so that nothing rounds while sums of whole weights are exact.
@@ -77,10 +78,12 @@ class AdaptiveEdges:
         values, xp = column.values, namespace(column.values)
         floats = np.dtype(float) if xp is np else jnp.result_type(float)
         row, last = counting(len(values), values), xp.maximum(column.count - 1, 0)
-        ends_a_value = (row < last) & (values != xp.roll(values, -1)) | (row == last)
-        end, distinct = where_true(ends_a_value, last), as_index(xp.asarray(ends_a_value.sum()))
+        changes = xp.concatenate([values[1:] != values[:-1], xp.ones(1, bool)])
+        ends_a_value = put_into(changes & (row < last), last, True)
+        end = where_true(ends_a_value, last)
+        distinct = as_index(xp.asarray(xp.count_nonzero(ends_a_value)))
         below = end + 1 if column.weight is None else take(xp.cumsum(column.weight), end)
-        mass = xp.diff(below, prepend=xp.zeros(1, below.dtype)).astype(floats)
+        mass = xp.concatenate([below[:1], below[1:] - below[:-1]]).astype(floats)
         running = xp.cumsum(xp.minimum(mass, below[-1].astype(floats) / self.bins))
         # A share that is reached exactly counts as reached, whichever way it was rounded.
         slack = max(2 * float(jnp.finfo(floats).eps), 4 * column.eps, 1e-13)

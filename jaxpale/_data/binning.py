@@ -23,26 +23,27 @@ class Binned(NamedTuple):
 
 def sorted_rows(column: Column, shuffle: np.ndarray, weight: np.ndarray | None) -> np.ndarray:
     """Rows by rising value, ties as in `shuffle`; then missing values; then weights of 0."""
-    values = column.sortable[shuffle]
-    if column.labels is not None:
-        order = shuffle[values.astype(np.min_scalar_type(len(column.labels))).argsort(stable=True)]
-    else:
-        order = shuffle[stable_order(values)]
-    for last in column.missing, weight is not None and weight == 0:
-        if np.any(last):
-            order = order[np.asarray(last)[order].argsort(stable=True)]
+    order = shuffle.take(stable_order(column.sortable.take(shuffle)))
+    for last in [column.missing] if weight is None else [column.missing, weight == 0]:
+        if last.any():
+            order = order[last[order].argsort(stable=True)]
     return order
+
+
+def count_of(rows: np.ndarray, weight: np.ndarray | None) -> int:
+    """How many rows of a mask have any weight."""
+    return int(np.count_nonzero(rows if weight is None else rows & (weight > 0)))
 
 
 def bin_numbers(
     column: Column, order: np.ndarray, rule: EdgeRule, weight: np.ndarray | None, eps: float
 ) -> Binned:
     bin, position = np.full(len(order), -1, np.int16), np.zeros(len(order))
-    order = order[: np.count_nonzero(~column.missing & (weight is None or weight > 0))]
+    order = order[: count_of(~column.missing, weight)]
     if len(order) == 0:
         return Binned(np.zeros(1, np.int32), np.zeros(1), bin, position)
 
-    values = column.sortable[order]
+    values = column.sortable.take(order)
     in_order = SortedColumn(values, None if weight is None else weight[order], len(order), eps)
     ranks = np.asarray(rule.ranks(in_order))
     ranks = ranks[np.unique(values[ranks], return_index=True)[1]]
@@ -51,13 +52,16 @@ def bin_numbers(
         bin[order] = 0
         return Binned(order[ranks], offset, bin, position)
 
-    sizes = np.diff(np.searchsorted(values, edges[1:], side="right"), prepend=0)
-    bin[order] = np.repeat(np.arange(len(sizes), dtype=np.int16), sizes)
-    inside = _above(values, np.repeat(edges[:-1], sizes))
-    position[order] = inside / np.repeat(_above(edges[1:], edges[:-1]), sizes)
-    inside += np.repeat(offset[:-1], sizes)
-    mean = np.average(inside, weights=None if weight is None else weight[order])
-    mean_edge = int(np.searchsorted(offset, mean * (1 - 1e-12)))
+    ends = values.searchsorted(edges[1:], side="right")
+    sizes = np.concatenate([ends[:1], ends[1:] - ends[:-1]])
+    bin[order] = np.arange(len(sizes), dtype=np.int16).repeat(sizes)
+    inside = _above(values, edges[:-1].repeat(sizes))
+    position[order] = inside / _above(edges[1:], edges[:-1]).repeat(sizes)
+    if in_order.weight is None:
+        mean = (inside.sum() + offset[:-1] @ sizes) / len(order)
+    else:
+        mean = np.average(inside + offset[:-1].repeat(sizes), weights=in_order.weight)
+    mean_edge = int(offset.searchsorted(mean * (1 - 1e-12)))
     smooth = bool(is_smooth(in_order, rule.bins))
     return Binned(order[ranks], offset, bin, position, mean_edge, smooth)
 

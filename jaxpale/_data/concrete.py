@@ -11,7 +11,7 @@ from jaxpale import _checks
 from jaxpale._ale.bins import Bins
 from jaxpale._ale.partners import Partners, short_ranks
 from jaxpale._data import refusals
-from jaxpale._data.binning import bin_levels, bin_numbers, sorted_rows, store
+from jaxpale._data.binning import bin_levels, bin_numbers, count_of, sorted_rows, store
 from jaxpale._data.columns import Column
 from jaxpale._data.display import shown_column
 from jaxpale._data.levels import level_order
@@ -140,7 +140,7 @@ def _sort_and_bin(
         bins.variable[feature] = variable
         bins.categorical[feature] = column.categorical
         bins.n_paths[feature] = layout.paths[feature]
-        bins.missing[feature] = np.count_nonzero(column.absent & (weight is None or weight > 0))
+        bins.missing[feature] = count_of(column.absent, weight)
 
     _for_each(one, range(len(columns)) if with_partners else layout.explained, rows)
     return bins, _partners(columns, order, rank) if with_partners else None

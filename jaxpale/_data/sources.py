@@ -131,6 +131,8 @@ def open_source(X: Any, fetch: bool = True) -> Source:
 
 def as_source(X: Any, fetch: bool = True) -> Source:
     """A table of any size."""
+    if isinstance(X, np.ndarray | jax.Array):
+        return _array_source(X, fetch)
     if isinstance(nw.from_native(X, pass_through=True) if not is_frame(X) else X, nw.LazyFrame):
         raise TypeError("X is a lazy frame. Collect it first, as with X.collect().")
     return FrameSource(X) if is_frame(X) else _array_source(X, fetch)

@@ -168,8 +168,10 @@ def ratio(top: Scalar, bottom: Scalar) -> Array:
 
 def root(variance: Scalar) -> Array:
     """The square root, with gradient 0 at 0."""
-    xp, zero = namespace(variance), variance == 0
-    return xp.where(zero, 0, xp.sqrt(xp.where(zero, 1, variance)))
+    if namespace(variance) is np:
+        return np.sqrt(variance)
+    zero = variance == 0
+    return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, variance)))
 
 
 def unit_of(values: Array, axis: int | tuple[int, ...] | None = None) -> Array:
@@ -177,7 +179,8 @@ def unit_of(values: Array, axis: int | tuple[int, ...] | None = None) -> Array:
     xp = namespace(values)
     size = xp.abs(values if xp is np else jax.lax.stop_gradient(values)).max(axis)
     limit = int(jnp.finfo(values.dtype).maxexp) - 3
-    exponent = xp.clip(xp.frexp(xp.where(xp.isfinite(size), size, 1))[1], -limit, limit)
+    exponent = xp.frexp(xp.where(xp.isfinite(size), size, 1))[1]
+    exponent = xp.minimum(xp.maximum(exponent, -limit), limit)
     return xp.asarray(xp.ldexp(xp.ones_like(size), exponent))
 
 
@@ -193,8 +196,12 @@ def accumulate(steps: Array, axis: int = 0) -> Array:
         if tuning.current().sequential:
             return running_sums(jnp.asarray(steps).swapaxes(0, axis)).swapaxes(0, axis)
         return jnp.cumulative_sum(steps, axis=axis, dtype=steps.dtype, include_initial=True)
-    sums = np.zeros([size + (own == axis) for own, size in enumerate(steps.shape)], steps.dtype)
-    np.asarray(steps).cumsum(axis, out=sums[(*[slice(None)] * axis, slice(1, None))])
+    shape = list(steps.shape)
+    shape[axis] += 1
+    sums = np.empty(shape, steps.dtype)
+    along = sums.swapaxes(0, axis)
+    along[0] = 0
+    np.add.accumulate(steps.swapaxes(0, axis), 0, steps.dtype, out=along[1:])
     return sums
 
 

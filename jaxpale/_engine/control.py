@@ -29,9 +29,10 @@ def entry(tree: T, index: Any) -> T:
 
 
 def stacked(trees: Sequence[T]) -> T:
+    xp = engine_of(trees)
     if len(trees) == 1:
-        return jax.tree.map(lambda leaf: namespace(leaf).asarray(leaf)[None], trees[0])
-    return jax.tree.map(lambda *leaves: namespace(*leaves).stack(leaves), *trees)
+        return jax.tree.map(lambda leaf: xp.asarray(leaf)[None], trees[0])
+    return jax.tree.map(lambda *leaves: xp.asarray(leaves), *trees)
 
 
 def joined(trees: Sequence[T]) -> T:

@@ -7,7 +7,7 @@ stays bounded. Each part of a block's work is a `Stage`.
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Generator, Sequence
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax
@@ -18,6 +18,7 @@ from jaxtyping import PyTree
 
 from jaxpale._engine import control, memory, progress, tuning
 from jaxpale._engine.arrays import Array
+from jaxpale._engine.later import now, when_ready
 from jaxpale._engine.placement import AnyMesh, Team, device_count, on_mesh, replicate, to_host
 from jaxpale._engine.threads import in_threads
 from jaxpale._engine.tuning import Cost, Tuning
@@ -85,10 +86,13 @@ class _Eager:
     """A Python loop over blocks, which can show progress and be interrupted."""
 
     def fetch(self, tree: T) -> T:
-        return jax.tree.map(to_host, tree)
+        return jax.tree.map(to_host, now(tree))
 
     def inspect(self, look: Callable[[Any], None], tree: PyTree) -> None:
         look(self.fetch(tree))
+
+    def _each(self, steps: list[Callable[[], T]], threads: int) -> Generator[T, None, None]:
+        return in_threads(lambda step: self.fetch(step()), steps, threads)
 
     def _loop(
         self, tasks: Sequence[Task], blocks_of: Callable[[Task], list[np.ndarray]], threads: int
@@ -97,7 +101,7 @@ class _Eager:
         steps = [task.step_for(len(own[0])) for task, own in zip(tasks, blocks, strict=True)]
         work = [(index, block) for index, own in enumerate(blocks) for block in own]
         parts: list[list[PyTree]] = [[] for _ in tasks]
-        summaries = in_threads(lambda item: self.fetch(steps[item[0]](item[1])), work, threads)
+        summaries = self._each([functools.partial(steps[i], block) for i, block in work], threads)
         with contextlib.closing(summaries):
             for (index, block), summary in zip(work, summaries, strict=True):
                 tasks[index].check(block, summary)
@@ -110,7 +114,7 @@ class _Eager:
 class Uncompiled(_Eager):
     """NumPy in float64, for a small table, where compiling would take longer than computing."""
 
-    threads: int
+    threads: int = 1
     team: Team = dataclasses.field(default_factory=Team)
     pads_shapes = False
 
@@ -119,18 +123,34 @@ class Uncompiled(_Eager):
 
     def call(self, stage: Stage, *arrays: PyTree) -> Any:
         with np.errstate(all="ignore"):  # as in XLA; values that are not finite are reported later
-            return stage(*arrays)
+            return when_ready(stage, *arrays)
 
     def run(self, tasks: Sequence[Task]) -> list[PyTree]:
         def blocks(task: Task) -> list[np.ndarray]:
             size = max(tuning.BLOCK_CELLS // (4 * task.cost.cells), 1)
             return [task.jobs[start : start + size] for start in range(0, len(task.jobs), size)]
 
-        return self._loop(tasks, blocks, self.threads)
+        return self._loop(tasks, blocks, self._threads_for(tasks))
+
+    def _threads_for(self, tasks: Sequence[Task]) -> int:
+        return self.threads
 
     def fitted(self, work: Callable[[], T]) -> T:
         memory.reuse_freed()
         return work()
+
+
+class AskingFirst(Uncompiled):
+    """The same for a compiled model that is quicker than the work on its predictions.
+
+    It gets the rows of all blocks before any is summarised, and so runs while Python does.
+    """
+
+    def _each(self, steps: list[Callable[[], T]], threads: int) -> Generator[T, None, None]:
+        return in_threads(self.fetch, [step() for step in steps], threads)
+
+    def _threads_for(self, tasks: Sequence[Task]) -> int:
+        return max(tuning.threads_to_summarise(task.cost) for task in tasks)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))

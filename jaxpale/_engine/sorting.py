@@ -101,6 +101,8 @@ def sort_rows(values: Real[Array, "rows length"]) -> Int[Array, "rows length"]:
 
 def stable_order(values: np.ndarray) -> np.ndarray:
     """NumPy's stable `argsort`, several times faster: value and place sort as one integer."""
+    if (codes := _as_codes(values)) is not None:
+        return codes.argsort(stable=True)  # a counting sort
     if (bits := _as_float32_bits(values)) is not None:
         return _order_of(bits.astype(np.int64), 32)
     place = np.argsort(values)
@@ -109,6 +111,14 @@ def stable_order(values: np.ndarray) -> np.ndarray:
     if rises.all():
         return place
     return _order_of(np.cumulative_sum(rises, dtype=np.int64, include_initial=True), 32, place)
+
+
+def _as_codes(values: np.ndarray) -> np.ndarray | None:
+    """The values in one or two bytes each, if they are all small whole numbers."""
+    with np.errstate(all="ignore"):
+        if not all((part.astype(np.uint16) == part).all() for part in (values[:8], values)):
+            return None
+    return values.astype(np.min_scalar_type(int(values.max(initial=0))))
 
 
 def _as_float32_bits(values: np.ndarray) -> np.ndarray | None:

@@ -63,7 +63,8 @@ def cores() -> int:
 
 BLOCK_CELLS = 2**17
 FEW_WEIGHTS = 2**11  # a row takes about as long to summarise as to go through this many
-WORTH_THREADS = 2**24
+MUCH_WORK = 2**24  # rows times weights
+LONG_ARRAYS = 6 * 2**20  # bytes of scratch memory for one job
 # A CPU wants batches that stay in its cache, and a core for each feature.
 CPU = Tuning(True, batch_cells=2**17, most_rows=2**13, budget=2**28, threads=min(cores(), 8))
 # An accelerator wants few, large kernels. These sizes bound its memory; they are not timed.
@@ -120,13 +121,19 @@ def within_free_memory(tuning: Tuning, statistics: dict[str, int] | None) -> Tun
     return tuning
 
 
-def numpy_threads(rows: int, weights: int) -> int:
-    """For a run on NumPy with a compiled model. Short steps only queue for the interpreter lock."""
-    if rows * (weights + FEW_WEIGHTS) < WORTH_THREADS:
-        return 1
-    if weights < FEW_WEIGHTS:
-        return min(CPU.threads, 2)
-    return min(2 * CPU.threads, 8)  # more than the cores, as some always wait for the model
+def is_quick(rows: int, weights: int) -> bool:
+    """Whether a compiled model predicts a feature's rows sooner than NumPy summarises them."""
+    return weights < FEW_WEIGHTS or rows * (weights + FEW_WEIGHTS) < MUCH_WORK
+
+
+def threads_to_predict() -> int:
+    """For a slower model on NumPy: more than the cores, as some always wait for it."""
+    return min(2 * CPU.threads, 8)
+
+
+def threads_to_summarise(cost: Cost) -> int:
+    """On NumPy, threads whose arrays are short only queue for the interpreter lock."""
+    return min(CPU.threads, 2) if cost.scratch >= LONG_ARRAYS else 1
 
 
 def host_batch_size(columns: int) -> int:

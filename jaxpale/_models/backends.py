@@ -12,7 +12,7 @@ from jaxpale._data.matrix import as_numbers, merged_columns
 from jaxpale._data.prepared import Prepared, table_of, with_arrays
 from jaxpale._data.sources import ArraySource, Source
 from jaxpale._engine import control, placement, tuning
-from jaxpale._engine.executors import Compiled, Executor, Traced, Uncompiled
+from jaxpale._engine.executors import AskingFirst, Compiled, Executor, Traced, Uncompiled
 from jaxpale._engine.placement import AnyMesh
 from jaxpale._models import advice, probe
 from jaxpale._models.adapted import Adapted, Function
@@ -26,7 +26,7 @@ from jaxpale._models.readout import Readout
 from jaxpale._models.traced import TracedPredictor
 
 SMALL_WORK = 2**20  # local effects, up to which NumPy is done before XLA would have compiled
-CHUNK = 256  # rows, for a model that is compiled alone
+CHUNK = 480  # rows, for a model that is compiled alone: XLA keeps so few on one core
 
 
 class Setting(NamedTuple):
@@ -51,8 +51,11 @@ def choose_executor(
     device = mesh.devices.flat[0] if isinstance(mesh, jax.sharding.Mesh) else min(devices, key=str)
     alone = mesh is None and len(devices) == 1 and jax.sharding.get_abstract_mesh().empty
     if alone and tuning.is_cpu(device) and _may_skip_compiling(data, setting, outputs):
-        count = sum(weight.size for weight in jax.tree.leaves(weights))
-        return Uncompiled(tuning.numpy_threads(data.layout.rows, count) if concurrent else 1)
+        if not concurrent:
+            return Uncompiled()
+        if tuning.is_quick(data.layout.rows, sum(own.size for own in jax.tree.leaves(weights))):
+            return AskingFirst()
+        return Uncompiled(tuning.threads_to_predict())
     return Compiled(device, mesh, concurrent and alone)
 
 

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import itertools
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, Protocol
 
 import jax
@@ -17,17 +17,20 @@ from jaxpale._data.sources import Source
 from jaxpale._engine import progress
 from jaxpale._engine.arrays import Array
 from jaxpale._engine.executors import Stage
+from jaxpale._engine.later import Later, now, when_ready
 from jaxpale._engine.placement import to_host
 from jaxpale._models.adapted import Function
-from jaxpale._models.predictor import Mixtures, ModelFailure, whole_table
+from jaxpale._models.predictor import Mixtures, ModelFailure, Predictions, whole_table
 from jaxpale._models.readout import Readout
 
 MOSTLY = 0.8
 
+Rows = np.ndarray | Later[np.ndarray]  # predictions, by row and output
+
 
 class Callee(Protocol):
-    def __call__(self, table: Any, rows: int, /) -> np.ndarray:
-        """Checked predictions of shape (rows, outputs), on the scale of the link."""
+    def start(self, table: Any, rows: int, /) -> Rows:
+        """Checked predictions, on the scale of the link."""
 
     def for_slopes(self) -> "Callee": ...
 
@@ -41,6 +44,8 @@ class HostFunction:
 
     def __call__(self, table: Any, rows: int) -> np.ndarray:
         return self.read(self.function(table), rows)
+
+    start = __call__
 
     def read(self, returned: Any, rows: int) -> np.ndarray:
         matrix = self.readout.matrix(returned, rows)
@@ -88,7 +93,7 @@ class HostPredictor:
 
     def slopes(self) -> Float[Array, "columns rows outputs"]:
         rows = np.arange(self.source.shape[0])
-        slopes = self.callee.for_slopes()(self.source.rebuild(rows, {}), len(rows))
+        slopes = now(self.callee.for_slopes().start(self.source.rebuild(rows, {}), len(rows)))
         return slopes.reshape(len(rows), -1, self.outputs).swapaxes(0, 1).copy()
 
     def without_link(self) -> "HostPredictor":
@@ -99,54 +104,46 @@ class HostPredictor:
 
     def moved(
         self, variables: Int[Array, "passes moved"], donors: Int[Array, "passes moved rows"]
-    ) -> Float[Array, "passes rows outputs"]:
+    ) -> Predictions:
         passes, _, size = donors.shape
         # Rows at their own values recur in every feature of a few values, and are predicted once.
         changed = (donors != np.arange(size)).any(1)
         if changed.size - np.count_nonzero(changed) < MOSTLY * size:
-            return self._moved(variables, donors, [slice(None)] * passes).reshape(passes, size, -1)
-        predicted, rows = (
-            np.tile(self._as_they_stand(), (passes, 1, 1)),
-            list(map(np.flatnonzero, changed)),
-        )
-        if changed.any():
-            predicted.reshape(passes * size, -1)[np.flatnonzero(changed)] = self._moved(
-                variables, donors, rows
-            )
-        return predicted
+            predicted = self._moved(variables, donors, np.arange(changed.size))
+            return when_ready(lambda own: own.reshape(passes, size, -1), predicted)
+        unmoved, chosen = self._as_they_stand(), np.flatnonzero(changed)
+        new = self._moved(variables, donors, chosen) if len(chosen) else unmoved[:0]
+        return when_ready(_laid_over, np.tile(unmoved, (passes, 1, 1)), chosen, new)
 
     def _as_they_stand(self) -> np.ndarray:
         with self._lock:
             if not self._unmoved:
-                self._unmoved.append(self._moved(*whole_table(self.source.shape[0]), [slice(None)]))
+                rows = self.source.shape[0]
+                self._unmoved.append(now(self._moved(*whole_table(rows), np.arange(rows))))
             return self._unmoved[0]
 
-    def _moved(
-        self, variables: Array, donors: Array, chosen: Sequence[Array | slice]
-    ) -> np.ndarray:
-        """Predictions for the chosen rows of each pass, one pass after another."""
-        by_pass = [np.arange(donors.shape[2])[own] for own in chosen]
-        rows, ends = np.concatenate(by_pass), np.cumsum([len(own) for own in by_pass]).tolist()
+    def _moved(self, variables: Array, donors: Array, chosen: np.ndarray) -> Rows:
+        """Predictions for the chosen rows, which are numbered through all passes."""
+        passes, _, size = donors.shape
         predicted = []
-        for batch in self._batches(len(rows)):
-            moved: dict[int, np.ndarray] = {}
-            for index, (start, end) in enumerate(itertools.pairwise([0, *ends])):
-                if (start := max(start, batch.start)) >= (end := min(end, batch.stop)):
-                    continue
+        for batch in self._batches(len(chosen)):
+            rows, moved = chosen[batch].copy(), {}
+            bounds = np.searchsorted(rows, np.arange(passes + 1) * size).tolist()
+            by_pass = [(i, slice(*own)) for i, own in enumerate(itertools.pairwise(bounds))]
+            by_pass = [(index, part) for index, part in by_pass if part.start < part.stop]
+            for index, part in by_pass:
+                rows[part] -= index * size
+            for index, part in by_pass:
                 for variable, donor in zip(variables[index].tolist(), donors[index], strict=True):
                     if variable not in moved:
-                        moved[variable] = rows[batch].copy()
-                    moved[variable][start - batch.start : end - batch.start] = donor.take(
-                        rows[start:end]
-                    )
-            predicted.append(self._predict(rows[batch], moved))
-        return predicted[0] if len(predicted) == 1 else np.concatenate(predicted)
+                        moved[variable] = rows.copy()
+                    moved[variable][part] = donor.take(rows[part])
+            predicted.append(self._predict(rows, moved))
+        return predicted[0] if len(predicted) == 1 else when_ready(np.concatenate, tuple(predicted))
 
-    def mixed(self, mixtures: Mixtures) -> Float[Array, "passes rows outputs"]:
-        predicted = np.zeros((*mixtures.base.shape, self.outputs))
-        for index, (donors, base, variable, donor, needed) in enumerate(
-            zip(*mixtures, strict=True)
-        ):
+    def mixed(self, mixtures: Mixtures) -> Predictions:
+        (passes, size), predicted = mixtures.base.shape, []
+        for donors, base, variable, donor, needed in zip(*mixtures, strict=True):
             own, chosen = donors[:, variable], np.flatnonzero(needed)
             others = np.flatnonzero((donors != own[:, None]).any(0)).tolist()
             for batch in self._batches(len(chosen)):
@@ -154,16 +151,20 @@ class HostPredictor:
                 moved = {other: donors[:, other][base[rows]] for other in others}
                 moved[int(variable)] = donor[rows]
                 try:
-                    predicted[index, rows] = self._predict(own[base[rows]], moved)
+                    predicted.append(self._predict(own[base[rows]], moved))
                 except Exception as error:
                     raise ModelFailure from error
-        return predicted
+        zeros = np.zeros((passes, size, self.outputs))
+        if not predicted:
+            return zeros
+        new = when_ready(np.concatenate, tuple(predicted))
+        return when_ready(_laid_over, zeros, np.flatnonzero(mixtures.needed), new)
 
     def _batches(self, rows: int) -> list[slice]:
         calls = -(-rows // self.batch_size)
         return [slice(call * rows // calls, (call + 1) * rows // calls) for call in range(calls)]
 
-    def _predict(self, rows: np.ndarray, moved: dict[int, np.ndarray]) -> np.ndarray:
+    def _predict(self, rows: np.ndarray, moved: dict[int, np.ndarray]) -> Rows:
         """For `rows`, with each `moved` variable from rows of its own."""
         columns = {
             column: moved[owner] for column, owner in enumerate(self.owners) if owner in moved
@@ -171,6 +172,15 @@ class HostPredictor:
         if self.stand_in is not None:
             rows = self.stand_in[rows]
             columns = {column: self.stand_in[donors] for column, donors in columns.items()}
-        predicted = self.callee(self.source.rebuild(rows, columns), len(rows))
+        predicted = self.callee.start(self.source.rebuild(rows, columns), len(rows))
         progress.advance(len(rows))
         return predicted
+
+
+def _laid_over(
+    predicted: Float[np.ndarray, "passes rows outputs"], chosen: np.ndarray, new: np.ndarray
+) -> Float[np.ndarray, "passes rows outputs"]:
+    """Write the predictions of the chosen rows into those of all, an output at a time."""
+    for output, own in zip(predicted.reshape(-1, new.shape[1]).T, new.T, strict=True):
+        output[chosen] = own
+    return predicted

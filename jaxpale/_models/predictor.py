@@ -1,7 +1,7 @@
 """How rows become predictions: the protocols, and all that a run of a model on a table needs."""
 
 from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+from typing import Any, NamedTuple, Protocol, TypeAlias, runtime_checkable
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -9,6 +9,9 @@ from jaxtyping import Bool, Float, Int
 from jaxpale._data.prepared import Prepared
 from jaxpale._engine.arrays import Array
 from jaxpale._engine.executors import Executor, Stage
+from jaxpale._engine.later import Later, now
+
+Predictions: TypeAlias = Float[Array, "passes rows outputs"] | Later[Array]
 
 
 class ModelFailure(Exception):
@@ -35,10 +38,10 @@ class Model(Protocol):
 
     def moved(
         self, variables: Int[Array, "passes moved"], donors: Int[Array, "passes moved rows"]
-    ) -> Float[Array, "passes rows outputs"]:
+    ) -> Predictions:
         """Predictions for the table, with each pass's variables taken from donor rows."""
 
-    def mixed(self, mixtures: Mixtures) -> Float[Array, "passes rows outputs"]: ...
+    def mixed(self, mixtures: Mixtures) -> Predictions: ...
 
 
 class Predictor(Protocol):
@@ -85,4 +88,4 @@ def whole_table(rows: int) -> tuple[np.ndarray, np.ndarray]:
 
 def predict_moved(model: Model, table: object, variables: Array, donors: Array) -> Array:
     """`Model.moved` as a stage."""
-    return model.moved(variables, donors)
+    return now(model.moved(variables, donors))

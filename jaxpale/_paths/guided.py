@@ -4,6 +4,7 @@ Guides only give an order. Every number in the total is still a local effect of 
 lies between the main effect and the quantile total whatever they do.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -28,6 +29,7 @@ from jaxpale._engine.arrays import (
     take_at,
 )
 from jaxpale._engine.executors import Stage
+from jaxpale._engine.later import Later, when_ready
 from jaxpale._engine.placement import Team, to_host
 from jaxpale._models.predictor import Mixtures, Model, ModelFailure, Run
 from jaxpale._paths.guides import SAMPLE, guide_count, most_guides, most_windows, place_guides
@@ -62,7 +64,7 @@ class Guided(PathRule):
         rows = self.model_rows(run.data.layout, shape)
         ask = run.predictor.bind(Stage(_guide_effects, shape, eps), size, rows)
 
-        def gather(block: Array) -> GuideEffects:
+        def gather(block: Array) -> GuideEffects | Later[GuideEffects]:
             stage = Stage(_journeys, shape, run.executor.team)
             journeys, lower = run.executor.call(stage, table_of(run.data), block)
             try:
@@ -140,11 +142,18 @@ def _journeys(shape: Shape, team: Team, table: Table, block: Array) -> tuple[Mix
 
 def _guide_effects(
     shape: Shape, eps: float, model: Model, table: Table, journeys: Mixtures, lower: Array
+) -> GuideEffects | Later[GuideEffects]:
+    effects_of = functools.partial(_between_stops, shape, eps, journeys.needed, lower)
+    return when_ready(effects_of, model.mixed(journeys))
+
+
+def _between_stops(
+    shape: Shape, eps: float, needed: Array, lower: Array, predicted: Array
 ) -> GuideEffects:
-    predicted = control.without_gradient(model.mixed(journeys))
+    predicted = control.without_gradient(predicted)
     xp, (features, _, outputs) = namespace(predicted), predicted.shape
     # A guide's row may be new to the model, so it is no error if that predicts no number for it.
-    predicted = xp.where(journeys.needed[..., None] & xp.isfinite(predicted), predicted, xp.nan)
+    predicted = xp.where(needed[..., None] & xp.isfinite(predicted), predicted, xp.nan)
     at_stops = predicted.reshape(features, _stops(shape), -1, outputs)
     effects = take_at(xp.diff(at_stops, axis=1), counting(features, lower)[:, None], lower)
     size = xp.abs(xp.where(xp.isnan(predicted), 0, predicted)).max(1)

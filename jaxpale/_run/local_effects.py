@@ -1,21 +1,24 @@
 """The two ways to local effects. Each is set up for a run, and then serves blocks of jobs."""
 
 from collections.abc import Callable
+from typing import TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
 from jaxpale._ale import slopes
-from jaxpale._ale.bins import Shape, select
+from jaxpale._ale.bins import Bins, Shape, select
 from jaxpale._ale.differences import central_differences, moves_to_edges, passes_of
 from jaxpale._ale.feature import Table
 from jaxpale._engine import control
 from jaxpale._engine.arrays import Array, namespace, take, widened
 from jaxpale._engine.executors import Stage
+from jaxpale._engine.later import Later, now, when_ready
 from jaxpale._models.predictor import Model, Run
 
-Measure = Callable[[Array], Float[Array, "jobs *steps rows outputs"]]
+Effects: TypeAlias = Float[Array, "jobs *steps rows outputs"] | Later[Array]
+Measure = Callable[[Array], Effects]
 
 
 class ByDifferences:
@@ -48,8 +51,13 @@ class ByGradient(ByDifferences):
         return lambda block: bound(block, self.slopes)
 
 
-def _differences(shapes: tuple[Shape, ...], model: Model, table: Table, block: Array) -> Array:
-    return central_differences(model.moved(*moves_to_edges(table.bins, block, shapes)), shapes)
+def differences(shapes: tuple[Shape, ...], model: Model, bins: Bins, block: Array) -> Effects:
+    predicted = model.moved(*moves_to_edges(bins, block, shapes))
+    return when_ready(lambda own: central_differences(own, shapes), predicted)
+
+
+def _differences(shapes: tuple[Shape, ...], model: Model, table: Table, block: Array) -> Effects:
+    return differences(shapes, model, table.bins, block)
 
 
 def _gradients(
@@ -69,7 +77,7 @@ def _gradients(
         return control.either(
             bins.smooth & (column >= 0),
             from_slopes,
-            lambda: _differences((shape,), model, table, job[None])[0],
+            lambda: now(differences((shape,), model, table.bins, job[None]))[0],
         )
 
     return control.for_each(one, block)

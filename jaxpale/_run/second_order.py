@@ -4,7 +4,7 @@ import functools
 from typing import NamedTuple
 
 from jaxpale._ale.bins import Bins, select, weight_or_ones
-from jaxpale._ale.differences import central_differences, moves_to_edges, passes_of
+from jaxpale._ale.differences import passes_of
 from jaxpale._ale.pairs import PairSummary, summarise_pair
 from jaxpale._ale.second_order import Explained, PairShapes, add_up
 from jaxpale._data.prepare import rebin
@@ -15,6 +15,7 @@ from jaxpale._engine.tuning import Cost
 from jaxpale._models.predictor import Model, Run
 from jaxpale._run import diagnose
 from jaxpale._run.first_order import run_features
+from jaxpale._run.local_effects import Effects, differences
 from jaxpale._run.options import Estimation, PairPlan
 from jaxpale._run.whole_table import predict_table
 
@@ -66,14 +67,15 @@ def run_pairs(run: Run, plan: PairPlan) -> PairResults:
 
 
 def _cost(shapes: PairShapes, rows: int, outputs: int) -> Cost:
-    cells = max(rows, shapes[0].bins * shapes[1].bins) * outputs
-    return Cost(cells, 48 * passes_of(shapes) * cells + 2**23)
+    grid = shapes[0].bins * shapes[1].bins
+    cells, distances = max(rows, grid) * outputs, min(grid**2, 2**23)
+    return Cost(cells, 48 * passes_of(shapes) * cells + distances)
 
 
 def _second_differences(
     shapes: PairShapes, model: Model, _: object, block: Array, bins: Bins
-) -> Array:
-    return central_differences(model.moved(*moves_to_edges(bins, block, shapes)), shapes)
+) -> Effects:
+    return differences(shapes, model, bins, block)
 
 
 def _summarise_block(

@@ -154,17 +154,16 @@ def _cut_by_count(depth: Depth, target: np.ndarray, lists: Lists, number_mask: i
     left = np.minimum(np.ceil(target - 0.5).astype(int), size)
     both = left * (size - left)
     factor = size * (both > 0) / np.maximum(both, 1)
-    running = accumulate(lists[0])  # at the ends of regions, the same in every list
-    at_start = running.take(start)
-    share = left / np.maximum(size, 1)
-    level = at_start + ((running.take(start + size) - at_start) * share).astype(np.int64)
-    last_on_left, scores = start + left - 1, []
+    share, scores = left / np.maximum(size, 1), []
     for part in _parts(lists):
         # Summed as one, since NumPy holds the interpreter lock while it sums along an axis.
-        sums = lists[part].ravel().cumsum().reshape(-1, lists.shape[1])
-        gaps = sums.take(last_on_left, axis=1, mode="clip")
+        running = accumulate(lists[part].ravel())
+        sums = running[:-1].reshape(-1, lists.shape[1])
+        at_start = running.take(start)  # at the ends of regions, the same in every list
+        level = at_start + ((running.take(start + size) - at_start) * share).astype(np.int64)
+        gaps = sums.take(start + left, axis=1, mode="clip")
         gaps -= level
-        gaps -= (sums[:, -1] - running[-1])[:, None, None]  # the lists before this one
+        gaps -= sums[:, :1, None]  # the lists before this one
         scores.append(np.einsum("cnb,nb->cn", np.abs(gaps, out=gaps).astype(float), factor))
     return Cut(_best(depth, np.concatenate(scores), noise=2.0 * number_mask + 2**10), left, left)
 
