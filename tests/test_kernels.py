@@ -94,14 +94,17 @@ def test_group_is_stable(run, in_cache, monkeypatch):
 
 
 @pytest.mark.parametrize("sizes", [tuning.CPU, tuning.ACCELERATOR], ids=["cpu", "accelerator"])
-def test_split_is_stable(sizes):
+@pytest.mark.parametrize("items", [199, 200])
+def test_split_is_stable(sizes, items):
     lists, key, side = lists_and_keys()
-    part, start = (2 * key + side).astype(np.int32), np.searchsorted(np.sort(key), np.sort(key))
+    lists, key, side = lists[lists < items].reshape(3, -1), key[:items], side[:items]
+    side[key == 1], side[key == 3] = 0, 1  # runs with an empty side
+    part = 2 * key + side
+    starts = [np.searchsorted(np.sort(own), np.sort(own)).astype("i4") for own in (key, part)]
+    expected = grouped(lists, part)
     with tuning.using(sizes):
-        split = jax.jit(lambda *args: sorting.split(*args, sorting.first_slots(args[2], 14)))
-        assert_array_equal(
-            split(grouped(lists, key), start.astype("i4"), part), grouped(lists, part)
-        )
+        split = jax.jit(lambda *args: sorting.split(*args))
+        assert_array_equal(split(grouped(lists, key), expected[0], *starts), expected)
 
 
 @pytest.mark.parametrize("groups", [5, 3000])
@@ -142,11 +145,13 @@ def test_a_norm_stays_in_range(run, unit):
     )
 
 
-def test_the_scalar_loop_compiles_to_one_kernel():
+@pytest.mark.core
+@pytest.mark.parametrize(("kernel", "others"), [(sorting.group, 2), (sorting.split, 3)])
+def test_a_scalar_loop_compiles_to_one_kernel(kernel, others):
     """If XLA stops doing this, results stay right but the tree is thirty times slower."""
     with jax.default_device(jax.devices("cpu")[0]):
         items = jnp.arange(5000, dtype=jnp.int32)
-        compiled = jax.jit(sorting.group).lower(items[None], items, items).compile()
+        compiled = jax.jit(kernel).lower(items[None], *[items] * others).compile()
     assert "xla_cpu_small_call" in compiled.as_text()
 
 

@@ -5,12 +5,16 @@ element. Our keys are small integers, or can be cut into them, so a counting sor
 does the same at about ten. An accelerator would crawl through that loop.
 """
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jax import lax
 
 from jaxpale._engine.arrays import Array, accumulate, add_at, take
 
 IN_CACHE = 2**16  # items
+
+State = tuple[Array, Array, Array]  # the next slot to read, the new list, and what is counted
 
 
 def radix_sort(items: Array, bits: Array) -> Array:
@@ -36,32 +40,55 @@ def counting_sort(lists: Array, key: Array, first: Array) -> Array:
     out its own cache miss.
     """
 
-    def read(array: Array, index: Array) -> Array:
-        return lax.dynamic_index_in_dim(array, index, keepdims=False)
-
     def sort_one(items: Array) -> Array:
         in_turn = take(piles, items) if len(items) > IN_CACHE else None
 
-        def step(
-            state: tuple[Array, Array, Array],
-        ) -> tuple[Array, Array, Array]:
+        def step(state: State) -> State:
             slot, laid, top = state
-            item = read(items, slot)
-            pile = read(piles, item) if in_turn is None else read(in_turn, slot)
-            top = lax.dynamic_update_index_in_dim(top, read(top, pile) + 1, pile, 0)
-            return slot + 1, lax.dynamic_update_index_in_dim(laid, item, read(top, pile), 0), top
+            item = _read(items, slot)
+            pile = _read(piles, item) if in_turn is None else _read(in_turn, slot)
+            top = _written(top, pile, _read(top, pile) + 1)
+            return slot + 1, _written(laid, _read(top, pile), item), top
 
-        start: tuple[Array, Array, Array] = (
-            jnp.uint32(0),
-            jnp.zeros_like(items),
-            first.astype(jnp.uint32) - 1,
-        )
+        start: State = jnp.uint32(0), jnp.zeros_like(items), first.astype(jnp.uint32) - 1
         return lax.while_loop(lambda state: state[0] < len(items), step, start)[1]
 
-    def in_place(index: Array, lists: Array) -> Array:
-        laid = sort_one(read(lists, index).astype(jnp.uint32))
-        return lax.dynamic_update_index_in_dim(lists, laid.astype(lists.dtype), index, 0)
-
-    # Unsigned indices need no check for being negative.
     piles = key.astype(jnp.uint32)
+    return _list_by_list(sort_one, lists)
+
+
+def two_way_split(lists: Array, offset_and_side: Array) -> Array:
+    """The loop of `sorting.split`. It keeps one count, where a counting sort keeps one a pile."""
+
+    def split_one(items: Array) -> Array:
+        def step(state: State) -> State:
+            slot, laid, rights = state
+            item = _read(items, slot)
+            own = _read(offset_and_side, item)
+            goes_right, lefts = own & 1, slot - rights
+            place = (own >> 1) + lefts + goes_right * (rights - lefts)  # `where` would branch
+            return slot + 1, _written(laid, place, item), rights + goes_right
+
+        state: State = jnp.uint32(0), jnp.zeros_like(items), jnp.uint32(0)
+        state = step(state) if len(items) % 2 else state
+        # Two steps to a turn take a fifth less time.
+        return lax.while_loop(lambda s: s[0] < len(items), lambda s: step(step(s)), state)[1]
+
+    return _list_by_list(split_one, lists)
+
+
+def _list_by_list(reorder: Callable[[Array], Array], lists: Array) -> Array:
+    def in_place(index: Array, lists: Array) -> Array:
+        # Unsigned indices need no check for being negative.
+        laid = reorder(_read(lists, index).astype(jnp.uint32))
+        return _written(lists, index, laid.astype(lists.dtype))
+
     return lax.fori_loop(0, len(lists), in_place, lists)
+
+
+def _read(array: Array, index: Array) -> Array:
+    return lax.dynamic_index_in_dim(array, index, keepdims=False)
+
+
+def _written(array: Array, index: Array, value: Array) -> Array:
+    return lax.dynamic_update_index_in_dim(array, value, index, 0)

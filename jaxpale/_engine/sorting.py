@@ -20,7 +20,7 @@ from jaxpale._engine.arrays import (
     sum_by,
     take,
 )
-from jaxpale._engine.counting_sort import counting_sort, radix_sort
+from jaxpale._engine.counting_sort import counting_sort, radix_sort, two_way_split
 
 Lists = Integer[Array, "lists items"]
 
@@ -54,18 +54,28 @@ def group(lists: Lists, key: Int[Array, " items"], first: Int[Array, " bounds"])
 
 def split(
     lists: Lists,
+    order: Int[Array, " items"],
     old_start: Int[Array, " items"],
-    part: Int[Array, " items"],
-    first: Int[Array, " parts"],
+    new_start: Int[Array, " items"],
 ) -> Lists:
     """Part every run of the lists in two, keeping their order otherwise. For XLA alone.
 
-    `old_start[slot]` is where the run that holds this slot starts, the same in all lists.
-    `first[part[item]]` is where the item's part will start: the same slot for the left part.
+    `order` is a list that is parted already. The run that held a slot started at `old_start[slot]`
+    in all lists, and the part that holds it now starts at `new_start[slot]`.
+
+    An item moves to its *offset* plus the number of items before it, in all runs, on its own side.
     """
+    goes_right = (new_start != old_start).astype(jnp.int32)
+    rights_before = take(accumulate(goes_right), old_start)
+    offset = jnp.where(goes_right, new_start - rights_before, rights_before)
+    offset_and_side = put(order, 2 * offset.astype(jnp.uint32) + goes_right.astype(jnp.uint32))
     if tuning.current().sequential:
-        return sequential_vmap(counting_sort)(lists, part, first)
-    return _split_by_running_sums(lists, old_start, part, first)
+        return sequential_vmap(two_way_split)(lists, offset_and_side)
+    own = take(offset_and_side, lists)
+    offset, goes_right = (own >> 1).astype(jnp.int32), (own & 1).astype(jnp.int32)
+    rights = accumulate(goes_right, axis=1)[:, :-1]
+    lefts = counting(len(order), lists)[None] - rights
+    return jax.vmap(put)(offset + jnp.where(goes_right, rights, lefts), lists)
 
 
 def sort(items: Int[Array, " items"], values: Real[Array, " items"]) -> Int[Array, " items"]:
@@ -158,13 +168,3 @@ def _sortable_bits(values: jax.Array) -> jax.Array:
 
 def _sort_by(items: Array, key: Array) -> Array:
     return lax.sort_key_val(jnp.asarray(take(key, items)), jnp.asarray(items))[1]
-
-
-def _split_by_running_sums(lists: Array, old_start: Array, part: Array, first: Array) -> Array:
-    target = take(take(first, part), lists)
-    goes_right = target != old_start[None]
-    rights = accumulate(goes_right.astype(jnp.int32), axis=1)[:, :-1]
-    rights -= rights[:, old_start]
-    slot = jnp.arange(lists.shape[1], dtype=jnp.int32)[None]
-    moved = jnp.where(goes_right, target + rights, slot - rights)
-    return jax.vmap(put)(moved, lists)

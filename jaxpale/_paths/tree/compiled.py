@@ -88,10 +88,7 @@ def _descend(
         goes_on = children.largest > until
 
         def split(_: Array, lists: Array) -> Array:
-            region = tree.region(children)
-            first = jnp.zeros(tree.nodes * tree.bins, jnp.int32)
-            first = first.at[region].set(children.start, mode="drop")
-            return sorting.split(lists, regions.start, put(chosen, region), first)
+            return sorting.split(lists, chosen, regions.start, children.start)
 
         if tuning.current().sequential:
             # A loop of one turn or none works in place, where `cond` would copy the lists.
