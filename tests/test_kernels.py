@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from support import assert_same, curved, mixed_table
 
 import jaxpale
-from jaxpale._engine import arrays, control, counting_sort, sorting, tuning
+from jaxpale._engine import arrays, control, sorting, tuning
 
 pytestmark = [pytest.mark.core, pytest.mark.usefixtures("strict")]
 
@@ -83,9 +83,7 @@ def grouped(lists, key):
     return np.take_along_axis(lists, np.argsort(key[lists], stable=True), axis=1)
 
 
-@pytest.mark.parametrize("in_cache", [10, 1000], ids=["long", "short"])
-def test_group_is_stable(run, in_cache, monkeypatch):
-    monkeypatch.setattr(counting_sort, "IN_CACHE", in_cache)
+def test_group_is_stable(run):
     lists, key, _ = lists_and_keys()
     result = run(
         lambda lists, key: sorting.group(lists, key, sorting.first_slots(key, 7)), lists, key

@@ -12,8 +12,6 @@ from jax import lax
 
 from jaxpale._engine.arrays import Array, accumulate, add_at, take
 
-IN_CACHE = 2**16  # items
-
 State = tuple[Array, Array, Array]  # the next slot to read, the new list, and what is counted
 
 
@@ -36,17 +34,15 @@ def counting_sort(lists: Array, key: Array, first: Array) -> Array:
     reads and writes single numbers, and reads the pile's top again *after* raising it: using the
     earlier read would make XLA copy all of `top` at each step, which is thirty times slower.
 
-    The piles of a long list's items are looked up beforehand: in the loop, each step would wait
-    out its own cache miss.
+    The items' piles are looked up beforehand, or each step would wait for two reads in a row.
     """
 
     def sort_one(items: Array) -> Array:
-        in_turn = take(piles, items) if len(items) > IN_CACHE else None
+        in_turn = take(piles, items)
 
         def step(state: State) -> State:
             slot, laid, top = state
-            item = _read(items, slot)
-            pile = _read(piles, item) if in_turn is None else _read(in_turn, slot)
+            item, pile = _read(items, slot), _read(in_turn, slot)
             top = _written(top, pile, _read(top, pile) + 1)
             return slot + 1, _written(laid, _read(top, pile), item), top
 
