@@ -16,6 +16,8 @@ from jaxpale._engine.placement import to_host
 from jaxpale._paths.tree import compiled
 from jaxpale._paths.tree.shortlist import Shortlist
 
+ASKEW = 32  # members: lists whose length is a round number would crowd the same lines of a cache
+
 
 def _rounded_up(size: int) -> int:
     step = 1 << max(size.bit_length() - 4, 0)
@@ -46,7 +48,7 @@ def leaf_order(
     paths: int,
     weighted: bool,
 ) -> Int[Array, " members"]:
-    count, size, bins = len(residual), _rounded_up(len(residual)), _rounded_up(members.bins)
+    count, size, bins = len(residual), _rounded_up(len(residual)) + ASKEW, _rounded_up(members.bins)
     floats, added = jax.dtypes.canonicalize_dtype(float), np.arange(count, size, dtype=np.int32)
 
     def padded(values: Array, filler: int | np.ndarray, dtype: type | np.dtype) -> np.ndarray:
