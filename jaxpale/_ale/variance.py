@@ -5,7 +5,7 @@ from typing import NamedTuple
 from jaxtyping import Bool, Float
 
 from jaxpale._ale.bins import Members
-from jaxpale._engine.arrays import Array, accumulate, namespace, or_zero, ratio
+from jaxpale._engine.arrays import Array, accumulate, namespace, or_zero, ratio, weighted_sums
 
 
 class Occupancy(NamedTuple):
@@ -27,12 +27,12 @@ def centred_curves(
     steps: Float[Array, "bins curves"], rows: Occupancy
 ) -> tuple[Float[Array, "edges curves"], Float[Array, " curves"]]:
     """Accumulate steps m_k into curves whose rows average 0, and give Var_i(sum_k u_ik m_k)."""
-    share, position = rows.share[:, None], rows.position_mean[:, None]
+    share, position = rows.share, rows.position_mean[:, None]
     at_edges = accumulate(steps)
     in_bins = at_edges[:-1] + position * steps
-    mean = (share * in_bins).sum(0, keepdims=True)
+    mean = weighted_sums(share, in_bins)[None]
     squares = (in_bins - mean) ** 2 + rows.position_variance[:, None] * steps**2
-    return at_edges - mean, (share * squares).sum(0)
+    return at_edges - mean, weighted_sums(share, squares)
 
 
 def excess_by_pin(
@@ -48,12 +48,12 @@ def excess_by_pin(
     with a_ik(c) = u_ik - [k <= c]. Paths average to the main effect, so the cross term vanishes
     and every term left is non-negative: rounding cannot bring a total below its main effect.
     """
-    path_share = in_use.astype(slabs.dtype)[None] / in_use.sum().astype(slabs.dtype)
+    path_share = in_use.astype(slabs.dtype) / in_use.sum().astype(slabs.dtype)
     at_edges, path_variance = centred_curves(slabs, rows)
-    between_paths = ((path_variance[None] + at_edges**2) * path_share).sum(1)
+    between_paths = weighted_sums(path_share, (path_variance[None] + at_edges**2).T)
 
     # S_k, weighted by the mean of a_ik(c)^2: one form for bins below the pin, one for those above.
-    hidden = namespace(slabs).maximum(bin_variance - (slabs**2 * path_share).sum(1), 0)
+    hidden = namespace(slabs).maximum(bin_variance - weighted_sums(path_share, (slabs**2).T), 0)
     share, position, spread = rows.share, rows.position_mean, rows.position_variance
     if_below = accumulate(share)[:-1] + share * ((1 - position) ** 2 + spread)
     if_above = _from_the_top(share)[1:] + share * (position**2 + spread)

@@ -155,6 +155,15 @@ def product(left: Array, right: Array) -> Array:
     return jnp.matmul(left, right, precision="highest")
 
 
+def weighted_sums(
+    weight: Float[Array, " items"], values: Float[Array, "items columns"]
+) -> Float[Array, " columns"]:
+    """Each column's weighted sum. On a CPU, a product takes half the time of a plain sum."""
+    if namespace(weight, values) is np:
+        return np.einsum("i,ij->j", weight, values)  # BLAS would start threads of its own
+    return product(weight, values)
+
+
 def even(length: int) -> int:
     """A length for a hot loop. Halved between two threads, an odd one is not vectorised by XLA."""
     return length + length % 2
