@@ -2,7 +2,7 @@
 
 Layout. The members stand in their regions, and `keys[slot, candidate]` sorts each region as that
 candidate does. A member's *place*, the slot it would have in that order, is found by comparing it
-with all its neighbours. That is cheap in bulk: 200 comparisons take less time than moving one
+with all its neighbours. That is cheap in bulk: 80 comparisons take less time than moving one
 item of a list.
 
 Keys also rise from one region to the next. So of the neighbours outside a member's region, those
@@ -19,8 +19,8 @@ from jaxtyping import Float, Int, Int16
 from jaxpale._engine.arrays import Array, even, put, take, take_at
 from jaxpale._paths.tree.nodes import Regions, Tree, add_terms
 
-SMALL = 128  # members in a region, and slots in the margin at either end of the keys
-MOST_KEYS = 2**21  # more would not stay in a CPU's cache, and lists would be as fast
+SMALL = 40  # members in a region, and slots in the margin at either end of the keys
+MOST_KEYS = 2**20  # more would not stay in a CPU's cache, and lists would be as fast
 AT_ONCE = 16  # neighbours
 
 Keys = Int16[Array, "slots_and_margins candidates"]
