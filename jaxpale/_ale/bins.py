@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Bool, Float, Int
 
@@ -105,8 +106,10 @@ class Members(NamedTuple):
 def select(bins: Bins, index: Scalar, shape: Shape) -> Bins:
     """The features at `index`, cut to their own number of edges."""
     edges = slice(shape.bins + 1)
-    xp = namespace(bins.bin, index)
-    chosen = Bins(*(xp.asarray(take(leaf, index)) for leaf in bins))
+    if namespace(bins.bin, index) is np:  # views, where `take` would copy
+        chosen = Bins(*(leaf[index, ...] for leaf in bins))
+    else:
+        chosen = Bins(*(take(leaf, index) for leaf in bins))
     return chosen._replace(
         donor=chosen.donor[..., edges], offset=chosen.offset[..., edges], bin=as_index(chosen.bin)
     )

@@ -7,7 +7,7 @@ from jaxtyping import Float, Int
 
 from jaxpale._ale import variance
 from jaxpale._ale.bins import Bins, Members, Shape, members_of, positions, rows_as_members
-from jaxpale._ale.slabs import slab_means, widths
+from jaxpale._ale.slabs import Cuts, slab_means, widths
 from jaxpale._engine import control
 from jaxpale._engine.arrays import Array, accumulate, counting, namespace, take, take_at
 
@@ -103,11 +103,12 @@ class Estimator(NamedTuple):
         self, residual: Array, population: Population
     ) -> Float[Array, "rules bins paths"]:
         """D_kl - m_k for each rule. Rules that give the very same order share its slabs."""
-        xp, members, n_paths = namespace(residual), population.members, self.bins.n_paths
+        xp, members = namespace(residual), population.members
+        cuts = Cuts.of(members, self.bins.n_paths, self.shape.paths)
         distinct = {id(order.members): order.members for order in self.orders.values()}
         width = widths(members) if population.weighted else None
         slabs = control.for_each(
-            lambda order: slab_means(residual, order, members, width, n_paths, self.shape.paths),
+            lambda order: slab_means(residual, order, members, width, cuts),
             xp.stack(list(distinct.values())),
         )
         bin = counting(self.shape.bins, residual)[:, None]

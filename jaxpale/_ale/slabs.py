@@ -3,6 +3,8 @@
 Arrays over *slots* hold the members grouped by bin, each bin in the order that a path rule gave.
 """
 
+from typing import NamedTuple
+
 from jaxtyping import Float, Int
 
 from jaxpale._ale.bins import Members
@@ -32,13 +34,28 @@ def widths(members: Members) -> Float[Array, " members"]:
     return xp.where(members.bin < members.bins, members.weight * or_zero(scale, members.bin), 1)
 
 
+class Cuts(NamedTuple):
+    """Where each bin's L slabs meet, among members of equal width: `depth` into that at `slot`."""
+
+    slot: Int[Array, "bins cuts"]
+    depth: Float[Array, "bins cuts"]
+    n_paths: Int[Array, ""]
+
+    @classmethod
+    def of(cls, members: Members, n_paths: Int[Array, ""], paths: int) -> "Cuts":
+        xp, dtype = namespace(members.bin), members.weight.dtype
+        cut = xp.minimum(counting(paths + 1, members.bin), n_paths)[None]
+        whole, rest = fraction_of(xp.diff(members.first)[:-1, None], cut, n_paths)
+        depth = rest.astype(dtype) / n_paths.astype(dtype)
+        return cls(members.first[:-2, None] + whole, depth, n_paths)
+
+
 def slab_means(
     residual: Float[Array, " members"],
     order: Int[Array, " members"],
     members: Members,
     width: Float[Array, " members"] | None,
-    n_paths: Int[Array, ""],
-    paths: int,
+    cuts: Cuts,
 ) -> Float[Array, "bins paths"]:
     """D_kl - m_k: the mean residual in the l-th of L equal slabs of bin k; 0 past `n_paths`.
 
@@ -47,15 +64,12 @@ def slab_means(
     """
     xp, dtype = namespace(residual), residual.dtype
     start, size = members.first[:-2, None], xp.diff(members.first)[:-1, None]
-    cut = xp.minimum(counting(paths + 1, residual), n_paths)[None]
-    whole, rest = fraction_of(size, cut, n_paths)
-    # Each cut lies `depth` into the member at `slot`.
-    slot, depth = start + whole, rest.astype(dtype) / n_paths.astype(dtype)
+    (slot, depth, n_paths), paths = cuts, cuts.slot.shape[1] - 1
     area = residual = take(residual, order)
     if width is not None:
         width = take(width, order)
         drift = accumulate(width - 1)
-        depth += take(drift, start)
+        depth = depth + take(drift, start)
         holder = _holders(drift, take(members.bin, order), members.first, n_paths, paths)
         holder = xp.clip(holder, start, start + xp.maximum(size - 1, 0))
         slot, depth = holder, depth + (slot - holder).astype(dtype) - take(drift, holder)

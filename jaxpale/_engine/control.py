@@ -28,8 +28,7 @@ def entry(tree: T, index: Any) -> T:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
-def stacked(trees: Sequence[T]) -> T:
-    xp = engine_of(trees)
+def stacked(trees: Sequence[T], xp: ModuleType) -> T:
     if len(trees) == 1:
         return jax.tree.map(lambda leaf: xp.asarray(leaf)[None], trees[0])
     return jax.tree.map(lambda *leaves: xp.asarray(leaves), *trees)
@@ -51,7 +50,7 @@ def for_each(function: Callable[[Any], T], items: PyTree, at_once: int = 1) -> T
     leaves, structure = jax.tree.flatten(items)
     if namespace(*leaves) is np:
         entries = zip(*leaves, strict=True)
-        return stacked([function(jax.tree.unflatten(structure, own)) for own in entries])
+        return stacked([function(jax.tree.unflatten(structure, own)) for own in entries], np)
     if at_once == 1:
         return lax.map(function, items)
     return in_batches(jax.vmap(function), items, at_once)

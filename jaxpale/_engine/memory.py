@@ -19,7 +19,7 @@ def shareable(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
     """An empty array at an address where JAX on a CPU reads it without making a copy."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     buffer = np.empty(size + ALIGNMENT, np.uint8)
-    start = -buffer.ctypes.data % ALIGNMENT
+    start = -buffer.__array_interface__["data"][0] % ALIGNMENT
     return buffer[start : start + size].view(dtype).reshape(shape)
 
 

@@ -40,7 +40,7 @@ class Custom(PathRule):
         ]
         if is_traced(scores):
             scores = [jnp.asarray(own, jnp.result_type(float)) for own in scores]
-        self.scores = control.stacked(scores)
+        self.scores = control.stacked(scores, control.engine_of(scores))
 
     def gatherer(self, run: Run, shape: Shape, size: int) -> Gatherer:
         return lambda block: take(self.scores, block[:, 0])

@@ -12,7 +12,6 @@ from jaxpale._ale.bins import Members
 from jaxpale._engine import progress, tuning
 from jaxpale._engine.arrays import Array
 from jaxpale._engine.memory import shareable
-from jaxpale._engine.placement import to_host
 from jaxpale._paths.tree import compiled
 from jaxpale._paths.tree.shortlist import Shortlist
 
@@ -57,12 +56,16 @@ def leaf_order(
         return longer
 
     bin = padded(np.where(members.bin < members.bins, members.bin, bins), bins, np.int32)
-    first = np.r_[members.first[:-1], [members.first[-2]] * (bins - members.bins), size]
-    total = np.pad(members.total, (0, bins - members.bins)).astype(floats)
-    with jax.transfer_guard("allow"):
+    first, total = np.full(bins + 2, members.first[-2], np.int32), np.zeros(bins, floats)
+    first[: members.bins], first[-1], total[: members.bins] = (
+        members.first[:-2],
+        size,
+        members.total,
+    )
+    with jax.transfer_guard_host_to_device("allow"):
         order = _leaf_order(
             padded(residual, 0, floats),
-            Members(bin, padded(members.weight, 0, floats), first.astype(np.int32), total),
+            Members(bin, padded(members.weight, 0, floats), first, total),
             padded(by_bin, added, np.int32),
             Shortlist(
                 padded(members.like_rows(candidates.order), added, np.int32), candidates.allowed
@@ -72,4 +75,4 @@ def leaf_order(
             weighted,
         )
     progress.say("")
-    return to_host(order)[:count].astype(int)
+    return np.asarray(order)[:count].astype(int)
