@@ -4,6 +4,7 @@ from jaxtyping import Float, Int
 
 from jaxpale._ale import bootstrap
 from jaxpale._ale.bins import Bins, at_rows, weight_or_ones
+from jaxpale._ale.moments import weighted_moments
 from jaxpale._engine import control
 from jaxpale._engine.arrays import (
     Array,
@@ -12,7 +13,6 @@ from jaxpale._engine.arrays import (
     namespace,
     root,
     unit_of,
-    weighted_moments,
 )
 
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 from jaxtyping import Bool, Float
 
 from jaxpale._ale.bins import Bins, Shape, member_bins, positions
+from jaxpale._ale.moments import weighted_moments
 from jaxpale._engine import control
 from jaxpale._engine.arrays import (
     Array,
@@ -20,7 +21,6 @@ from jaxpale._engine.arrays import (
     take,
     take_at,
     unit_of,
-    weighted_moments,
     where_true,
 )
 

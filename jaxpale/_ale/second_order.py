@@ -6,6 +6,7 @@ from typing import NamedTuple
 from jaxtyping import Float
 
 from jaxpale._ale.bins import Bins, Shape, at_rows, select, weight_or_ones
+from jaxpale._ale.moments import weighted_moments
 from jaxpale._ale.pairs import PairSummary, surface_at_rows
 from jaxpale._engine import control
 from jaxpale._engine.arrays import (
@@ -18,7 +19,6 @@ from jaxpale._engine.arrays import (
     root,
     take,
     unit_of,
-    weighted_moments,
 )
 
 PairShapes = tuple[Shape, Shape]

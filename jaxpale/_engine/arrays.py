@@ -229,14 +229,3 @@ def fraction_of(size: Scalar, top: Scalar, bottom: Scalar) -> tuple[Array, Array
     count, up, down = (a.astype(jnp.uint32) for a in jnp.broadcast_arrays(size, top, bottom))
     rest = count % down * up
     return as_index(count // down * up + rest // down), as_index(rest % down)
-
-
-def weighted_moments(
-    values: Float[Array, "rows outputs"], weight: Float[Array, " rows"]
-) -> tuple[Float[Array, " outputs"], Float[Array, " outputs"]]:
-    """Mean and variance over rows. Rows of weight 0 may hold anything."""
-    share = ratio(weight, weight.sum())[:, None]
-    values = namespace(values, weight).where(share == 0, 0, values)
-    mean = (share * values).sum(0)
-    mean += (share * (values - mean[None])).sum(0)
-    return mean, (share * (values - mean[None]) ** 2).sum(0)

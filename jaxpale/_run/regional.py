@@ -9,10 +9,11 @@ import numpy as np
 
 from jaxpale import _checks
 from jaxpale._ale.bins import counts_of, select, weight_or_ones
+from jaxpale._ale.moments import weighted_moments
 from jaxpale._data.binning import sorted_rows
 from jaxpale._data.prepared import Prepared
 from jaxpale._engine import progress, tuning
-from jaxpale._engine.arrays import unit_of, weighted_moments
+from jaxpale._engine.arrays import unit_of
 from jaxpale._engine.placement import is_staging, is_traced, to_host
 from jaxpale._engine.sorting import shuffled
 from jaxpale._engine.threads import in_threads

@@ -3,7 +3,8 @@
 import numpy as np
 
 from jaxpale._ale.bins import weight_or_ones
-from jaxpale._engine.arrays import Array, weighted_moments, widened
+from jaxpale._ale.moments import weighted_moments
+from jaxpale._engine.arrays import Array, widened
 from jaxpale._engine.executors import Stage
 from jaxpale._models.predictor import Run, predict_moved, whole_table
 from jaxpale._run import diagnose
