@@ -31,9 +31,11 @@ from jaxpale._ale.estimate import Order
 from jaxpale._data.prepare import as_prepared
 from jaxpale._data.request import DataOptions
 from jaxpale._engine import executors, memory, progress, tuning
+from jaxpale._models import compiled_alone, host
 from jaxpale._paths import connected, registry
 from jaxpale._paths.rule import PathRule
 from jaxpale._paths.tree import shortlist
+from jaxpale._run import first_order
 
 # Each imports only from those before it.
 LAYERS = "_checks _engine _ale _data _models _paths _regions _results _run plot _api baselines"
@@ -123,6 +125,54 @@ def test_a_small_call_compiles_the_model_alone_and_once():
             jaxpale.regions(model, X),
         )
     assert compiled == []
+
+
+def looped(X):
+    return jax.lax.fori_loop(0, 3, lambda _, total: jnp.tanh(total + curved(X)), X[:, 0])
+
+
+@pytest.mark.parametrize(
+    ("model", "backend", "asks_first"),
+    [(curved, "jax", True), (looped, "jax", False), (curved, "host", False)],
+    ids=["quick", "of unknown effort", "host"],
+)
+def test_only_a_quick_model_gets_all_rows_before_any_summary(
+    monkeypatch, model, backend, asks_first
+):
+    events = []
+
+    def logged(name, function):
+        return lambda *args: events.append(name) or function(*args)
+
+    monkeypatch.setattr(tuning, "BLOCK_CELLS", 1)
+    monkeypatch.setattr(tuning, "threads_to_predict", lambda: 1)
+    monkeypatch.setattr(host.HostPredictor, "_predict", logged("ask", host.HostPredictor._predict))
+    monkeypatch.setattr(first_order, "summarise", logged("summarise", first_order.summarise))
+    monkeypatch.setattr(progress, "advance", logged("count", progress.advance))
+    jaxpale.importance(model, table(), backend=backend)
+    assert events.count("summarise") == 3
+    assert ("ask" not in events[events.index("summarise") :]) == asks_first
+    # The progress bar counts rows that have been predicted, and not those only asked for.
+    assert ("ask" not in events[events.index("count") :]) == asks_first
+
+
+@pytest.mark.parametrize("quick", [False, True])
+def test_threads_and_many_batches_change_no_result_on_numpy(monkeypatch, quick):
+    X = mixed_table()
+    X[:, 1] = X[:, 1].round()  # whose rows mostly lie on an edge
+
+    def explain():
+        return [
+            function(two_outputs, X, categorical=[2], batch_size=16)
+            for function in (jaxpale.effects, jaxpale.interactions)
+        ]
+
+    expected = explain()
+    monkeypatch.setattr(tuning, "is_quick", lambda *_: quick)
+    monkeypatch.setattr(tuning, "LONG_ARRAYS", 0)
+    monkeypatch.setattr(tuning, "host_batch_size", lambda _: 150)
+    monkeypatch.setattr(compiled_alone, "MOST_CHUNKS", 3)
+    assert_same(explain(), expected)
 
 
 def test_a_call_changes_no_setting_and_writes_no_file(tmp_path):

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from support import assert_same, curved, mixed_table
 
 import jaxpale
+from jaxpale._ale.moments import weighted_moments
 from jaxpale._engine import arrays, control, sorting, tuning
 
 pytestmark = [pytest.mark.core, pytest.mark.usefixtures("strict")]
@@ -39,6 +40,12 @@ def test_sort_is_stable(run, dtype, size, with_nan, x64):
     assert_array_equal(
         run(sorting.sort, items, values), items[np.argsort(values[items], stable=True)]
     )
+
+
+@pytest.mark.parametrize("last", [3, -0.0, 255, 256, 65_535, 65_536, 65_538, -1, 2.5, np.nan, 1e30])
+def test_numpy_sorts_whole_numbers_as_codes_only_if_all_are(last):
+    values = np.r_[np.random.default_rng(0).integers(5, size=50), last]
+    assert_array_equal(sorting.stable_order(values), np.argsort(values, stable=True))
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
@@ -128,6 +135,15 @@ def test_running_sums_start_from_zero(run, shape, axis, dtype):
     sums = run(lambda steps: arrays.accumulate(steps, axis), steps)
     assert sums.dtype == dtype
     assert_array_equal(sums, np.cumulative_sum(steps, axis=axis, include_initial=True))
+
+
+def test_moments_of_many_rows_keep_their_precision(run):
+    values = np.random.default_rng(0).integers(3, size=(100_000, 2)).astype("f4") * 0.37 + 5
+    weight = np.r_[0, np.ones(len(values) - 1)].astype("f4")
+    values[0] = np.nan
+    mean, variance = run(weighted_moments, values, weight)
+    assert_allclose(mean, values[1:].mean(0, float), rtol=2e-6)
+    assert_allclose(variance, values[1:].var(0, float), rtol=2e-6)
 
 
 def test_slab_cuts_do_not_overflow(run):

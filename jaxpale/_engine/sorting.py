@@ -72,10 +72,10 @@ def split(
     if tuning.current().sequential:
         return sequential_vmap(two_way_split)(lists, offset_and_side)
     own = take(offset_and_side, lists)
-    offset, goes_right = (own >> 1).astype(jnp.int32), (own & 1).astype(jnp.int32)
-    rights = accumulate(goes_right, axis=1)[:, :-1]
+    offsets, sides = (own >> 1).astype(jnp.int32), (own & 1).astype(jnp.int32)
+    rights = accumulate(sides, axis=1)[:, :-1]
     lefts = counting(len(order), lists)[None] - rights
-    return jax.vmap(put)(offset + jnp.where(goes_right, rights, lefts), lists)
+    return jax.vmap(put)(offsets + jnp.where(sides, rights, lefts), lists)
 
 
 def sort(items: Int[Array, " items"], values: Real[Array, " items"]) -> Int[Array, " items"]:

@@ -62,8 +62,8 @@ def cores() -> int:
 
 
 BLOCK_CELLS = 2**17
-FEW_WEIGHTS = 2**11  # a row takes about as long to summarise as to go through this many
-MUCH_WORK = 2**24  # rows times weights
+# NumPy's work for each row, and for a feature of any length, in a model's multiplications.
+EFFORT_A_ROW, EFFORT_A_FEATURE = 2**11, 2**24
 LONG_ARRAYS = 6 * 2**20  # bytes of scratch memory for one job
 # A CPU wants batches that stay in its cache, and a core for each feature.
 CPU = Tuning(True, batch_cells=2**17, most_rows=2**13, budget=2**28, threads=min(cores(), 8))
@@ -121,9 +121,12 @@ def within_free_memory(tuning: Tuning, statistics: dict[str, int] | None) -> Tun
     return tuning
 
 
-def is_quick(rows: int, weights: int) -> bool:
-    """Whether a compiled model predicts a feature's rows sooner than NumPy summarises them."""
-    return weights < FEW_WEIGHTS or rows * (weights + FEW_WEIGHTS) < MUCH_WORK
+def is_quick(rows: int, effort: float) -> bool:
+    """Whether a compiled model predicts a feature's rows sooner than NumPy summarises them.
+
+    `effort` is about the model's multiplications for a row.
+    """
+    return effort < EFFORT_A_ROW or rows * (effort + EFFORT_A_ROW) < EFFORT_A_FEATURE
 
 
 def threads_to_predict() -> int:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -41,9 +42,12 @@ class Setting(NamedTuple):
 
 
 def choose_executor(
-    data: Prepared, setting: Setting, outputs: int, weights: Any, concurrent: bool
+    data: Prepared, setting: Setting, outputs: int, weights: Any, effort: float | None
 ) -> Executor:
-    """By the arguments alone, never by what ran before, so that a call always gives one result."""
+    """By the arguments alone, never by what ran before, so that a call always gives one result.
+
+    `effort` is that of a traced model for one row. A host model, which has none, gets no threads.
+    """
     mesh = setting.mesh or placement.explicit_mesh((weights, data))
     if setting.traced:
         return Traced(mesh)
@@ -51,12 +55,12 @@ def choose_executor(
     device = mesh.devices.flat[0] if isinstance(mesh, jax.sharding.Mesh) else min(devices, key=str)
     alone = mesh is None and len(devices) == 1 and jax.sharding.get_abstract_mesh().empty
     if alone and tuning.is_cpu(device) and _may_skip_compiling(data, setting, outputs):
-        if not concurrent:
+        if effort is None:
             return Uncompiled()
-        if tuning.is_quick(data.layout.rows, sum(own.size for own in jax.tree.leaves(weights))):
+        if tuning.is_quick(data.layout.rows, effort):
             return AskingFirst()
         return Uncompiled(tuning.threads_to_predict())
-    return Compiled(device, mesh, concurrent and alone)
+    return Compiled(device, mesh, effort is not None and alone)
 
 
 def _may_skip_compiling(data: Prepared, setting: Setting, outputs: int) -> bool:
@@ -104,7 +108,7 @@ def on_host(first: HostCall, adapted: Adapted, data: Prepared, setting: Setting)
         advice.warn_of_index()
     if first.through_jax and (merged := merged_columns(data)):
         advice.warn_of_merged(merged)
-    executor = choose_executor(data, setting, len(outputs), None, concurrent=False)
+    executor = choose_executor(data, setting, len(outputs), None, effort=None)
     predictor = HostPredictor(
         first.callee,
         first.source,
@@ -145,6 +149,7 @@ class JaxTrace(NamedTuple):
     model: JaxModel
     weights: list[Any]
     widest: int  # numbers that its widest array holds for a row
+    effort: float  # about its multiplications for a row
     facts: Facts
 
 
@@ -169,16 +174,18 @@ def trace_in_jax(function: Function, data: Prepared, setting: Setting) -> JaxTra
     coarsest = max([*computed, dtype], key=lambda dtype: float(jnp.finfo(dtype).eps))
     facts = Facts("jax", readout.names or (), None, readout.link, dtype, coarsest, None)
     widest = max(-(-array.size // rows) for array in arrays)
+    effort = sum(weight.size for weight in weights) + 4 * sum(a.size for a in arrays) / rows
+    effort = math.inf if program.has(("while", "scan")) else effort
     model = JaxModel(function, packing, readout, setting.precision)
     model.traces[rows, False, None] = program, weights
-    return JaxTrace(model, weights, widest, facts)
+    return JaxTrace(model, weights, widest, effort, facts)
 
 
 def in_jax(first: JaxTrace, data: Prepared, setting: Setting) -> tuple[Run, CompiledAlone | None]:
     """The run, and unless it is traced, the model compiled for a few rows."""
-    model, weights, widest, facts = first
+    model, weights, widest, effort, facts = first
     setting = setting._replace(traced=setting.traced or placement.is_traced(weights))
-    executor = choose_executor(data, setting, len(facts.outputs), weights, concurrent=True)
+    executor = choose_executor(data, setting, len(facts.outputs), weights, effort)
     if isinstance(executor, Uncompiled):
         chunk = min(setting.batch_size or tuning.CPU.batch_size(widest), CHUNK)
         assert data.x is not None

@@ -16,6 +16,7 @@ from jaxpale._engine import progress
 from jaxpale._engine.arrays import Array
 from jaxpale._engine.later import Later, now
 from jaxpale._engine.memory import shareable
+from jaxpale._engine.placement import to_host
 from jaxpale._models.jax_model import JaxModel
 from jaxpale._models.program import Program
 
@@ -51,10 +52,11 @@ class CompiledAlone:
         return now(self.start(x, rows))
 
     def start(self, x: Matrices, rows: int) -> Later[np.ndarray]:
+        """The same, without waiting for them."""
         if len(x[0]) % self.capacity:
             x = tuple(self.buffers(np.asarray(matrix), np.arange(rows)) for matrix in x)
         results = []
-        with jax.transfer_guard_host_to_device("allow"):  # several times as fast as device_put
+        with jax.transfer_guard("allow"):  # several times as fast as device_put
             for start in range(0, rows, self.capacity):
                 own = (matrix[start : start + self.capacity] for matrix in x)
                 chunks = tuple(matrix.reshape(-1, self.chunk, matrix.shape[1]) for matrix in own)
@@ -64,7 +66,7 @@ class CompiledAlone:
         return Later(self._joined, results, rows)
 
     def _joined(self, results: list[Array], rows: int) -> np.ndarray:
-        parts = [np.asarray(part).reshape(self.capacity, -1) for part in results]
+        parts = [to_host(part).reshape(self.capacity, -1) for part in results]
         return (parts[0] if len(parts) == 1 else np.concatenate(parts))[:rows]
 
     def buffers(self, matrix: np.ndarray, rows: np.ndarray) -> np.ndarray:

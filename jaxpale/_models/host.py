@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import itertools
 import threading
 from collections.abc import Callable
 from typing import Any, Protocol
@@ -127,13 +126,11 @@ class HostPredictor:
         passes, _, size = donors.shape
         predicted = []
         for batch in self._batches(len(chosen)):
-            rows, moved = chosen[batch].copy(), {}
-            bounds = np.searchsorted(rows, np.arange(passes + 1) * size).tolist()
-            by_pass = [(i, slice(*own)) for i, own in enumerate(itertools.pairwise(bounds))]
-            by_pass = [(index, part) for index, part in by_pass if part.start < part.stop]
-            for index, part in by_pass:
-                rows[part] -= index * size
-            for index, part in by_pass:
+            pass_of_row, moved = chosen[batch] // size, {}
+            rows = chosen[batch] - pass_of_row * size
+            bounds = pass_of_row.searchsorted(np.arange(passes + 1))
+            for index in np.flatnonzero(bounds[1:] > bounds[:-1]):
+                part = slice(bounds[index], bounds[index + 1])
                 for variable, donor in zip(variables[index].tolist(), donors[index], strict=True):
                     if variable not in moved:
                         moved[variable] = rows.copy()
@@ -172,15 +169,21 @@ class HostPredictor:
         if self.stand_in is not None:
             rows = self.stand_in[rows]
             columns = {column: self.stand_in[donors] for column, donors in columns.items()}
-        predicted = self.callee.start(self.source.rebuild(rows, columns), len(rows))
-        progress.advance(len(rows))
-        return predicted
+        return when_ready(
+            _counted, self.callee.start(self.source.rebuild(rows, columns), len(rows))
+        )
+
+
+def _counted(predicted: np.ndarray) -> np.ndarray:
+    progress.advance(len(predicted))
+    return predicted
 
 
 def _laid_over(
     predicted: Float[np.ndarray, "passes rows outputs"], chosen: np.ndarray, new: np.ndarray
 ) -> Float[np.ndarray, "passes rows outputs"]:
     """Write the predictions of the chosen rows into those of all, an output at a time."""
-    for output, own in zip(predicted.reshape(-1, new.shape[1]).T, new.T, strict=True):
+    by_row = predicted.reshape(-1, new.shape[1])
+    for output, own in zip(by_row.T, new.T, strict=True):
         output[chosen] = own
-    return predicted
+    return by_row.reshape(predicted.shape)

@@ -29,7 +29,7 @@ from jaxpale._engine.arrays import (
     take_at,
 )
 from jaxpale._engine.executors import Stage
-from jaxpale._engine.later import Later, when_ready
+from jaxpale._engine.later import Later, now, when_ready
 from jaxpale._engine.placement import Team, to_host
 from jaxpale._models.predictor import Mixtures, Model, ModelFailure, Run
 from jaxpale._paths.guides import SAMPLE, guide_count, most_guides, most_windows, place_guides
@@ -177,7 +177,7 @@ def _one_by_one(
             (own._replace(needed=np.zeros_like(own.needed)), "no guides, as quantile paths do"),
         ):
             try:
-                results.append(ask(attempt, own_lower))
+                results.append(now(ask(attempt, own_lower)))
             except ModelFailure as error:
                 failure = failure or error.__cause__
                 continue

@@ -12,6 +12,7 @@ from jaxpale._ale.bins import Members
 from jaxpale._engine import progress, tuning
 from jaxpale._engine.arrays import Array
 from jaxpale._engine.memory import shareable
+from jaxpale._engine.placement import to_host
 from jaxpale._paths.tree import compiled
 from jaxpale._paths.tree.shortlist import Shortlist
 
@@ -62,7 +63,7 @@ def leaf_order(
         size,
         members.total,
     )
-    with jax.transfer_guard_host_to_device("allow"):
+    with jax.transfer_guard("allow"):
         order = _leaf_order(
             padded(residual, 0, floats),
             Members(bin, padded(members.weight, 0, floats), first, total),
@@ -75,4 +76,4 @@ def leaf_order(
             weighted,
         )
     progress.say("")
-    return np.asarray(order)[:count].astype(int)
+    return to_host(order)[:count].astype(int)
