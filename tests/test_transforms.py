@@ -170,8 +170,10 @@ def test_export_has_no_callback_and_full_precision(function, platform):
     assert ("stablehlo.sort" in text) == (function is jaxpale.importance)
 
 
-def test_precision_none_leaves_the_model_alone():
-    explain = jax.jit(
-        lambda X: jaxpale.importance(network, X, params=weights(), precision=None, paths=())
-    )
-    assert "HIGHEST" not in explain.lower(table()).as_text()
+@pytest.mark.parametrize("precision", [None, "highest"])
+def test_precision_none_leaves_the_model_alone(precision):
+    options = {"params": weights(hidden=77), "precision": precision, "paths": ()}
+    explain = jax.jit(lambda X: jaxpale.importance(network, X, **options))
+    lines = explain.lower(table()).as_text().splitlines()
+    of_the_model = [line for line in lines if "dot_general" in line and "x77xf32" in line]
+    assert {"HIGHEST" in line for line in of_the_model} == {precision == "highest"}

@@ -13,7 +13,6 @@ from jaxpale._engine.arrays import (
     as_index,
     counting,
     namespace,
-    put_into,
     search,
     take,
     where_true,
@@ -79,7 +78,7 @@ class AdaptiveEdges:
         floats = np.dtype(float) if xp is np else jnp.result_type(float)
         row, last = counting(len(values), values), xp.maximum(column.count - 1, 0)
         changes = xp.concatenate([values[1:] != values[:-1], xp.ones(1, bool)])
-        ends_a_value = put_into(changes & (row < last), last, True)
+        ends_a_value = changes & (row < last) | (row == last)
         end = where_true(ends_a_value, last)
         distinct = as_index(xp.asarray(xp.count_nonzero(ends_a_value)))
         below = end + 1 if column.weight is None else take(xp.cumsum(column.weight), end)

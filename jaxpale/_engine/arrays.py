@@ -161,7 +161,9 @@ def weighted_sums(
     """Each column's weighted sum. On a CPU, a product takes half the time of a plain sum."""
     if namespace(weight, values) is np:
         return np.einsum("i,ij->j", weight, values)  # BLAS would start threads of its own
-    return product(weight, values)
+    if tuning.current().sequential:
+        return product(weight, values)
+    return (weight[:, None] * values).sum(0)
 
 
 def even(length: int) -> int:
