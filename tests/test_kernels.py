@@ -159,7 +159,6 @@ def test_a_norm_stays_in_range(run, unit):
     )
 
 
-@pytest.mark.core
 @pytest.mark.parametrize(("kernel", "others"), [(sorting.group, 2), (sorting.split, 3)])
 def test_a_scalar_loop_compiles_to_one_kernel(kernel, others):
     """If XLA stops doing this, results stay right but the tree is thirty times slower."""

@@ -190,8 +190,7 @@ def unit_of(values: Array, axis: int | tuple[int, ...] | None = None) -> Array:
     xp = namespace(values)
     size = xp.abs(values if xp is np else jax.lax.stop_gradient(values)).max(axis)
     limit = int(jnp.finfo(values.dtype).maxexp) - 3
-    exponent = xp.frexp(xp.where(xp.isfinite(size), size, 1))[1]
-    exponent = xp.minimum(xp.maximum(exponent, -limit), limit)
+    exponent = xp.clip(xp.frexp(xp.where(xp.isfinite(size), size, 1))[1], -limit, limit)
     return xp.asarray(xp.ldexp(xp.ones_like(size), exponent))
 
 

@@ -57,16 +57,12 @@ def leaf_order(
         return longer
 
     bin = padded(np.where(members.bin < members.bins, members.bin, bins), bins, np.int32)
-    first, total = np.full(bins + 2, members.first[-2], np.int32), np.zeros(bins, floats)
-    first[: members.bins], first[-1], total[: members.bins] = (
-        members.first[:-2],
-        size,
-        members.total,
-    )
+    first = np.r_[members.first[:-1], [members.first[-2]] * (bins - members.bins), size]
+    total = np.pad(members.total, (0, bins - members.bins)).astype(floats)
     with jax.transfer_guard("allow"):
         order = _leaf_order(
             padded(residual, 0, floats),
-            Members(bin, padded(members.weight, 0, floats), first, total),
+            Members(bin, padded(members.weight, 0, floats), first.astype(np.int32), total),
             padded(by_bin, added, np.int32),
             Shortlist(
                 padded(members.like_rows(candidates.order), added, np.int32), candidates.allowed

@@ -21,7 +21,7 @@ from jaxpale._paths.tree.nodes import Regions, Tree, add_terms
 
 SMALL = 40  # members in a region, and slots in the margin at either end of the keys
 MOST_KEYS = 2**20  # more would not stay in a CPU's cache, and lists would be as fast
-AT_ONCE = 16  # neighbours
+AT_ONCE = 16  # neighbours; half of it must divide SMALL, or a reach could pass the margin
 
 Keys = Int16[Array, "slots_and_margins candidates"]
 
