@@ -125,15 +125,44 @@ def test_the_key_fixes_the_bootstrap_on_either_backend(unchecked_shapes):
 
 
 def test_draws_that_are_too_many_to_store_are_the_same_draws(monkeypatch):
-    key, weight = np.array([0, 3], np.uint32), np.arange(50, dtype=np.float32)
-    stored = bootstrap.draws_for(4, 50, key)
+    key = np.array([0, 3], np.uint32)
+    stored = bootstrap.draws_for(4, 3, 50, key)
     monkeypatch.setattr(bootstrap, "MOST_STORED", 199)
-    afresh = bootstrap.draws_for(4, 50, jnp.asarray(key))
+    afresh = bootstrap.draws_for(4, 3, 50, jnp.asarray(key))
     assert afresh.stored is None
-    for replicate in range(4):
-        assert_allclose(
-            afresh.reweighted(weight, replicate), stored.reweighted(weight, replicate), rtol=1e-6
+    for replicate in np.arange(4):
+        own = stored.of_replicate(replicate, 50)
+        assert_allclose(afresh.of_replicate(replicate, 50), own, rtol=1e-6)
+        assert_allclose(afresh.of_batch(replicate // 3, 50)[:, replicate % 3], own, rtol=1e-6)
+
+
+@pytest.mark.parametrize("at_once", [1, 3])
+def test_errors_are_the_spread_of_calls_weighted_by_the_draws(engine, at_once, monkeypatch):
+    # The second batch of three holds a replicate that was not asked for.
+    monkeypatch.setattr(bootstrap, "side_by_side", lambda replicates, cells: at_once)
+    X, edges = mixed_table(), [-1.0, 0.0, 0.5]
+    frame = pd.DataFrame(X).astype({2: pd.CategoricalDtype(np.unique(X[:, 2]), ordered=True)})
+
+    def explained(**options):
+        result = jaxpale.importance(
+            lambda X: jnp.stack([curved(jnp.asarray(X)), jnp.asarray(X)[:, 0] ** 3], axis=1),
+            frame,
+            bins={0: edges, 1: edges},
+            paths="quantile",
+            groups={"both": [0, 2]},
+            **options,
         )
+        return result, result.overall
+
+    def roots(replicate):
+        key = jax.random.fold_in(jax.random.key(7), replicate)
+        result, overall = explained(sample_weight=np.array(jax.random.exponential(key, (ROWS,))))
+        return result.main, result.total, overall.total, result.groups["both"]
+
+    result, overall = explained(bootstrap=5, key=jax.random.key(7))
+    found = result.stderr.main, result.stderr.total, overall.stderr.total, result.groups_stderr
+    expected = [np.std(part, 0, ddof=1) for part in zip(*map(roots, range(5)), strict=True)]
+    assert_same(found, expected, 1e-3)
 
 
 def test_keys_of_other_kinds_and_a_key_that_is_traced_alone():
@@ -158,7 +187,7 @@ def test_standard_errors_of_a_linear_model_under_jit():
         )
         return explain.lower(jax.random.key(0)).compile()
 
-    few, many = compiled(20), compiled(2000)
+    few, many = compiled(40), compiled(2000)
     assert many.memory_analysis().temp_size_in_bytes == few.memory_analysis().temp_size_in_bytes
     found, x = many(jax.random.key(0)), X[:, 0] - X[:, 0].mean()
     # The slope is fixed, so only the sample's mean and deviation vary.

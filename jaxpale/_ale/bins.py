@@ -10,6 +10,7 @@ from jaxpale._engine import control, sorting
 from jaxpale._engine.arrays import (
     Array,
     Scalar,
+    along,
     as_index,
     namespace,
     or_zero,
@@ -58,12 +59,15 @@ class Shape(NamedTuple):
 
 
 class Members(NamedTuple):
-    """Member m is row `m % rows`. Those of bin `bins`, past the last, are placeholders."""
+    """Member m is row `m % rows`. Those of bin `bins`, past the last, are placeholders.
+
+    In a bootstrap, weights and all that depends on them have a last axis of replicates.
+    """
 
     bin: Int[Array, " members"]
-    weight: Float[Array, " members"]
+    weight: Float[Array, "members *replicates"]
     first: Int[Array, " bounds"]  # the slot at which each bin starts, once grouped by bin
-    total: Float[Array, " bins"]  # each bin's weight
+    total: Float[Array, "bins *replicates"]  # each bin's weight
 
     @property
     def bins(self) -> int:
@@ -73,8 +77,8 @@ class Members(NamedTuple):
     def counted_weight(self) -> Float[Array, " members"]:
         return namespace(self.bin).where(self.bin < self.bins, self.weight, 0)
 
-    def reweighted(self, weight: Float[Array, " rows"]) -> "Members":
-        weight = namespace(weight).tile(weight, len(self.bin) // len(weight))
+    def reweighted(self, weight: Float[Array, "rows *replicates"]) -> "Members":
+        weight = namespace(weight).concatenate([weight] * (len(self.bin) // len(weight)))
         return self._replace(weight=weight, total=sum_by(self.bin, weight, self.bins))
 
     def grouped(self, order: Int[Array, " members"]) -> Int[Array, " members"]:
@@ -88,9 +92,10 @@ class Members(NamedTuple):
             return order
         return xp.stack([order, order + rows], axis=-1).reshape(*order.shape[:-1], 2 * rows)
 
-    def means(self, values: Float[Array, " members"]) -> Float[Array, " bins"]:
+    def means(self, values: Float[Array, "members ..."]) -> Float[Array, "bins ..."]:
         """Each bin's weighted mean."""
-        return ratio(sum_by(self.bin, self.weight * values, self.bins), self.total)
+        weighted = self.weight * along(values, self.weight)
+        return ratio(sum_by(self.bin, weighted, self.bins), self.total)
 
     def exact_means(self, values: Float[Array, " members"]) -> Float[Array, " bins"]:
         """A second pass makes them exact for equal values."""

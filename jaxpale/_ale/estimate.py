@@ -1,4 +1,4 @@
-"""From a feature's local effects and orders to its variances, for one weighting of the rows."""
+"""From a feature's local effects and orders to its variances, for a weighting of the rows."""
 
 from typing import NamedTuple
 
@@ -7,9 +7,19 @@ from jaxtyping import Float, Int
 
 from jaxpale._ale import variance
 from jaxpale._ale.bins import Bins, Members, Shape, members_of, positions, rows_as_members
-from jaxpale._ale.slabs import Cuts, slab_means, widths
+from jaxpale._ale.slabs import Cuts, slab_means, sums_to_cuts, widths
 from jaxpale._engine import control
-from jaxpale._engine.arrays import Array, accumulate, counting, namespace, take, take_at
+from jaxpale._engine.arrays import (
+    Array,
+    accumulate,
+    along,
+    counting,
+    namespace,
+    root,
+    take,
+    take_at,
+    take_in_columns,
+)
 
 TOTAL_PREFERENCE = ("guided", "connected", "quantile", "custom")
 
@@ -37,7 +47,7 @@ class Population(NamedTuple):
         rows = members if shape.visits == 2 else rows_as_members(bins, shape, weight, dtype)
         return cls(members, rows, positions(bins, within_bin).astype(dtype), weight is not None)
 
-    def reweighted(self, weight: Float[Array, " rows"]) -> "Population":
+    def reweighted(self, weight: Float[Array, "rows *replicates"]) -> "Population":
         members = self.members.reweighted(weight)
         rows = members if self.rows is self.members else self.rows.reweighted(weight)
         return Population(members, rows, self.position, weighted=True)
@@ -47,6 +57,11 @@ class Estimate(NamedTuple):
     variance: dict[str, Array]  # "main", each rule, and "interaction" if there is a rule
     curve: Array
     paths: dict[str, Array]
+
+    @property
+    def with_errors(self) -> dict[str, Array]:
+        """The parts that get a standard error."""
+        return {**{name: root(own) for name, own in self.variance.items()}, "curve": self.curve}
 
 
 class Estimator(NamedTuple):
@@ -60,8 +75,8 @@ class Estimator(NamedTuple):
 
     def __call__(
         self,
-        means: Float[Array, " bins"],
-        residual: Float[Array, " members"],
+        means: Float[Array, "bins *replicates"],
+        residual: Float[Array, "members *replicates"],
         population: Population,
     ) -> Estimate:
         """main = Var_i(sum_k u_ik m_k), and for each order the least total(c), or that at the mean.
@@ -76,16 +91,15 @@ class Estimator(NamedTuple):
             return estimate
 
         bin_variance = population.members.means(residual**2)
-        in_use = counting(shape.paths, means) < bins.n_paths
-        is_edge = counting(shape.bins + 1, means) <= bins.n_bins
+        is_edge = along(counting(shape.bins + 1, means) <= bins.n_bins, means)
 
         def total(slabs: Array) -> tuple[Array, Array | None]:
-            excess = variance.excess_by_pin(slabs, in_use, bin_variance, rows)
-            pin = xp.argmin(xp.where(is_edge, excess, xp.inf)).astype(bins.mean_edge.dtype)
+            excess = variance.excess_by_pin(slabs, bins.n_paths, bin_variance, rows)
+            pin = xp.argmin(xp.where(is_edge, excess, xp.inf), 0).astype(bins.mean_edge.dtype)
             if center == "mean":
                 pin = xp.where(bins.categorical, pin, bins.mean_edge)
             if not keep_paths:
-                return take(excess, pin), None
+                return take_in_columns(excess, pin), None
             deviation = accumulate(slabs)
             return take(excess, pin), (curves + deviation - take(deviation, pin)[None]).T
 
@@ -101,20 +115,20 @@ class Estimator(NamedTuple):
 
     def _slabs_by_path(
         self, residual: Array, population: Population
-    ) -> Float[Array, "rules bins paths"]:
+    ) -> Float[Array, "rules bins paths ..."]:
         """D_kl - m_k for each rule. Rules that give the very same order share its slabs."""
         xp, members = namespace(residual), population.members
         cuts = Cuts.of(members, self.bins.n_paths, self.shape.paths)
         distinct = {id(order.members): order.members for order in self.orders.values()}
         width = widths(members) if population.weighted else None
-        slabs = control.for_each(
-            lambda order: slab_means(residual, order, members, width, cuts),
+        sums = control.for_each(
+            lambda order: sums_to_cuts(residual, order, members, width, cuts),
             xp.stack(list(distinct.values())),
         )
         bin = counting(self.shape.bins, residual)[:, None]
 
         def taken(order: Order) -> Array:
-            own = slabs[list(distinct).index(id(order.members))]
+            own = slab_means(sums[list(distinct).index(id(order.members))], members, cuts.n_paths)
             return own if order.slab is None else take_at(own, bin, order.slab)
 
         return xp.stack([taken(order) for order in self.orders.values()])

@@ -115,16 +115,17 @@ def summarise(
         estimator = Estimator(orders, bins, shape, plan.center, plan.keep_paths)
         estimate = estimator(means, residual, population)
 
-        def replicate(weight: Array) -> dict[str, Array]:
+        def replicates(weight: Float[Array, "rows replicates"]) -> dict[str, Array]:
             drawn = population.reweighted(weight)
             shift = drawn.members.means(fixed_residual)
-            rest = fixed_residual - or_zero(shift, members.bin)
-            again = estimator(fixed_means + shift, rest, drawn)
-            return {**jax.tree.map(root, again.variance), "curve": again.curve}
+            rest = fixed_residual[:, None] - or_zero(shift, members.bin)
+            again = estimator._replace(keep_paths=False)
+            return again(fixed_means[:, None] + shift, rest, drawn).with_errors
 
         errors: PyTree = {}, {}
         if draws is not None:
-            errors = bootstrap.standard_errors(replicate, population.rows.weight, draws, is_needed)
+            centre, weight = control.without_gradient(estimate.with_errors), population.rows.weight
+            errors = bootstrap.standard_errors(replicates, centre, weight, draws, is_needed)
         paths = estimate.paths if plan.keep_paths else {}
         linear = jax.tree.map(root, estimate.variance), estimate.curve, paths, errors
         variances = jax.tree.map(lambda variance: variance * unit * unit, estimate.variance)

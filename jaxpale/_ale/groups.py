@@ -49,7 +49,8 @@ def group_importance(
     given = control.without_gradient(curve_replicates.swapaxes(0, 1))
 
     def replicate(item: tuple[Array, Array]) -> Array:
-        return roots(draws.reweighted(weight, item[0]), item[1])
+        drawn = draws.of_replicate(item[0], len(weight))
+        return roots(weight * drawn.astype(weight.dtype), item[1])
 
     replicates = control.for_each(replicate, (counting(len(given), curves), given))
     return roots(weight, curves), bootstrap.deviation(replicates)

@@ -1,5 +1,6 @@
 """Array idioms that serve both engines. Each follows the kind of array that it is given."""
 
+import math
 from types import ModuleType
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -44,6 +45,11 @@ def widened(values: Array) -> Array:
     return values.astype(float, copy=False) if namespace(values) is np else values
 
 
+def along(values: Array, other: Array) -> Array:
+    """`values` with axes of length 1 at the end, so that they broadcast along those of `other`."""
+    return values.reshape(values.shape + (1,) * (other.ndim - values.ndim))
+
+
 def take(values: Array, index: Scalar) -> Array:
     """`values[index]` for indices known to be in range, which saves their checks."""
     if namespace(values, index) is np:
@@ -57,6 +63,14 @@ def take_at(table: Array, row: Scalar, column: Scalar) -> Array:
     if height * length >= 2**31:
         return namespace(table, row, column).asarray(table)[row, column]
     return take(table.reshape(height * length, *rest), row * length + column)
+
+
+def take_in_columns(table: Array, row: Int[Array, "..."]) -> Array:
+    """`table[row[..., c], c]` for each column c, or `table[row]` if it has no columns."""
+    if table.ndim == 1:
+        return take(table, row)
+    column = counting(table.shape[1], table)
+    return take_at(table, row, column.reshape((1,) * (row.ndim - 1) + (-1,)))
 
 
 def put_into(target: Array, index: Any, values: Scalar) -> Array:
@@ -87,11 +101,17 @@ def add_at(size: int, index: Int[Array, " items"], values: Real[Array, "items *r
         return add_into(jnp.zeros((size, *values.shape[1:]), values.dtype), index, values)
     if values.ndim == 1:
         return np.bincount(index, values, size).astype(values.dtype, copy=False)
-    return np.stack([add_at(size, index, column) for column in values.swapaxes(0, 1)], axis=1)
+    columns = math.prod(values.shape[1:])
+    cell = index[:, None].astype(int, copy=False) * columns + np.arange(columns)
+    return add_at(size * columns, cell.ravel(), values.ravel()).reshape(size, *values.shape[1:])
 
 
-def count_at(size: int, index: Int[Array, " items"]) -> Int[Array, " size"]:
-    """How often each index occurs."""
+def count_at(size: int, index: Int[Array, "items *columns"]) -> Int[Array, "size *columns"]:
+    """How often each index occurs, in each column."""
+    if index.ndim == 2:
+        columns = index.shape[1]
+        cell = index * columns + counting(columns, index)[None]
+        return count_at(size * columns, cell.ravel()).reshape(size, columns)
     if namespace(index) is np:
         return np.bincount(index, minlength=size)
     return add_at(size, index, jnp.ones(len(index), jnp.int32))
@@ -156,14 +176,26 @@ def product(left: Array, right: Array) -> Array:
 
 
 def weighted_sums(
-    weight: Float[Array, " items"], values: Float[Array, "items columns"]
-) -> Float[Array, " columns"]:
+    weight: Float[Array, "items *rest"], values: Float[Array, "items columns *rest"]
+) -> Float[Array, "columns *rest"]:
     """Each column's weighted sum. On a CPU, a product takes half the time of a plain sum."""
     if namespace(weight, values) is np:
-        return np.einsum("i,ij->j", weight, values)  # BLAS would start threads of its own
-    if tuning.current().sequential:
+        return np.einsum("i...,ij...->j...", weight, values)  # BLAS would start threads of its own
+    if not tuning.current().sequential:
+        return (weight[:, None] * values).sum(0)
+    if weight.ndim == 1:
         return product(weight, values)
-    return (weight[:, None] * values).sum(0)
+    terms = (weight[:, None] * values).reshape(len(weight), -1)
+    return product(jnp.ones(len(weight), terms.dtype), terms).reshape(values.shape[1:])
+
+
+def sums_of_squares(values: Float[Array, "rows columns *rest"]) -> Float[Array, "rows *rest"]:
+    if namespace(values) is np:
+        return np.einsum("ij...,ij...->i...", values, values)
+    if tuning.current().sequential:
+        ones = jnp.ones(values.shape[1], values.dtype)
+        return jnp.einsum("ij...,j->i...", values**2, ones, precision="highest")
+    return (values**2).sum(1)
 
 
 def even(length: int) -> int:

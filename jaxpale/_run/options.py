@@ -28,6 +28,7 @@ from jaxpale._run.local_effects import ByDifferences, ByGradient
 
 LOCAL_EFFECTS = {"difference": ByDifferences, "gradient": ByGradient}
 ROWS_OF_OVERHEAD = 2_000  # on NumPy, a job takes as long as this many rows more
+REPLICATES_A_CALL = 12  # and this many replicates take as long as the estimate itself
 
 
 class Estimation(NamedTuple):
@@ -48,19 +49,24 @@ class Estimation(NamedTuple):
     def draws(self, run: Run) -> bootstrap.Draws | None:
         if self.key is None:
             return None
-        key = run.executor.place(self.key)
+        key, layout = run.executor.place(self.key), run.data.layout
+        batches = self.replicates, self._at_once(layout)
         if run.facts.traced:  # the caller's program should not grow with the replicates
-            return bootstrap.Draws(key, None, self.replicates)
-        return run.executor.call(
-            Stage(bootstrap.draws_for, self.replicates, run.data.layout.rows), key
-        )
+            return bootstrap.Draws(key, None, *batches)
+        return run.executor.call(Stage(bootstrap.draws_for, *batches, layout.rows), key)
+
+    def _at_once(self, layout: Layout) -> int:
+        """The replicates in a batch."""
+        cells = max(_cells(layout, shape) for shape in set(layout.shapes))
+        return bootstrap.side_by_side(self.replicates, cells)
 
     def needs(self, layout: Layout, other_jobs: int = 0) -> Needs:
         """Also refuses a table that a rule cannot serve."""
         for rule in self.rules:
             rule.check(layout)
-        cells = sum(_cells(layout, shape) + ROWS_OF_OVERHEAD for shape in layout.shapes)
-        work = cells * (1 + self.replicates // 4) + other_jobs * (layout.rows + ROWS_OF_OVERHEAD)
+        cells = sum(_cells(layout, shape) for shape in layout.shapes)
+        work = cells + cells * self.replicates // REPLICATES_A_CALL + other_jobs * layout.rows
+        work += (len(layout.shapes) + other_jobs) * ROWS_OF_OVERHEAD
         return Needs(work, self.local_effects is ByGradient, self.key)
 
     def model_rows(self, layout: Layout, shape: Shape) -> int:
@@ -74,7 +80,7 @@ class Estimation(NamedTuple):
     def cost(self, layout: Layout, shape: Shape, outputs: int) -> Cost:
         cells = _cells(layout, shape)
         own = 128 * cells + 16 * outputs * (self.model_rows(layout, shape) + cells)
-        own += 8 * outputs * self.replicates * shape.bins
+        own += 8 * outputs * self.replicates * shape.bins + 96 * cells * self._at_once(layout)
         return Cost(cells * outputs, own + sum(rule.scratch(layout, shape) for rule in self.rules))
 
 
