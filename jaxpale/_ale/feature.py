@@ -115,7 +115,7 @@ def summarise(
         estimator = Estimator(orders, bins, shape, plan.center, plan.keep_paths)
         estimate = estimator(means, residual, population)
 
-        def replicates(weight: Float[Array, "rows replicates"]) -> dict[str, Array]:
+        def replicates(weight: Array) -> dict[str, Array]:
             drawn = population.reweighted(weight)
             shift = drawn.members.means(fixed_residual)
             rest = fixed_residual[:, None] - or_zero(shift, members.bin)

@@ -70,7 +70,7 @@ def sums_to_cuts(
         area = residual * width
         slot, depth = _among_unequal(cuts, accumulate(width - 1), members, take(members.bin, order))
     # A cut past the last member has no depth.
-    straddler = take_in_columns(residual, slot.clip(max=len(residual) - 1))
+    straddler = take_in_columns(residual, namespace(slot).minimum(slot, len(residual) - 1))
     return take_in_columns(accumulate(area), slot) + depth * straddler
 
 

@@ -56,7 +56,7 @@ class CompiledAlone:
         if len(x[0]) % self.capacity:
             x = tuple(self.buffers(np.asarray(matrix), np.arange(rows)) for matrix in x)
         results = []
-        with jax.transfer_guard("allow"):  # several times as fast as device_put
+        with jax.transfer_guard_host_to_device("allow"):  # several times as fast as device_put
             for start in range(0, rows, self.capacity):
                 own = (matrix[start : start + self.capacity] for matrix in x)
                 chunks = tuple(matrix.reshape(-1, self.chunk, matrix.shape[1]) for matrix in own)

@@ -4,6 +4,7 @@ A guide is given in each window by a donor row for each variable. All arithmetic
 sums that are exact, so that every engine and device places the same guides.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -32,7 +33,7 @@ from jaxpale._engine.arrays import (
 MOST_NUMERIC_GUIDES = 64
 SAMPLE = 8_192  # members whose other columns are counted
 CLASSES, TEST_CLASSES = 32, 8
-ODDS_AT_ONCE = 2**19
+CELLS_AT_ONCE, ODDS_AT_ONCE = 2**18, 2**19
 F32 = np.float32
 
 
@@ -126,16 +127,22 @@ def _sample(
 
 
 def _counts(
-    sample: Sample, classes: Int[Array, "columns sample"], windows: int, size: int
-) -> Array:
-    """The sample's weight by column, window and class."""
-    xp, columns, cells = namespace(classes), len(classes), (windows + 1) * size
-    cell = classes + (sample.window * size).astype(classes.dtype)[None]
-    cell += (counting(columns, classes) * cells).astype(classes.dtype)[:, None]
+    sample: Sample, classes_of: Callable[[Array], Array], columns: int, windows: int, size: int
+) -> Float[Array, "columns windows size"]:
+    """The sample's weight by class, where `classes_of` gives each row's class in each column."""
+    xp, cells = namespace(sample.row), (windows + 1) * size
+
+    def cells_of(part: tuple[Array, Array]) -> Array:
+        cell = classes_of(part[0])
+        cell += (part[1] * size).astype(cell.dtype)[:, None]
+        return cell + (counting(columns, cell) * cells).astype(cell.dtype)[None]
+
+    at_once = max(CELLS_AT_ONCE // columns, 1)
+    cell = control.in_batches(cells_of, (sample.row, sample.window), at_once)
     if sample.weight is None:
         counts = count_at(columns * cells, cell.ravel()).astype(F32)
     else:
-        counts = add_at(columns * cells, cell.ravel(), xp.tile(sample.weight, columns))
+        counts = add_at(columns * cells, cell.ravel(), xp.repeat(sample.weight, columns))
     return counts.reshape(columns, windows + 1, size)[:, :windows]
 
 
@@ -163,19 +170,20 @@ def _keep_ranks(
     xp, windows, stride = namespace(seed), len(donors), rank_stride(len(partners.rank))
 
     def in_classes(row: Array) -> tuple[Array, Array]:
-        """By column, each rank of these rows in units of a class, and the class that it is in."""
-        rank = take(partners.rank, row).T.copy()  # so that NumPy's loops are long
+        """Each rank of these rows in units of a class, and the class that it is in."""
+        rank = take(partners.rank, row)
         place = (rank.astype(F32) + F32(0.5)) * (F32(stride * CLASSES) / counted)
         return place, xp.minimum(place, CLASSES - 1).astype(np.int32)
 
-    counts = _counts(sample, in_classes(sample.row)[1], windows, CLASSES)
+    counts = _counts(sample, lambda row: in_classes(row)[1], len(has_order), windows, CLASSES)
     moves = has_order & _moves(
         counts.reshape(len(counts), windows, TEST_CLASSES, -1).sum(3), sample
     )
     window = counting(windows, seed)[None, :, None]
     seed_place, seed_class = in_classes(seed)
 
-    def moved(column: Int[Array, " columns"]) -> Int[Array, "columns windows guides"]:
+    def moved(column: Array) -> Array:
+        """These columns' donors, by column, window and guide."""
         # By column and window, the weight below each class.
         below = accumulate(take(counts, column), axis=2)
         index = counting(len(column), seed)[:, None, None]
@@ -184,7 +192,7 @@ def _keep_ranks(
             at = (index * windows + window) * (CLASSES + 1) + own
             return take(below.ravel(), at), take(below.ravel(), at + 1)
 
-        place, own = (take(part, column)[:, None] for part in (seed_place, seed_class))
+        place, own = (take(part.T, column)[:, None] for part in (seed_place, seed_class))
         depth = xp.minimum(place - own.astype(F32), 1)
         (low, high), total = around(home[None, None], own), below[:, :, CLASSES:]
         share = ratio(low + depth * (high - low), take_at(total[..., 0], index, home[None, None]))
@@ -209,7 +217,7 @@ def _keep_levels(
 
     def of_column(column: tuple[Array, Array, Array]) -> Array:
         variable, level, level_donor = column
-        counts = _counts(sample, as_index(take(level, sample.row))[None], windows, partners.levels)
+        counts = _counts(sample, lambda row: take(level, row)[:, None], 1, windows, partners.levels)
         shares, own = ratio(counts[0], counts[0].sum(1, keepdims=True)), take(level, seed)
         u, v = (_uniform(guide + (2 * variable + draw) * 65_536) for draw in (0, 1))
 

@@ -7,10 +7,11 @@ filled with placeholders, so that one program serves tables of about the same le
 import jax
 import numpy as np
 from jaxtyping import Float, Int
+from numpy.typing import DTypeLike
 
 from jaxpale._ale.bins import Members
 from jaxpale._engine import progress, tuning
-from jaxpale._engine.arrays import Array
+from jaxpale._engine.arrays import Array, Scalar
 from jaxpale._engine.memory import shareable
 from jaxpale._engine.placement import to_host
 from jaxpale._paths.tree import compiled
@@ -51,18 +52,18 @@ def leaf_order(
     count, size, bins = len(residual), _rounded_up(len(residual)) + ASKEW, _rounded_up(members.bins)
     floats, added = jax.dtypes.canonicalize_dtype(float), np.arange(count, size, dtype=np.int32)
 
-    def padded(values: Array, filler: int | np.ndarray, dtype: type | np.dtype) -> np.ndarray:
-        longer = shareable((*values.shape[:-1], size), dtype)
+    def padded(values: Array, filler: Scalar, dtype: DTypeLike, size: int = size) -> np.ndarray:
+        longer, count = shareable((*values.shape[:-1], size), dtype), values.shape[-1]
         longer[..., :count], longer[..., count:] = values, filler
         return longer
 
     bin = padded(np.where(members.bin < members.bins, members.bin, bins), bins, np.int32)
-    first = np.r_[members.first[:-1], [members.first[-2]] * (bins - members.bins), size]
-    total = np.pad(members.total, (0, bins - members.bins)).astype(floats)
-    with jax.transfer_guard("allow"):
+    first = padded(members.first[:-1], members.first[-2], np.int32, bins + 2)
+    first[-1], total = size, padded(members.total, 0, floats, bins)
+    with jax.transfer_guard_host_to_device("allow"):
         order = _leaf_order(
             padded(residual, 0, floats),
-            Members(bin, padded(members.weight, 0, floats), first.astype(np.int32), total),
+            Members(bin, padded(members.weight, 0, floats), first, total),
             padded(by_bin, added, np.int32),
             Shortlist(
                 padded(members.like_rows(candidates.order), added, np.int32), candidates.allowed

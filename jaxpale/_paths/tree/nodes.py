@@ -72,16 +72,18 @@ class Tree(NamedTuple):
     n_paths: Int[Array, ""]
     paths: int
     allowed: Bool[Array, " candidates"]
-    # By path and bin: the path starts `rest / n_paths` into the member at slot `whole`.
+    # By bin and path: the path starts `rest / n_paths` into the member at slot `whole`.
     whole: Int[Array, " starts"]
     rest: Int[Array, " starts"]
+    first_slot: Int[Array, " starts"]  # of the path, if all members have the same weight
 
     @classmethod
     def over(cls, bin: Array, first: Array, n_paths: Array, paths: int, allowed: Array) -> "Tree":
-        path = jnp.minimum(jnp.arange(paths + 1, dtype=jnp.int32), n_paths)[:, None]
-        whole, rest = fraction_of(jnp.diff(first)[None], path, n_paths)
-        whole += first[None, :-1]
-        return cls(bin, first, n_paths, paths, allowed, whole.ravel(), rest.ravel())
+        path = jnp.minimum(jnp.arange(paths + 1, dtype=jnp.int32), n_paths)[None]
+        whole, rest = fraction_of(jnp.diff(first)[:, None], path, n_paths)
+        whole, rest = (whole + first[:-1, None]).ravel(), rest.ravel()
+        first_slot = whole + (2 * rest > n_paths).astype(jnp.int32)
+        return cls(bin, first, n_paths, paths, allowed, whole, rest, first_slot)
 
     @property
     def bins(self) -> int:
@@ -101,13 +103,14 @@ class Tree(NamedTuple):
 
     def exact_cut(self, regions: Regions) -> tuple[Array, Array]:
         """`whole` and `rest` of the first path on the right."""
-        at_cut = regions.cut_path * self.bins + self.bin
-        return take(self.whole, at_cut), take(self.rest, at_cut)
+        return self._at_cut(self.whole, regions), self._at_cut(self.rest, regions)
 
     def cut(self, regions: Regions) -> Int[Array, " slots"]:
         """The first slot on the right, if all members have the same weight."""
-        whole, rest = self.exact_cut(regions)
-        return whole + (2 * rest > self.n_paths).astype(jnp.int32)
+        return self._at_cut(self.first_slot, regions)
+
+    def _at_cut(self, by_start: Array, regions: Regions) -> Array:
+        return take(by_start, self.bin * (self.paths + 1) + regions.cut_path)
 
     def region(self, regions: Regions, nodes: int | None = None) -> Int[Array, " slots"]:
         """Regions are numbered in the order of their slots, with room for `nodes` in each bin."""

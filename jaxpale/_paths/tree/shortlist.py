@@ -9,7 +9,7 @@ from jaxtyping import Bool, Int
 from jaxpale._ale.bins import Members
 from jaxpale._ale.feature import LocalEffects
 from jaxpale._ale.partners import Partners, short_ranks
-from jaxpale._engine import control, sorting
+from jaxpale._engine import control, sorting, tuning
 from jaxpale._engine.arrays import (
     Array,
     as_index,
@@ -89,11 +89,16 @@ def _explained_by_rank(rank: Array, effects: LocalEffects) -> Array:
     signals = xp.stack([take(residual, member), xp.abs(take(residual, member))], axis=1)
     signals -= (share * signals).sum(2, keepdims=True)
 
-    # Ranks count from that of the run's first member, so that their moments lose little precision.
-    place = take(rank, member % rows).astype(residual.dtype)
-    place -= take(rank, member[:, :1] % rows).astype(residual.dtype)
-    factors = xp.concatenate([share, share * signals], axis=1)
-    linear, squared = (product(factors, p) for p in (place, place**2))
+    def moments(some: tuple[Array, Array]) -> tuple[Array, Array]:
+        # Ranks count from that of the run's first member, so that little precision is lost.
+        row, factors = some
+        place = take(rank, row).astype(residual.dtype)
+        place -= take(rank, row[:, :1]).astype(residual.dtype)
+        return product(factors, place), product(factors, place**2)
+
+    by_run = member % rows, xp.concatenate([share, share * signals], axis=1)
+    at_once = max(tuning.current().batch_cells // (member.shape[1] * rank.shape[1]), 1)
+    linear, squared = control.in_batches(moments, by_run, at_once)
     mean, trend = linear[:, :1], linear[:, 1:]
     spread = xp.maximum(squared[:, :1] - mean**2, 0)
     straight = ratio(trend**2, spread)
