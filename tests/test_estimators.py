@@ -9,7 +9,7 @@ import pytest
 import xgboost
 from numpy.testing import assert_allclose
 from sklearn.compose import ColumnTransformer
-from sklearn.ensemble import RandomForestRegressor
+from sklearn.ensemble import HistGradientBoostingRegressor, RandomForestRegressor
 from sklearn.linear_model import LogisticRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
@@ -62,6 +62,43 @@ def test_native_categories(library):
     for form in (model, booster):
         main = jaxpale.importance(form, frame, paths=(), bins=20).main
         assert_allclose(main, [0, 0, y.std()], atol=0.01)
+
+
+def fitted_on_codes(library, frame, y):
+    if library == "catboost":
+        catboost = pytest.importorskip("catboost")
+        options = {"verbose": 0, "allow_writing_files": False, "thread_count": 1}
+        return catboost.CatBoostRegressor(20, **options).fit(frame, y, cat_features=["shop"])
+    if library == "xgboost":
+        options = {"feature_types": ["q", "c"], "enable_categorical": True, "n_jobs": 1}
+        return xgboost.XGBRegressor(n_estimators=20, **options).fit(frame.to_numpy(), y)
+    if library == "scikit-learn":
+        return HistGradientBoostingRegressor(max_iter=20, categorical_features=[1]).fit(frame, y)
+    model = lightgbm.LGBMRegressor(n_estimators=20, verbose=-1, n_jobs=1)
+    model.fit(frame, y, categorical_feature=["shop"])
+    loaded = lightgbm.Booster(model_str=model.booster_.model_to_string())
+    return {"lightgbm": model, "a loaded booster": loaded, "a method": model.predict}[library]
+
+
+@pytest.mark.parametrize(
+    "library", ["lightgbm", "a loaded booster", "a method", "xgboost", "scikit-learn", "catboost"]
+)
+def test_codes_that_the_model_reads_as_levels_get_a_warning_if_edges_skip_them(library):
+    random = np.random.default_rng(0)
+    frame = pd.DataFrame({"price": random.normal(size=900), "shop": random.integers(0, 25, 900)})
+    model = fitted_on_codes(library, frame, random.normal(size=25)[frame.shop])
+    if library != "xgboost":  # which was fitted without names
+        frame = frame[["shop", "price"]]
+
+    def main(**options):
+        return float(jaxpale.importance(model, frame, paths=(), **options)["shop"].main)
+
+    assert main() == pytest.approx(main(categorical=["shop"]), rel=0.05)
+    with pytest.warns(jaxpale.AccuracyWarning, match="reads 'shop' as categorical"):
+        main(bins=10)
+    with pytest.warns(jaxpale.AccuracyWarning, match="reads 'shop' as categorical"):
+        jaxpale.interactions(model, frame)
+    jaxpale.interactions(model, frame, categorical=["shop"])
 
 
 def test_connected_paths_resist_a_forests_noise():

@@ -102,6 +102,8 @@ def add_at(size: int, index: Int[Array, " items"], values: Real[Array, "items *r
     if values.ndim == 1:
         return np.bincount(index, values, size).astype(values.dtype, copy=False)
     columns = math.prod(values.shape[1:])
+    if columns < 8:  # too short a last axis for NumPy's loops
+        return np.stack([add_at(size, index, column) for column in values.swapaxes(0, 1)], axis=1)
     cell = index[:, None].astype(int, copy=False) * columns + np.arange(columns)
     return add_at(size * columns, cell.ravel(), values.ravel()).reshape(size, *values.shape[1:])
 

@@ -43,6 +43,7 @@ class Adapted(NamedTuple):
     on_host: Function | None = None  # if it is run in another way there
     otherwise: "Adapted | None" = None  # to try on the host, if `function` raises
     inputs: tuple[str, ...] = ()  # the names of the columns that it was fitted on
+    coded: tuple[int, ...] = ()  # the places, among those, of the columns that it reads as levels
     outputs: tuple[Hashable, ...] | None = None
     classes: tuple[Hashable, ...] | None = None  # if its outputs are their probabilities
     second_of_two: bool = False  # whether to keep only that, of two probabilities that sum to 1

@@ -18,6 +18,7 @@ from jaxpale._engine.placement import AnyMesh
 from jaxpale._models import advice, probe
 from jaxpale._models.adapted import Adapted, Function
 from jaxpale._models.compiled_alone import BufferedSource, CompiledAlone
+from jaxpale._models.estimators import coded_columns
 from jaxpale._models.host import HostFunction, HostPredictor
 from jaxpale._models.jax_model import JaxModel, as_floats
 from jaxpale._models.predictor import Facts, Run
@@ -129,6 +130,9 @@ def on_host(first: HostCall, adapted: Adapted, data: Prepared, setting: Setting)
         else ()
     )
     facts = Facts("host", outputs, classes, readout.link, floats, first.dtype, sample, own)
+    variables = data.layout.variables
+    coded = coded_columns(adapted, variables.column_names, data.layout.library is not None)
+    facts = facts._replace(coded=tuple(variables.of_column[column] for column in coded))
     placed = with_arrays(dataclasses.replace(data, x=None), executor.place)
     return Run(placed, predictor, executor, facts)
 

@@ -126,7 +126,35 @@ def _xgboost_scores(booster: Any) -> Callable[..., Any]:
 
 def _on_table(given: Given, model: Any, method: Callable[..., Any]) -> Adapted:
     known, call = _known_names(model), given.calling(method)
-    return Adapted(lambda table: call(_in_order(table, known)), "host", inputs=tuple(known))
+    adapted = Adapted(lambda table: call(_in_order(table, known)), "host")
+    return adapted._replace(inputs=tuple(known), coded=tuple(_coded_inputs(model)))
+
+
+def _coded_inputs(model: Any) -> list[int]:
+    """The places of the columns that a boosted model was told are categorical."""
+    if is_from(model, "lightgbm", "LGBMModel") and model.__sklearn_is_fitted__():
+        model = model.booster_
+    if is_from(model, "lightgbm", "Booster"):
+        # The first is set by training, and the second by loading a file.
+        listed = (model.params.get(key) for key in ("categorical_column", "categorical_feature"))
+        places = next((own for own in listed if isinstance(own, list)), [])
+        return list(filter(_checks.is_integer, places))
+    if is_from(model, "catboost", "CatBoost") and model.is_fitted():
+        return model.get_cat_feature_indices()
+    if is_from(model, "xgboost", "XGBModel") and model.__sklearn_is_fitted__():
+        model = model.get_booster()
+    if is_from(model, "xgboost", "Booster"):
+        return [place for place, kind in enumerate(model.feature_types or ()) if kind == "c"]
+    mask = getattr(model, "is_categorical_", None)  # scikit-learn's histogram boosting
+    return np.flatnonzero(mask).tolist() if isinstance(mask, np.ndarray) else []
+
+
+def coded_columns(adapted: Adapted, names: Sequence[Hashable], by_name: bool) -> list[int]:
+    """Which of the table's columns the model reads as levels."""
+    plain = list(map(_plain, names))
+    if by_name and sorted(plain) == sorted(adapted.inputs):
+        return [plain.index(adapted.inputs[place]) for place in adapted.coded]
+    return [place for place in adapted.coded if place < len(names)]
 
 
 def warn_of_misplaced(known: Sequence[str], names: Sequence[Hashable]) -> None:

@@ -68,6 +68,7 @@ class Facts(NamedTuple):
     coarsest: np.dtype  # the least precise float dtype that the model was seen to use
     sample: np.ndarray | None  # predictions for a few rows; None if traced
     class_of_output: tuple[Hashable, ...] = ()
+    coded: tuple[int, ...] = ()  # the variables that the model is known to read as levels
 
     @property
     def traced(self) -> bool:

@@ -80,6 +80,7 @@ def _remedy(data: Prepared, broken: np.ndarray) -> str:
 def review(run: Run, roots: dict[str, Array], how: Estimation) -> None:
     """Look over the importances of all features, as far as they have values."""
     run.executor.inspect(lambda own: check_range(run, np.stack(list(own.values()))), roots)
+    warn_of_skipped_codes(run, run.data.bins)
     if how.local_effects is ByGradient:
         return
     if run.facts.coarsest.itemsize < 4:
@@ -89,6 +90,18 @@ def review(run: Run, roots: dict[str, Array], how: Estimation) -> None:
         )
     elif run.facts.link is None:
         run.executor.inspect(lambda main: _warn_of_rounding(run, main), roots["main"])
+
+
+def warn_of_skipped_codes(run: Run, bins: Bins) -> None:
+    """Codes of levels may pass for numbers only if each is an edge, so none is interpolated."""
+    layout = run.data.layout
+    coded = [f for f, variable in enumerate(layout.explained) if variable in run.facts.coded]
+    if skipped := [layout.features[f] for f in coded if (to_host(bins.position)[f] % 1).any()]:
+        _checks.warn(
+            f"The model reads {_checks.listing(skipped)} as categorical, but X holds numbers "
+            "there, and the edges skip some of them. Those importances are wrong. List the "
+            "columns in categorical."
+        )
 
 
 def check_range(run: Run, roots: np.ndarray) -> None:

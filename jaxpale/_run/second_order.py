@@ -63,6 +63,7 @@ def run_pairs(run: Run, plan: PairPlan) -> PairResults:
 
     results = executor.fetch(executor.fitted(all_shapes))
     executor.inspect(functools.partial(diagnose.check_range, run), results.explained.second_order)
+    diagnose.warn_of_skipped_codes(run, results.bins)
     return results
 
 
