@@ -189,6 +189,12 @@ def test_history_takes_a_list_and_says_what_it_drops(result):
         jaxpale.plot.history([result, result.top(2)])
 
 
+def test_history_keeps_an_unused_feature_clear_of_the_axis():
+    result = jaxpale.importance(lambda X: X[:, 0], table())
+    low, high = jaxpale.plot.history([result, result]).get_ylim()
+    assert -0.1 * high < low < 0
+
+
 @pytest.mark.parametrize("levels", [3, 9])
 def test_combinations_that_never_occur_are_marked(levels):
     cells = [cell for cell in np.ndindex(levels, levels) if cell != (1, 2)]

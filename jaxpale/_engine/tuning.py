@@ -21,7 +21,7 @@ class Cost(NamedTuple):
 
 class Tuning(NamedTuple):
     sequential: bool  # whether features run one after another, with kernels made for one core
-    batch_cells: int  # numbers in the model's widest array for one batch
+    batch_cells: int  # numbers in the widest array of one batch, the model's or our own
     most_rows: int  # in one batch
     budget: int  # bytes of scratch memory for one block of jobs
     threads: int

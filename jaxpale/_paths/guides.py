@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxpale._ale.bins import Bins, Members, Shape, members_of, windows_of
 from jaxpale._ale.partners import Partners, rank_stride
-from jaxpale._engine import control, sorting
+from jaxpale._engine import control, sorting, tuning
 from jaxpale._engine.arrays import (
     Array,
     accumulate,
@@ -33,7 +33,7 @@ from jaxpale._engine.arrays import (
 MOST_NUMERIC_GUIDES = 64
 SAMPLE = 8_192  # members whose other columns are counted
 CLASSES, TEST_CLASSES = 32, 8
-CELLS_AT_ONCE, ODDS_AT_ONCE = 2**18, 2**19
+ODDS_AT_ONCE = 2**19
 F32 = np.float32
 
 
@@ -137,7 +137,7 @@ def _counts(
         cell += (part[1] * size).astype(cell.dtype)[:, None]
         return cell + (counting(columns, cell) * cells).astype(cell.dtype)[None]
 
-    at_once = max(CELLS_AT_ONCE // columns, 1)
+    at_once = max(tuning.current().batch_cells // columns, 1)
     cell = control.in_batches(cells_of, (sample.row, sample.window), at_once)
     if sample.weight is None:
         counts = count_at(columns * cells, cell.ravel()).astype(F32)

@@ -55,8 +55,7 @@ def history(
         scale = "" if first._link is None else f", in {units(first._link)}"
         panel.set(xlabel="step", ylabel=f"{measure} importance{scale}")
         panel.update_datalim([(0, 0)], updatex=False)
-        panel.autoscale_view()
-        panel.set_ylim(bottom=0, auto=None)
+        panel.autoscale_view()  # with a margin below 0, or the axis would hide an unused feature
         if steps.dtype.kind in "iu":
             panel.locator_params("x", integer=True)
         _style.title_output(panel, first.outputs, None if overall else index)

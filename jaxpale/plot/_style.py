@@ -150,6 +150,8 @@ def legend(
         alignment="left",
         **place,
     )
+    for line in drawn.get_lines():
+        line.set_alpha(1)  # one strand of a fan would be too faint to see
     for text in (*drawn.get_texts(), drawn.get_title()):
         text.set(**PLAIN)
     if above and old is None:

@@ -130,11 +130,8 @@ class Tree(NamedTuple):
         width = count + -count % 4 if count < 16 else count
 
         def among(nodes: int) -> Array:
-            # Flat, because it also clears short rows slowly.
-            zeros = lax.optimization_barrier(jnp.zeros(self.bins * nodes * width, dtype))
-            return self.best(
-                regions, add_all(zeros.reshape(-1, width), self.region(regions, nodes))
-            )
+            zeros = jnp.zeros((self.bins * nodes, width), dtype)
+            return self.best(regions, add_all(zeros, self.region(regions, nodes)))
 
         # In a deep tree, most depths need not clear and read as many sums as the last.
         few = self.nodes // 4
@@ -144,8 +141,8 @@ class Tree(NamedTuple):
 
     def best(self, regions: Regions, gaps: Float[Array, "regions width"]) -> Int[Array, " slots"]:
         """Each slot's candidate, from the left mean less the right mean."""
-        # One long row a bin, kept so by the barrier: a short last axis would not be vectorised.
-        scores = jnp.abs(lax.optimization_barrier(gaps.reshape(self.bins, -1))).sum(0)
+        # One long row a bin: a short last axis would not be vectorised.
+        scores = jnp.abs(gaps.reshape(self.bins, -1)).sum(0)
         scores = scores.reshape(-1, gaps.shape[1])[:, : len(self.allowed)]
         scores = jnp.where(self.allowed[None], scores, -1)
         near_best = scores >= scores.max(1, keepdims=True) * (1 - TIED_SCORES)

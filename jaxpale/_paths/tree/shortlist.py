@@ -87,7 +87,7 @@ def _explained_by_rank(rank: Array, effects: LocalEffects) -> Array:
     weight = xp.pad(take(members.counted_weight, by_bin), (0, padding)).reshape(runs, 1, -1)
     share = ratio(weight, weight.sum(2, keepdims=True))
     signals = xp.stack([take(residual, member), xp.abs(take(residual, member))], axis=1)
-    signals -= (share * signals).sum(2, keepdims=True)
+    signals -= product(signals, share.swapaxes(1, 2))
 
     def moments(some: tuple[Array, Array]) -> tuple[Array, Array]:
         # Ranks count from that of the run's first member, so that little precision is lost.
