@@ -11,7 +11,6 @@ import jaxpale
 from bench import peers, timing, workloads
 
 MOST_DISAGREEMENT = 0.05
-SLOW = ("bootstrap", "shap")  # timed once
 
 
 def _model_rows(workload) -> int:
@@ -81,7 +80,7 @@ def against_peers(name: str, quick: bool, rounds: int, alibi: str | None) -> dic
         }
         if max(found["disagreement"].values(), default=0) > MOST_DISAGREEMENT:
             raise SystemExit(f"The curves differ on {name}: {found['disagreement']}")
-        slow = {k: own.pop(k) for own in (runs, others) for k in SLOW if k in own}
+        slow = {"shap": others.pop("shap")} if "shap" in others else {}  # timed once
         times = timing.interleaved(runs | others, rounds) | timing.interleaved(slow, 1)
     return found | {
         "seconds": times,

@@ -59,7 +59,7 @@ class Estimate(NamedTuple):
     paths: dict[str, Array]
 
     @property
-    def with_errors(self) -> dict[str, Array]:
+    def roots_and_curve(self) -> dict[str, Array]:
         """The parts that get a standard error."""
         return {**{name: root(own) for name, own in self.variance.items()}, "curve": self.curve}
 

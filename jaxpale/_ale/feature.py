@@ -120,11 +120,14 @@ def summarise(
             shift = drawn.members.means(fixed_residual)
             rest = fixed_residual[:, None] - or_zero(shift, members.bin)
             again = estimator._replace(keep_paths=False)
-            return again(fixed_means[:, None] + shift, rest, drawn).with_errors
+            return again(fixed_means[:, None] + shift, rest, drawn).roots_and_curve
 
         errors: PyTree = {}, {}
         if draws is not None:
-            centre, weight = control.without_gradient(estimate.with_errors), population.rows.weight
+            centre, weight = (
+                control.without_gradient(estimate.roots_and_curve),
+                population.rows.weight,
+            )
             errors = bootstrap.standard_errors(replicates, centre, weight, draws, is_needed)
         paths = estimate.paths if plan.keep_paths else {}
         linear = jax.tree.map(root, estimate.variance), estimate.curve, paths, errors
