@@ -124,10 +124,8 @@ def summarise(
 
         errors: PyTree = {}, {}
         if draws is not None:
-            centre, weight = (
-                control.without_gradient(estimate.roots_and_curve),
-                population.rows.weight,
-            )
+            centre = control.without_gradient(estimate.roots_and_curve)
+            weight = population.rows.weight
             errors = bootstrap.standard_errors(replicates, centre, weight, draws, is_needed)
         paths = estimate.paths if plan.keep_paths else {}
         linear = jax.tree.map(root, estimate.variance), estimate.curve, paths, errors

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Int, UInt16
 
-from jaxpale._engine.arrays import Array, namespace, put
+from jaxpale._engine.arrays import Array, counting, put
 
 
 class Partners(NamedTuple):
@@ -30,5 +30,4 @@ def rank_stride(rows: int) -> int:
 
 def short_ranks(order: Int[Array, " rows"]) -> UInt16[Array, " rows"]:
     """Each row's place in an order, divided by `rank_stride`."""
-    place = namespace(order).arange(len(order), dtype=np.uint32)
-    return put(order, (place // np.uint32(rank_stride(len(order)))).astype(np.uint16))
+    return put(order, (counting(len(order), order) // rank_stride(len(order))).astype(np.uint16))

@@ -129,8 +129,8 @@ def sum_by(
         # Many threads that add into few totals would wait for each other, in no fixed order.
         # XLA fuses the indicators into the sum, and never stores them.
         belongs = group[:, None] == counting(groups, jnp.asarray(group))[None]
-        belongs = belongs.reshape(belongs.shape + (1,) * (values.ndim - 1))
-        return jnp.where(belongs, values[:, None], 0).sum(0, dtype=values.dtype)
+        terms = values[:, None]
+        return jnp.where(along(belongs, terms), terms, 0).sum(0, dtype=values.dtype)
     # Runs are summed apart first: a million float32 terms added to one total can be off by 1%.
     run = max(512, 4 * groups)
     runs = -(-len(group) // run)

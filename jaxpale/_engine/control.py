@@ -13,7 +13,16 @@ from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import PyTree
 
 from jaxpale._engine import tuning
-from jaxpale._engine.arrays import Array, Scalar, counting, namespace, put_into, take, where_true
+from jaxpale._engine.arrays import (
+    Array,
+    Scalar,
+    along,
+    counting,
+    namespace,
+    put_into,
+    take,
+    where_true,
+)
 
 T = TypeVar("T")
 KEPT = "jaxpale order"  # what a backward pass keeps, so as not to grow a tree twice
@@ -106,8 +115,7 @@ def replaced(entries: Array, mask: Array, new: Callable[[Array], Array]) -> Arra
         indices = np.flatnonzero(mask)
         return put_into(entries, indices, new(indices)) if len(indices) else entries
     if not tuning.current().sequential:
-        mask = mask.reshape(-1, *[1] * (entries.ndim - 1))
-        return jnp.where(mask, new(counting(len(mask), mask)), entries)
+        return jnp.where(along(mask, entries), new(counting(len(mask), mask)), entries)
     chosen = where_true(mask, 0)
 
     def step(turn: Array, entries: Array) -> Array:
