@@ -29,11 +29,11 @@ _DTYPE = re.compile(
     r"bool|u?int(8|16|32|64)|b?float16|float(32|64)|(datetime|timedelta)64\[\w{1,6}\]"
 )
 _NOT_FINITE = {"nan": math.nan, "inf": math.inf, "-inf": -math.inf}
-_records: dict[str, type] = {"Variables": Variables, "NamedArray": NamedArray}
+RECORDS: dict[str, type] = {"Variables": Variables, "NamedArray": NamedArray}
 
 
 def register(kind: type) -> None:
-    _records[kind.__name__] = kind
+    RECORDS[kind.__name__] = kind
 
 
 def in_jax(array: np.ndarray) -> jax.Array | np.ndarray:
@@ -44,7 +44,7 @@ def in_jax(array: np.ndarray) -> jax.Array | np.ndarray:
     return jax.device_put(array) if fits else array
 
 
-def _fields(kind: Any) -> dict[str, str]:
+def keys_of(kind: Any) -> dict[str, str]:
     names = getattr(kind, "_fields", None) or [field.name for field in dataclasses.fields(kind)]
     return {name.lstrip("_"): name for name in names}
 
@@ -75,8 +75,8 @@ def save(result: object, path: str | os.PathLike[str]) -> None:
 def _encode(value: Any, depth: int) -> Any:
     if depth > DEEPEST:
         raise labels.Unsupported(f"The label {value!r} is nested too deeply to save. Flatten it.")
-    if _records.get(type(value).__name__) is type(value):
-        fields = _fields(type(value)).items()
+    if RECORDS.get(type(value).__name__) is type(value):
+        fields = keys_of(type(value)).items()
         content = {key: _encode(getattr(value, name), depth + 1) for key, name in fields}
         return {"record": type(value).__name__, **content}
     if isinstance(value, np.str_):
@@ -145,8 +145,8 @@ def _decode(value: Any, depth: int) -> Any:
     if not isinstance(value, dict):
         return value
     if "record" in value:
-        kind = _records[value.pop("record")]
-        names = _fields(kind)
+        kind = RECORDS[value.pop("record")]
+        names = keys_of(kind)
         return kind(**{names[key]: _decode(item, depth + 1) for key, item in value.items()})
     if "array" in value:
         return _decode_array(**value)
