@@ -13,6 +13,7 @@ WORKLOADS = ("bike", "mid", "wide", "host")
 PARTS = (
     *WORKLOADS,
     "first-call",
+    "waits",
     "regions",
     "growth",
     "memory",
@@ -34,7 +35,7 @@ PACKAGES = (
 
 
 def machine():
-    from jaxpale._engine.tuning import cores
+    from jaxpale._engine.devices import cores
 
     installed = {found.name.lower(): found.version for found in importlib.metadata.distributions()}
     versions = {name: installed[name.lower()] for name in PACKAGES if name.lower() in installed}
@@ -69,6 +70,8 @@ def main():
             results["workloads"][part] = measure.against_peers(part, quick, rounds, options.alibi)
         elif part == "first-call":
             results[part] = first_call.measure(quick, min(rounds, 3))
+        elif part == "waits":
+            results[part] = first_call.waits(quick)
         elif part == "regions":
             results[part] = regions.measure(quick, rounds)
         elif part == "agreement":
@@ -78,7 +81,7 @@ def main():
         elif part == "growth":
             results[part] = measure.growth(quick, min(rounds, 2))
         elif part == "memory":
-            names = ("longest",) if quick else (*WORKLOADS, "longest", "pairs")
+            names = ("longest",) if quick else (*WORKLOADS, "longest", "longest, guided", "pairs")
             results[part] = {name: memory.peak_bytes(name, quick) for name in names}
         elif jax.device_count() > 1:
             results[part] = measure.scaling(quick, rounds)

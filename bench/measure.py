@@ -9,6 +9,7 @@ import numpy as np
 
 import jaxpale
 from bench import peers, timing, workloads
+from jaxpale._engine.devices import pretending
 
 MOST_DISAGREEMENT = 0.05
 
@@ -26,7 +27,7 @@ def _model_rows(workload) -> int:
         return model(X)
 
     backend = "jax" if isinstance(model, workloads.Perceptron) else "host"
-    jaxpale.importance(counted, X, backend=backend, **options)
+    jaxpale.importance(counted, X, paths="guided", backend=backend, **options)
     jax.effects_barrier()
     return sum(sizes)
 
@@ -41,23 +42,28 @@ def _own_runs(name, workload) -> dict[str, Any]:
         "quantile": lambda: raw(paths="quantile"),
         "guided": lambda: raw(paths="guided"),
         "default": raw,
-        "earlier default": lambda: raw(paths=("quantile", "connected")),
-        "prepared": prepared,
+        "prepared": lambda: prepared(paths="guided"),
         "prepare alone": lambda: jaxpale.prepare(X, **options),
         "main alone": lambda: raw(paths=()),
     }
+
+    def under_jit(**options):
+        return functools.partial(
+            jax.jit(functools.partial(jaxpale.importance, **options)), model, data
+        )
+
     if name in ("mid", "wide"):
-        runs["gradient"] = lambda: prepared(paths="quantile", local_effects="gradient")
+        runs["gradient under jit"] = under_jit(paths="quantile", local_effects="gradient")
     if name == "mid":
-        runs["plain function"] = lambda: jaxpale.importance(lambda X: model(X), X, progress=False)
-        under_jit = jax.jit(jaxpale.importance)
-        runs["under jit"] = lambda: under_jit(model, data)
+        guided = functools.partial(jaxpale.importance, paths="guided", progress=False)
+        runs["guided under jit"], runs["default under jit"] = under_jit(paths="guided"), under_jit()
+        runs["plain function"] = lambda: guided(lambda X: model(X), X)
         split, half = workloads.TwoArrays(model), X.shape[1] // 2
         both = {"first": X[:, :half].copy(), "second": X[:, half:].copy()}
-        runs["dict input"] = lambda: jaxpale.importance(split, both, progress=False)
+        runs["dict input"] = lambda: guided(split, both)
         weight = np.random.default_rng(0).uniform(0.5, 2, len(X))
-        runs["weights"] = lambda: raw(sample_weight=weight)
-        runs["bootstrap"] = lambda: raw(bootstrap=200)
+        runs["weights"] = lambda: guided(model, X, sample_weight=weight)
+        runs["bootstrap"] = lambda: guided(model, X, bootstrap=200)
     if name == "bike":
         runs["pairs floor"] = workloads.floors(workload, 2 * X.size * (X.shape[1] - 1))
         runs["pairs"] = lambda: jaxpale.interactions(model, X, progress=False, **options)
@@ -94,8 +100,10 @@ def growth(quick: bool, rounds: int) -> dict[str, Any]:
         X, model, _ = workload = workloads.load(name, quick)
         runs[f"{name} floor"] = workloads.floors(workload, 2 * X.size)[0]
         runs[name] = functools.partial(jaxpale.importance, model, X, progress=False)
-    first = {name: timing.first_call(runs[name], False) for name in ("long", "longest")}
-    return {"first call": first, "seconds": timing.interleaved(runs, rounds, warm=True)}
+        runs[f"{name}, guided"] = functools.partial(runs[name], paths="guided")
+    for run in ("long floor", "longest floor", "long"):
+        timing.seconds(runs[run])
+    return {"seconds": timing.interleaved(runs, rounds, warm=True)}
 
 
 def scaling(quick: bool, rounds: int) -> dict[str, Any]:
@@ -115,14 +123,13 @@ def scaling(quick: bool, rounds: int) -> dict[str, Any]:
 def against_the_cpu(quick: bool) -> dict[str, float]:
     """The largest gap between this device's importances and the CPU's, over the largest of them.
 
-    With no accelerator, this compares XLA on prepared data with a raw table's engine.
+    With no accelerator, this compares the JAX engine with NumPy's.
     """
     gaps = {}
     for name in ("bike", "mid"):
 
-        def results(prepare: bool, name: str = name) -> dict[str, np.ndarray]:
+        def results(name: str = name) -> dict[str, np.ndarray]:
             X, model, options = workloads.load(name, quick)
-            X, options = (jaxpale.prepare(X, **options), {}) if prepare else (X, options)
             result = jaxpale.importance(model, X, progress=False, **options)
             measures = {m: getattr(result, m) for m in ("main", "quantile", "connected", "guided")}
             pairs = jaxpale.interactions(
@@ -130,9 +137,10 @@ def against_the_cpu(quick: bool) -> dict[str, float]:
             )
             return jax.device_get(measures | {"second order": pairs.second_order})
 
-        here = results(prepare=True)
+        with pretending(compiled=True):
+            here = results()
         with jax.default_device(jax.devices("cpu")[0]):
-            on_cpu = results(prepare=False)
+            on_cpu = results()
         for measure, expected in on_cpu.items():
             gaps[f"{name} {measure}"] = float(abs(here[measure] - expected).max() / expected.max())
     return gaps

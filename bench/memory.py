@@ -29,8 +29,10 @@ def _own_peak() -> int:
 
 
 if __name__ == "__main__":
-    X, model, options = workloads.load(sys.argv[1], "--quick" in sys.argv)
-    explain = jaxpale.interactions if sys.argv[1] == "pairs" else jaxpale.importance
+    name, _, paths = sys.argv[1].partition(", ")
+    X, model, options = workloads.load(name, "--quick" in sys.argv)
+    explain = jaxpale.interactions if name == "pairs" else jaxpale.importance
+    options |= {"paths": paths} if paths else {}
     jax.block_until_ready(explain(model, X, **options))
     device = (jax.local_devices()[0].memory_stats() or {}).get("peak_bytes_in_use", 0)
     print(json.dumps({"process": _own_peak(), "device": device}))

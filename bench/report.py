@@ -3,27 +3,26 @@
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from bench.peers import CURVES
-
 # In multiples of the floor.
 TARGETS = {
-    "quantile": {"bike": 2.7, "mid": 1.2, "wide": 1.1, "host": 1.15},
-    "guided": {"bike": 4, "mid": 1.5, "wide": 1.5, "host": 1.4},
-    "default": {"bike": 6, "mid": 2.2, "wide": 2.2, "host": 1.6},
-    "under jit": {"mid": 2.4},
-    "gradient": {"mid": 0.3, "wide": 0.15},
+    "guided": {"bike": 4.5, "mid": 1.45, "wide": 1.4, "host": 1},
+    "quantile": {"bike": 4, "mid": 1.3, "wide": 1.2, "host": 1},
+    "default": {"bike": 13, "mid": 2.8, "wide": 2.8, "host": 1.3},
+    "guided under jit": {"mid": 1.5},
+    "gradient under jit": {"mid": 0.25, "wide": 0.12},
 }
-# One run's time over another's.
+# One run's time over another's, and the workloads on which that has a target.
 RATIOS = (
-    ("plain function", "default", 1.3),
-    ("dict input", "default", 1.15),
-    ("weights", "default", 2),
-    ("bootstrap", "default", 2),
-    ("pairs", "pairs floor", 2),
+    ("guided", "effector", {"bike": 1, "mid": 1, "wide": 1}),
+    ("guided", "alibi", {"mid": 1, "wide": 1}),
+    ("plain function", "guided", {"mid": 1.3}),
+    ("weights", "guided", {"mid": 1.3}),
+    ("bootstrap", "guided", {"mid": 2.5}),
 )
-FIRST_CALL = {"tiny": 8, "bike": 4, "mid": 4, "mixed": 3}  # times effector's
+FIRST_CALL = {"guided": {"tiny": 3, "bike": 1.5, "mid": 1.5, "mixed": 1.5}}  # times effector's
+FIRST_CALL["default"] = dict.fromkeys(FIRST_CALL["guided"], 3)
 REGIONS = 0.33  # times effector's
-MEMORY_GB = {"longest": 1.3, "pairs": 2}
+MEMORY_GB = {"longest": 1.4, "longest, guided": 1, "pairs": 2}
 SCRATCH_GB = 4
 DEVICE_GAP = 0.01  # a tree's near ties may go either way
 
@@ -41,20 +40,17 @@ def checks(results: dict[str, Any]) -> Iterator[Check]:
         for run, targets in TARGETS.items():
             if name in targets:
                 yield Check(f"{name}: {run} / floor", times[run] / times["floor"], targets[name])
-        if others := [times[peer] for peer in CURVES if peer in times]:
-            yield Check(f"{name}: quantile / fastest peer", times["quantile"] / min(others), 1)
-            if name in ("mid", "wide"):
-                yield Check(f"{name}: guided / fastest peer", times["guided"] / min(others), 1)
-        for run, other, target in RATIOS:
-            if run in times and other in times:
-                yield Check(f"{name}: {run} / {other}", times[run] / times[other], target)
+        for run, other, targets in RATIOS:
+            if name in targets and other in times:
+                yield Check(f"{name}: {run} / {other}", times[run] / times[other], targets[name])
     for name, times in results.get("first-call", {}).items():
-        if "effector" in times:
-            yield Check(
-                f"{name}: first call / effector's",
-                times["first"] / times["effector"],
-                FIRST_CALL[name],
-            )
+        for call, targets in FIRST_CALL.items() if "effector" in times else ():
+            ratio = times[call] / times["effector"]
+            yield Check(f"{name}: first {call} call / effector's", ratio, targets[name])
+    for name, times in results.get("waits", {}).items():
+        yield Check(
+            f"{name}: first call - 2 warm ones, s", times["first"] - 2 * times["second"], 1.5
+        )
     for name, times in results.get("regions", {}).items():
         if "effector" in times:
             yield Check(
@@ -68,7 +64,10 @@ def checks(results: dict[str, Any]) -> Iterator[Check]:
         yield Check(f"{name}: scratch GB on an H100", found["scratch GB"], SCRATCH_GB)
     if "growth" in results:
         times = results["growth"]["seconds"]
-        yield Check("ten times the rows: time", times["longest"] / times["long"], 11)
+        for call in "", ", guided":
+            yield Check(
+                f"ten times the rows{call}", times[f"longest{call}"] / times[f"long{call}"], 11
+            )
     for name, peak in results.get("memory", {}).items():
         if name in MEMORY_GB:
             yield Check(f"{name}: peak GB", peak["process"] / 1e9, MEMORY_GB[name])
@@ -79,24 +78,20 @@ def _times(times: dict[str, float], unit: str) -> Iterator[str]:
         yield f"  {run:20}{seconds:10.3f} s{seconds / times[unit]:10.2f} x {unit}"
 
 
-def _first_call(first: dict[str, float]) -> str:
-    return f"first call {first['seconds']:.1f} s, of which compiling {first['compiling']:.1f} s"
-
-
 def lines(results: dict[str, Any]) -> Iterator[str]:
     yield ", ".join(f"{key} {value}" for key, value in results["machine"].items())
     for name, found in results["workloads"].items():
         yield f"\n{name}"
-        yield f"  model rows, for each row and feature: {found['model rows']:.3f}"
+        yield f"  guided model rows, for each row and feature: {found['model rows']:.3f}"
         yield from _times(found["seconds"], "floor")
         if gaps := found["disagreement"]:
             yield "  curves differ by: " + ", ".join(
                 f"{peer} {gap:.1%}" for peer, gap in gaps.items()
             )
-    if "first-call" in results:
-        yield "\nseconds in a new process"
-        for name, times in results["first-call"].items():
-            yield f"  {name:8}" + ", ".join(
+    for part in {"first-call", "waits"} & results.keys():
+        yield f"\n{part}: seconds in a new process"
+        for name, times in results[part].items():
+            yield f"  {name:10}" + ", ".join(
                 f"{run} {seconds:.2f}" for run, seconds in times.items()
             )
     for name, times in results.get("regions", {}).items():
@@ -114,8 +109,6 @@ def lines(results: dict[str, Any]) -> Iterator[str]:
     if "growth" in results:
         yield "\ngrowth"
         yield from _times(results["growth"]["seconds"], "long floor")
-        for name, first in results["growth"]["first call"].items():
-            yield f"  {name}: {_first_call(first)}"
     if "scaling" in results:
         yield "\nscaling, on mid"
         yield from _times(results["scaling"]["seconds"], "mesh of 1")
@@ -126,4 +119,4 @@ def lines(results: dict[str, Any]) -> Iterator[str]:
             yield f"  {name:20}{process:10.2f} GB" + f", device {device:.2f} GB" * (device > 0)
     yield "\ntargets" + " (a quick run shows nothing about them)" * results["quick"]
     for name, value, target in checks(results):
-        yield f"  {name:40}{value:7.2f} <= {target:<4} {'ok' if value <= target else 'MISSED'}"
+        yield f"  {name:46}{value:7.2f} <= {target:<4} {'ok' if value <= target else 'MISSED'}"

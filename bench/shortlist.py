@@ -6,7 +6,7 @@ import numpy as np
 
 import jaxpale
 from bench import workloads
-from jaxpale._paths.tree import shortlist
+from jaxpale._paths import connected
 
 # Column j of the table is multiplied by the j-th of these.
 PARTNERS = {
@@ -27,7 +27,7 @@ def products(X):
 
 
 def totals(most: int):
-    shortlist.MOST = most
+    connected.MOST_CANDIDATES = most
     jax.clear_caches()
     X, network, _ = workloads.load("wide", quick=False)
     runs = (network, None), (products, range(len(PARTNERS)))
@@ -35,7 +35,7 @@ def totals(most: int):
 
 
 if __name__ == "__main__":
-    short, every = totals(shortlist.MOST), totals(100)
+    short, every = totals(connected.MOST_CANDIDATES), totals(100)
     change = np.abs(short[0] / every[0] - 1)[every[0] > every[0].max() / 10]
     print(
         f"wide: {len(change)} features above a tenth of the largest; {(change > 0.01).sum()} move"

@@ -14,23 +14,6 @@ def seconds(run: Callable[[], Any]) -> float:
     return (time.perf_counter() - start) * getattr(run, "scale", 1)
 
 
-def first_call(run: Callable[[], Any], forget: bool) -> dict[str, float]:
-    """The time of a call with nothing compiled yet, and the part of it that XLA compiles."""
-    compiling = []
-
-    def listen(event, duration, **_):
-        if event.endswith("backend_compile_duration"):
-            compiling.append(duration)
-
-    if forget:
-        jax.clear_caches()
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        return {"seconds": seconds(run), "compiling": sum(compiling)}
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
-
-
 def interleaved(runs: dict[str, Any], rounds: int, warm: bool = False) -> dict[str, float]:
     """The median time of each run, after a round that is not counted unless they are `warm`.
 

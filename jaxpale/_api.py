@@ -1,27 +1,25 @@
 """The entry points: check, wire, return."""
 
 import contextlib
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
-from typing import Any, Literal, TypeVar
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from typing import Any, Literal
 
-import jax
 from jax.sharding import Mesh
 
-from jaxpale._data.prepare import as_prepared
+from jaxpale._data import read_table
 from jaxpale._data.prepared import Prepared, with_arrays
-from jaxpale._data.request import DataOptions
+from jaxpale._data.request import TableOptions
+from jaxpale._engine import devices
 from jaxpale._engine import progress as bar
-from jaxpale._engine.placement import is_staging, is_traced
-from jaxpale._models.connect import ModelOptions, connect
+from jaxpale._models.connect import ModelOptions
+from jaxpale._options import Method, read_groups, read_limits, read_pairs, read_search
 from jaxpale._results.effects import Effects
 from jaxpale._results.importance import Importance
 from jaxpale._results.interactions import Interactions
 from jaxpale._results.regions import Regions
-from jaxpale._run import assemble, regional
-from jaxpale._run.first_order import run_features
-from jaxpale._run.options import Estimation, plan_pairs, read_estimation, read_groups
+from jaxpale._run import Run, assemble, regional
+from jaxpale._run.first_order import estimator_for, run_features
 from jaxpale._run.second_order import run_pairs
-from jaxpale._run.whole_table import predict_table
 
 Columns = Iterable[Hashable] | Hashable | None
 BinsOption = int | Mapping[Any, Any] | None
@@ -30,19 +28,10 @@ Rule = str | Callable[[Any, int], Any]
 Link = Literal["logit", "log", "sigmoid", "softmax", "centered"] | None
 Backend = Literal["auto", "jax", "host"]
 Progress = bool | Literal["auto"]
-Options = TypeVar("Options", DataOptions, ModelOptions)
 
 
-def options_from(kind: type[Options], given: dict[str, Any]) -> Options:
-    """The arguments of an entry point that are options of this kind."""
-    return kind(**{name: given[name] for name in kind._fields if name in given})
-
-
-@contextlib.contextmanager
-def _table(given: dict[str, Any], partners: bool) -> Iterator[Prepared]:
-    """The prepared table, with a progress bar for as long as the work on it lasts."""
-    with bar.shown(given["progress"], is_staging() or is_traced((given["X"], given["params"]))):
-        yield as_prepared(given["X"], options_from(DataOptions, given), partners=partners)
+def _progress_bar(progress: Progress, *arrays: Any) -> contextlib.AbstractContextManager[None]:
+    return bar.shown(progress, traced=devices.is_staging() or devices.is_traced(arrays))
 
 
 def prepare(
@@ -91,8 +80,22 @@ def prepare(
         >>> jaxpale.prepare(np.eye(3), categorical=[0])
         Prepared(3 rows, 3 features)
     """
-    data = as_prepared(X, options_from(DataOptions, locals()), keep=True)
-    return data if is_traced(data) else with_arrays(data, jax.device_put)
+    table = TableOptions(
+        features,
+        feature_names,
+        categorical,
+        one_hot,
+        bins,
+        n_paths,
+        within_bin,
+        sample_weight,
+        display,
+    )
+    data = read_table(X, table, keep=True)
+    if devices.is_traced(data):
+        return data
+    device = data.origin or devices.default_device()
+    return with_arrays(data, lambda arrays: devices.on_device(arrays, device))
 
 
 def importance(
@@ -172,13 +175,27 @@ def importance(
         >>> print(result.main.round(), result.total.round())
         [2. 0. 0.] [2. 1. 1.]
     """
-    given, how = dict(locals()), read_estimation(paths, center, local_effects, bootstrap, key)
-    with _table(given, how.follows_partners) as data:
-        layout, members = data.layout, read_groups(groups, data.layout)
-        run = connect(model, data, options_from(ModelOptions, given), how.needs(layout))
-        bar.expect(how.all_model_rows(layout))
-        summaries = run_features(run, how, how.plan(layout, keep_replicates=bool(members)))
-        return assemble.importance(run, summaries, members)
+    method = Method.checked(paths, center, local_effects, bootstrap, key)
+    table = TableOptions(
+        features,
+        feature_names,
+        categorical,
+        one_hot,
+        bins,
+        n_paths,
+        within_bin,
+        sample_weight,
+        display,
+    )
+    calling = ModelOptions(
+        params, kwargs, output, output_names, link, backend, batch_size, precision, mesh
+    )
+    with _progress_bar(progress, X, params):
+        data = read_table(X, table, partners=method.follows_partners)
+        members = read_groups(groups, data.layout)
+        run = Run.start(model, data, calling, method)
+        how = estimator_for(run, method, keeps_replicates=bool(members))
+        return assemble.importance(run, how, run_features(run, how), members)
 
 
 def effects(
@@ -222,15 +239,27 @@ def effects(
         >>> print(curve.grid, curve.values)
         [0. 1. 2. 3.] [-3.5 -2.5  0.5  5.5]
     """
-    given, how = dict(locals()), read_estimation(paths, center, local_effects, bootstrap, key)
-    with _table(given, how.follows_partners) as data:
-        layout, members = data.layout, read_groups(groups, data.layout)
-        run = connect(model, data, options_from(ModelOptions, given), how.needs(layout))
-        bar.expect(how.all_model_rows(layout) + layout.rows)
-        plan = how.plan(layout, keep_paths=True, keep_replicates=bool(members))
-        summaries = run_features(run, how, plan)
-        ranking = assemble.importance(run, summaries, members)
-        return assemble.effects(run, summaries, ranking, predict_table(run)[1])
+    method = Method.checked(paths, center, local_effects, bootstrap, key)
+    table = TableOptions(
+        features,
+        feature_names,
+        categorical,
+        one_hot,
+        bins,
+        n_paths,
+        within_bin,
+        sample_weight,
+        display,
+    )
+    calling = ModelOptions(
+        params, kwargs, output, output_names, link, backend, batch_size, precision, mesh
+    )
+    with _progress_bar(progress, X, params):
+        data = read_table(X, table, partners=method.follows_partners)
+        members = read_groups(groups, data.layout)
+        run = Run.start(model, data, calling, method)
+        how = estimator_for(run, method, keeps_paths=True, keeps_replicates=bool(members))
+        return assemble.effects(run, how, run_features(run, how), members)
 
 
 def interactions(
@@ -280,13 +309,26 @@ def interactions(
          [0. 0. 1.]
          [0. 1. 0.]]
     """
-    given = dict(locals())
-    with _table(given, partners=False) as data:
-        layout, plan = data.layout, plan_pairs(data.layout, pairs, pair_bins)
-        needs = Estimation().needs(layout, sum(map(len, plan.jobs.values())))
-        run = connect(model, data, options_from(ModelOptions, given), needs)
-        bar.expect(Estimation().all_model_rows(layout) + layout.rows + plan.model_rows(layout.rows))
-        return assemble.interactions(run, plan, run_pairs(run, plan))
+    table = TableOptions(
+        features,
+        feature_names,
+        categorical,
+        one_hot,
+        bins,
+        n_paths,
+        within_bin,
+        sample_weight,
+        display,
+    )
+    calling = ModelOptions(
+        params, kwargs, output, output_names, link, backend, batch_size, precision, mesh
+    )
+    with _progress_bar(progress, X, params):
+        data = read_table(X, table, partners=False)
+        plan = read_pairs(data.layout, pairs, pair_bins)
+        run = Run.start(model, data, calling, Method())
+        mains = run_features(run, estimator_for(run, Method()))
+        return assemble.interactions(run, plan, run_pairs(run, plan, mains))
 
 
 def regions(
@@ -336,11 +378,23 @@ def regions(
         >>> [region.rule for region in found["x0"]]
         ['x1 <= 0.4', 'x1 > 0.4']
     """
-    given, how = dict(locals()), read_estimation((), "optimal", local_effects, 0, None)
-    limits = regional.read_limits(max_depth, min_share, min_gain)
-    with _table(given, partners=True) as data:
-        data = regional.with_original(data)
-        layout, search = data.layout, regional.read_search(data, by, limits)
-        run = connect(model, data, options_from(ModelOptions, given), how.needs(layout))
-        bar.expect(how.all_model_rows(layout) + layout.rows)
-        return regional.run_regions(run, how, search)
+    method = Method.checked(local_effects=local_effects)
+    limits = read_limits(max_depth, min_share, min_gain)
+    table = TableOptions(
+        features,
+        feature_names,
+        categorical,
+        one_hot,
+        bins,
+        n_paths,
+        within_bin,
+        sample_weight,
+        display,
+    )
+    calling = ModelOptions(
+        params, kwargs, output, output_names, link, backend, batch_size, precision, mesh
+    )
+    with _progress_bar(progress, X, params):
+        data = regional.with_original(read_table(X, table))
+        search = read_search(data, by, limits)
+        return regional.run_regions(Run.start(model, data, calling, method), method, search)

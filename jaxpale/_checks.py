@@ -6,9 +6,12 @@ import numbers
 import os
 import traceback
 import warnings
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Hashable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 MAX_LEVELS = 1_000
 MAX_BINS = 10_000
@@ -34,6 +37,21 @@ def warn(message: str) -> None:
 
 def is_integer(value: Any) -> bool:
     return isinstance(value, numbers.Integral) and not isinstance(value, bool)
+
+
+def as_list(value: Any) -> list[Any]:
+    """The items of a collection, or a lone name as a list of one."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, str) or not isinstance(value, Iterable):
+        return [value]
+    return [item.item() if isinstance(item, np.generic) else item for item in value]
+
+
+def check_distinct(argument: str, names: Sequence[Hashable]) -> None:
+    for name, count in Counter(names).items():
+        if count > 1:
+            raise ValueError(f"{argument} has {name!r} {count} times. Give each name once.")
 
 
 def check_choice(name: str, value: Any, choices: Sequence[Any]) -> None:

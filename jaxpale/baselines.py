@@ -11,23 +11,22 @@ import jax
 import numpy as np
 
 from jaxpale import _checks
-from jaxpale._api import Backend, Columns, Link, Progress, options_from
-from jaxpale._data.names import check_distinct
-from jaxpale._data.prepare import as_prepared
+from jaxpale._api import Backend, Columns, Link, Progress
+from jaxpale._data import read_table
 from jaxpale._data.prepared import Prepared
-from jaxpale._data.request import DataOptions
+from jaxpale._data.request import TableOptions
 from jaxpale._data.sources import per_row
 from jaxpale._engine import progress as bar
-from jaxpale._engine.placement import is_traced, to_host
-from jaxpale._models.connect import ModelOptions, Needs, connect
-from jaxpale._models.predictor import Run
+from jaxpale._engine.devices import host_device, is_traced, to_host
+from jaxpale._models.connect import ModelOptions
+from jaxpale._options import Method, read_groups, read_key
 from jaxpale._results.baseline import Baseline
-from jaxpale._run.keys import read_key
-from jaxpale._run.options import read_groups
-from jaxpale._run.sampling import mean_squared_shapley, rise_in_error
-from jaxpale._run.whole_table import predict_table
+from jaxpale._run import Run, diagnose
 
 __all__ = ["Baseline", "permutation", "shapley"]
+
+DONORS_AT_ONCE = 2**21
+Players = list[list[int]]  # each moves its variables as one
 
 
 def permutation(
@@ -70,13 +69,15 @@ def permutation(
         >>> print(result.values.round(1))
         [1.4 0. ]
     """
-    given, repeats = dict(locals()), _checks.check_count("repeats", repeats)
+    repeats = _checks.check_count("repeats", repeats)
+    table = TableOptions(features, feature_names, categorical, one_hot, display=display)
+    calling = ModelOptions(params, kwargs, output, output_names, link, backend, batch_size)
     with bar.shown(progress, traced=False):
-        data, players = _table(X, given)
-        run = _connect(model, data, given, data.layout.rows * (repeats * len(players) + 1))
-        random, targets = _generator(key), _targets(y, run)
-        predicted = np.asarray(predict_table(run)[0])
-        squares = rise_in_error(run, list(players.values()), predicted, targets, repeats, random)
+        data, players = _table(X, table, groups)
+        run = _start(model, data, calling, key)
+        random, targets, predicted = _generator(key), _targets(y, run), run.predict_table().T
+        bar.start("shuffles", data.layout.rows * repeats * len(players))
+        squares = _rise_in_error(run, list(players.values()), predicted, targets, repeats, random)
     return _result("permutation", squares, run, tuple(players))
 
 
@@ -119,36 +120,40 @@ def shapley(
         >>> print(jaxpale.baselines.shapley(lambda X: X[:, 0], X).values.round(1))
         [1. 0.]
     """
-    given, samples = dict(locals()), _checks.check_count("samples", samples, least=2)
+    samples = _checks.check_count("samples", samples, least=2)
+    table = TableOptions(features, feature_names, categorical, one_hot, display=display)
+    calling = ModelOptions(params, kwargs, output, output_names, link, backend, batch_size)
     with bar.shown(progress, traced=False):
-        data, players = _table(X, given)
+        data, players = _table(X, table, groups)
         names = data.layout.variables.names
-        check_distinct("groups", [names[variable] for own in players.values() for variable in own])
-        passes = min(2 * len(players), len(names) + 1)
-        run = _connect(model, data, given, data.layout.rows * samples * passes)
-        squares = mean_squared_shapley(run, list(players.values()), samples, _generator(key))
+        _checks.check_distinct("groups", [names[v] for own in players.values() for v in own])
+        run = _start(model, data, calling, key)
+        bar.start("samples", data.layout.rows * samples * min(2 * len(players), len(names) + 1))
+        squares = _mean_squared_shapley(run, list(players.values()), samples, _generator(key))
     return _result("shapley", squares, run, tuple(players))
 
 
-def _table(X: Any, given: dict[str, Any]) -> tuple[Prepared, dict[Hashable, list[int]]]:
+def _table(
+    X: Any, options: TableOptions, groups: Any
+) -> tuple[Prepared, dict[Hashable, list[int]]]:
     """The table, and the variables of each feature or group that is to be reported."""
-    data = as_prepared(X, options_from(DataOptions, given), partners=False)
+    data = read_table(X, options, partners=False)
     if data.weight is not None:
         raise ValueError("The baselines take no sample_weight. Pass X, or prepare it without one.")
     features = {name: [v] for name, v in zip(data.features, data.layout.explained, strict=True)}
-    return data, read_groups(given["groups"], data.layout) or features
+    return data, read_groups(groups, data.layout) or features
 
 
-def _connect(model: Any, data: Prepared, given: dict[str, Any], model_rows: int) -> Run:
-    run = connect(model, data, options_from(ModelOptions, given), Needs(model_rows // 8))
-    if run.facts.traced or is_traced(given["key"]):
+def _start(model: Any, data: Prepared, options: ModelOptions, key: Any) -> Run:
+    run = Run.start(model, data, options, Method())
+    if run.facts.traced or is_traced(key):
         raise TypeError("The baselines cannot run under jit, vmap or grad. Call them outside.")
-    bar.expect(model_rows)
     return run
 
 
 def _generator(key: Any) -> np.random.Generator:
-    return np.random.default_rng(to_host(jax.random.key_data(read_key(key))))
+    with jax.transfer_guard("allow"), jax.default_device(host_device()):
+        return np.random.default_rng(to_host(jax.random.key_data(read_key(key))))
 
 
 def _targets(y: Any, run: Run) -> np.ndarray:
@@ -175,6 +180,83 @@ def _targets(y: Any, run: Run) -> np.ndarray:
 
 def _result(method: str, squares: np.ndarray, run: Run, names: tuple[Hashable, ...]) -> Baseline:
     facts, roots = run.facts, np.sqrt(np.maximum(squares, 0))
-    values = jax.device_put(roots if len(facts.outputs) > 1 else roots[:, 0])
+    values = run.engine.deliver(roots if len(facts.outputs) > 1 else roots[:, 0])
     library = run.data.layout.library
     return Baseline(values, names, facts.outputs, method, facts.backend, library, facts.link)
+
+
+def _predict(run: Run, variables: np.ndarray, donors: np.ndarray) -> np.ndarray:
+    """By pass, row and output."""
+    passes = variables.astype(np.int32), donors.astype(np.int32)
+    predicted = to_host(diagnose.predict(run, run.model, *passes))
+    if not np.isfinite(predicted).all():
+        every_row = np.ones(run.data.layout.rows, bool)
+        diagnose.refuse_passes(run, *passes, every_row, "with features shuffled")
+    return np.moveaxis(predicted, 0, -1).astype(float)
+
+
+def _counts(total: int, at_once: int) -> list[int]:
+    at_once = max(at_once, 1)
+    return [min(at_once, total - start) for start in range(0, total, at_once)]
+
+
+def _rise_in_error(
+    run: Run,
+    players: Players,
+    predicted: Any,
+    targets: np.ndarray,
+    repeats: int,
+    random: np.random.Generator,
+) -> np.ndarray:
+    rows, error = run.data.layout.rows, (predicted - targets) ** 2
+    rise = np.zeros((len(players), targets.shape[1]))
+    for count in _counts(repeats, DONORS_AT_ONCE // (rows * max(map(len, players)))):
+        # Every feature gets the same shuffles, so its result does not depend on the others.
+        donors = np.stack([random.permutation(rows) for _ in range(count)])[:, None]
+        for player, own in enumerate(players):
+            shuffled = _predict(run, np.tile(own, (count, 1)), donors.repeat(len(own), axis=1))
+            rise[player] += ((shuffled - targets) ** 2 - error).mean(1).sum(0)
+    return rise / repeats
+
+
+def _mean_squared_shapley(
+    run: Run, players: Players, samples: int, random: np.random.Generator
+) -> np.ndarray:
+    """For one sample, a row's players take their own values in a random order, one by one.
+
+    A variable that is in none of `players` is a player of its own, and is not reported.
+    """
+    rows = run.data.layout.rows
+    leader = np.arange(variables := len(run.data.layout.variables.names))
+    for own in players:
+        leader[own] = min(own)
+    player_of = np.unique(leader, return_inverse=True)[1]
+    explained, everyone = [player_of[own[0]] for own in players], player_of.max() + 1
+    whole_chain = everyone + 1 <= 2 * len(explained)
+    passes = int(everyone + 1 if whole_chain else 2 * len(explained))
+    at_once = DONORS_AT_ONCE // (rows * variables)
+    total = squares = np.zeros((len(explained), rows, len(run.facts.outputs)))
+
+    for count in _counts(samples, at_once // passes):
+        draws = random.random((count, everyone + 1, rows))
+        background, turn = (draws[:, 0] * rows).astype(int), draws[:, 1:].argsort(1)
+        before = turn[:, explained]
+        # In a pass, the players whose turn is below `kept` hold the row's own value.
+        kept = np.concatenate([before, before + 1], axis=1)
+        if whole_chain:
+            kept = np.broadcast_to(np.arange(passes)[None, :, None], (count, passes, rows))
+        parts, start = [], 0
+        for size in _counts(count * passes, at_once):
+            sample, step = np.divmod(np.arange(start, start := start + size), passes)
+            keeps = turn[sample][:, player_of] < kept[sample, step][:, None]
+            donors = np.where(keeps, np.arange(rows), background[sample][:, None])
+            parts.append(_predict(run, np.tile(np.arange(variables), (size, 1)), donors))
+        chain = np.concatenate(parts).reshape(count, passes, rows, -1)
+        if whole_chain:
+            gain = np.take_along_axis(np.diff(chain, axis=1), before[..., None], axis=1)
+        else:
+            gain = chain[:, len(explained) :] - chain[:, : len(explained)]
+        total, squares = total + gain.sum(0), squares + (gain**2).sum(0)
+
+    # The mean product of two different samples is an unbiased estimate of the square.
+    return ((total**2 - squares) / (samples * (samples - 1))).mean(1)

@@ -1,3 +1,4 @@
+import contextlib
 import gc
 import os
 
@@ -50,15 +51,22 @@ def pytest_configure(config):
 
 
 @pytest.fixture
-def xla(monkeypatch):
-    """Small raw tables run on XLA too."""
-    monkeypatch.setattr("jaxpale._models.backends.SMALL_WORK", -1)
+def pretend():
+    """Takes the arguments of `devices.pretending`, which then hold until the test ends."""
+    from jaxpale._engine.devices import pretending
+
+    with contextlib.ExitStack() as stack:
+        yield lambda **how: stack.enter_context(pretending(**how))
+
+
+@pytest.fixture
+def xla(pretend):
+    pretend(compiled=True)
 
 
 @pytest.fixture(params=["numpy", "xla"])
-def engine(request):
-    if request.param == "xla":
-        request.getfixturevalue("xla")
+def engine(request, pretend):
+    pretend(compiled=request.param == "xla")
     return request.param
 
 

@@ -15,6 +15,8 @@ import pytest
 from flax import nnx
 from numpy.testing import assert_allclose
 
+from jaxpale._engine.devices import pretending
+
 ROOT = Path(__file__).parents[1]
 ROWS = 400
 
@@ -54,6 +56,12 @@ class Network(nnx.Module):
 
     def __call__(self, X):
         return self.outer(jnp.tanh(self.inner(X)))
+
+
+def compiled(function, *args, **options):
+    """An eager call on the JAX engine."""
+    with pretending(compiled=True):
+        return function(*args, **options)
 
 
 def never(X):

@@ -7,22 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import ROWS, assert_same, curved, mixed_table, network, table, weights
+from support import ROWS, Counted, assert_same, curved, mixed_table, network, table, weights
 
 import jaxpale
 from bench import gpu_compile
-from jaxpale._engine import executors, tuning
-from jaxpale._models import traced
+from jaxpale._engine import devices, jax_engine
+from jaxpale._engine.devices import ACCELERATOR
 from jaxpale._models.program import _inner_equations, _opened
 
 
 @pytest.fixture
-def as_accelerator(monkeypatch):
-    def switch(**sizes):
-        monkeypatch.setattr(tuning, "is_cpu", lambda device: False)
-        monkeypatch.setattr(tuning, "ACCELERATOR", tuning.ACCELERATOR._replace(**sizes))
-
-    return switch
+def as_accelerator(pretend):
+    return lambda **sizes: pretend(accelerators=range(4), sizes=ACCELERATOR._replace(**sizes))
 
 
 @pytest.mark.parametrize("weight", [None, np.arange(ROWS) % 3], ids=["", "weights"])
@@ -61,13 +57,9 @@ def test_a_table_on_the_device_stays_there(as_accelerator, monkeypatch):
         jaxpale.importance(network, X.at[3, 1].set(jnp.inf), params=params)
 
 
-@pytest.mark.parametrize("devices", [0, 1, 4])
-def test_no_transfer_is_implicit(devices):
-    mesh = (
-        jax.make_mesh((devices,), ("rows",), devices=jax.devices("cpu")[:devices])
-        if devices
-        else None
-    )
+@pytest.mark.parametrize("count", [0, 1, 4])
+def test_no_transfer_is_implicit(count):
+    mesh = jax.make_mesh((count,), ("rows",), devices=jax.devices("cpu")[:count]) if count else None
     X, params = jnp.asarray(table()), weights()
     data, expected = jaxpale.prepare(X), jaxpale.importance(network, X, params=params, paths=())
     with jax.transfer_guard("disallow"):
@@ -78,38 +70,41 @@ def test_no_transfer_is_implicit(devices):
         assert_same(result.importance, expected)
 
 
-def test_running_out_of_memory_halves_the_sizes(as_accelerator, monkeypatch):
-    expected, budgets, compiled = (
-        jaxpale.importance(curved, table(), paths=()),
-        [],
-        executors._compiled,
-    )
+@pytest.mark.parametrize(
+    "explain",
+    [
+        lambda: jaxpale.importance(curved, table(), paths=()),
+        lambda: jaxpale.baselines.shapley(curved, table(), samples=2),
+    ],
+    ids=["importance", "shapley"],
+)
+def test_running_out_of_memory_halves_the_sizes(as_accelerator, monkeypatch, explain):
+    expected, budgets, compiled = explain(), [], jax_engine.compiled
 
-    def fussy(stage, mesh, sizes, *arrays):
-        budgets.append(sizes.budget)
-        if sizes.budget > limit:
+    def small_card(stage, *arrays):
+        budgets.append(stage.platform.budget)
+        if stage.platform.budget > limit:
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
-        return compiled(stage, mesh, sizes, *arrays)
+        return compiled(stage, *arrays)
 
     as_accelerator()
-    monkeypatch.setattr(executors, "_compiled", fussy)
-    limit = tuning.ACCELERATOR.budget // 4
-    assert_same(jaxpale.importance(curved, table(), paths=()), expected)
+    monkeypatch.setattr(jax_engine, "compiled", small_card)
+    limit = ACCELERATOR.budget // 4
+    assert_same(explain(), expected)
     assert list(dict.fromkeys(budgets)) == [4 * limit, 2 * limit, limit]
     limit = 0
     with pytest.raises(jax.errors.JaxRuntimeError, match="Explain a sample"):
-        jaxpale.importance(curved, table(), paths=())
+        explain()
 
 
 def test_the_budget_follows_the_free_memory():
     card = {"bytes_limit": 8 * 10**9, "bytes_in_use": 7 * 10**9}
-    assert 10**9 / 6 < tuning.within_free_memory(tuning.ACCELERATOR, card).budget <= 10**9 / 3
+    assert 10**9 / 6 < devices.within_free_memory(ACCELERATOR, card).budget <= 10**9 / 3
 
 
 def accelerator_equations(rows, columns, outputs=1):
     """The default call's equations for an accelerator, traced from shapes alone."""
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(tuning, "CPU", tuning.ACCELERATOR)
+    with devices.pretending(accelerators=range(4)):
         top = _opened(gpu_compile.traced(rows, columns, outputs).jaxpr).eqns
     return [inner for eqn in top for inner in (eqn, *_inner_equations(eqn))]
 
@@ -150,11 +145,12 @@ def test_sizes_follow_the_platform_that_a_program_is_for():
     assert batch("cuda") == 2 * X.size
 
 
-def test_the_batch_size_sees_rows_on_any_axis(monkeypatch, xla):
-    centres, batches, tile = jnp.ones((2_048, 3)), [], traced._tile
-    monkeypatch.setattr(traced, "_tile", lambda *args: batches.append(args[2]) or tile(*args))
-    jaxpale.importance(lambda X: jnp.exp(-((centres @ X.T) ** 2)).sum(0), table(), paths=())
-    assert batches == [128]
+def test_the_batch_size_sees_rows_on_any_axis(engine):
+    centres = jnp.ones((2_048, 3))
+    model = Counted(lambda X: jnp.exp(-((centres @ X.T) ** 2)).sum(0))
+    jaxpale.importance(model, table(), paths=(), backend="jax")
+    assert model.rows >= 2 * table().size
+    assert 100 < max(model.calls) <= 128
 
 
 def test_a_custom_backward_pass_keeps_the_precision():

@@ -13,8 +13,7 @@ import pytest
 from support import ROOT, data_file
 
 import jaxpale
-from jaxpale import _api
-from jaxpale._results import loading
+from jaxpale import _api, _results
 
 
 @pytest.mark.parametrize("page", manual.PAGES, ids=lambda page: page.name)
@@ -34,7 +33,7 @@ def test_a_stale_output_is_noticed():
 
 
 @pytest.mark.parametrize(
-    "module", [_api, jaxpale.baselines, loading], ids=lambda module: module.__name__
+    "module", [_api, jaxpale.baselines, _results], ids=lambda module: module.__name__
 )
 def test_docstring_examples(module):
     failed, attempted = doctest.testmod(module)

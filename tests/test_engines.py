@@ -1,4 +1,4 @@
-"""The engines agree, and the first call compiles the model alone."""
+"""The engines agree, an eager call on a CPU compiles the model alone, and the layers hold."""
 
 import ast
 import gc
@@ -21,24 +21,26 @@ from support import (
     Network,
     assert_same,
     compilations,
+    compiled,
     curved,
     mixed_table,
     table,
 )
 
 import jaxpale
-from jaxpale._ale.estimate import Order
-from jaxpale._data.prepare import as_prepared
-from jaxpale._data.request import DataOptions
-from jaxpale._engine import executors, memory, progress, tuning
-from jaxpale._models import compiled_alone, host
-from jaxpale._paths import connected, registry
-from jaxpale._paths.rule import PathRule
-from jaxpale._paths.tree import shortlist
-from jaxpale._run import first_order
+from jaxpale import _paths
+from jaxpale._ale.variances import Steps
+from jaxpale._engine import jax_engine, progress
+from jaxpale._engine.devices import ACCELERATOR
+from jaxpale._models import backends
+from jaxpale._models import compiled as compiled_model
+from jaxpale._paths import connected
+from jaxpale._paths.rules import PathRule
 
 # Each imports only from those before it.
-LAYERS = "_checks _engine _ale _data _models _paths _regions _results _run plot _api baselines"
+LAYERS = (
+    "_checks _engine _ale _data _models _paths _regions _results _options _run plot _api baselines"
+)
 
 
 def two_outputs(X):
@@ -59,10 +61,9 @@ def test_both_engines_give_the_same_results(weight):
     asked = {"bootstrap": 8, "groups": {"g": [0, 2]}, "center": "mean"}
     data = jaxpale.prepare(X, **options)
     for explain, more in (jaxpale.effects, asked), (jaxpale.interactions, {}):
-        on_numpy, on_xla = (
-            explain(two_outputs, X, **options, **more),
-            explain(two_outputs, data, **more),
-        )
+        on_numpy = explain(two_outputs, X, **options, **more)
+        on_xla = compiled(explain, two_outputs, data, **more)
+        assert_same(explain(two_outputs, data, **more), on_numpy, 0, 0)
         assert_same(on_numpy, on_xla, atol=1e-4)
         assert_same_kinds(on_numpy, on_xla)
 
@@ -74,7 +75,7 @@ def test_both_engines_agree_in_gradient_mode_and_on_a_wide_table():
     def model(X):
         return jnp.sin(X[:, 0]) * X[:, 37] + X[:, 1] * X[:, 0]
 
-    on_xla = jaxpale.importance(model, jaxpale.prepare(X, features=[0, 1]), **options)
+    on_xla = compiled(jaxpale.importance, model, X, features=[0, 1], **options)
     assert_same(jaxpale.importance(model, X, features=[0, 1], **options), on_xla)
 
 
@@ -84,7 +85,7 @@ def test_a_shortlist_goes_by_neither_the_engine_nor_the_other_features(monkeypat
     random = np.random.default_rng(0)
     X, weights = random.normal(size=(600, 12)), random.normal(size=(12, 16)) / 3
     X[:, 0], X[:, 1], X[:, 2] = X[:, 0].round(), X[:, 1].argsort() % 3, X[:, 2].argsort() % 7
-    monkeypatch.setattr(shortlist, "MOST", 3)
+    monkeypatch.setattr(connected, "MOST_CANDIDATES", 3)
 
     def model(X):
         return jnp.tanh(X @ weights).sum(1)
@@ -92,72 +93,36 @@ def test_a_shortlist_goes_by_neither_the_engine_nor_the_other_features(monkeypat
     def totals(X, **options):
         return jaxpale.importance(model, X, paths="connected", **options).connected[:2]
 
-    padded = totals(jaxpale.prepare(X, features=[0, 1, 2], categorical=[1, 2]))
+    padded = compiled(totals, X, features=[0, 1, 2], categorical=[1, 2])
     assert_allclose(totals(X, features=[0, 1], categorical=[1, 2]), padded, rtol=1e-10)
 
 
-@pytest.mark.parametrize("weighted", [False, True])
-def test_a_tree_that_is_compiled_alone_gives_the_same_totals(monkeypatch, weighted):
-    def explain(rows):
-        weight = np.random.default_rng(0).lognormal(size=rows) if weighted else None
-        options = {"paths": "connected", "bins": 20, "n_paths": 20, "sample_weight": weight}
-        return jaxpale.importance(curved, table()[:rows], **options)
-
-    expected = explain(ROWS)
-    monkeypatch.setattr(connected, "WORTH_COMPILING", 0)
-    assert_same(explain(ROWS), expected)
-    with compilations() as compiled:
-        explain(ROWS - 1)
-    assert compiled == []
-
-
-def test_a_small_call_compiles_the_model_alone_and_once():
+def test_an_eager_call_compiles_the_model_alone_and_once():
     model, X = Network(), np.column_stack([table()[:, :2], mixed_table()[:, 2]])
     jax.clear_caches()
-    with compilations() as compiled:
+    with compilations() as programs:
         jaxpale.importance(model, X, categorical=[2])
-    assert compiled == ["jit(_predict_chunks)"]
-    with compilations() as compiled:
+    assert len(programs) == 1
+    long = np.random.default_rng(0).normal(size=(400_000, 3))
+    with compilations() as programs:
         print(jaxpale.importance(model, X[:-1], features=[1], sample_weight=np.arange(ROWS - 1)))
-        print(
-            jaxpale.effects(model, X[:77]),
-            jaxpale.interactions(model, X),
-            jaxpale.regions(model, X),
-        )
-    assert compiled == []
+        print(jaxpale.importance(model, jaxpale.prepare(X)), jaxpale.effects(model, X[:77]))
+        print(jaxpale.interactions(model, X), jaxpale.regions(model, X))
+        print(jaxpale.importance(model, long, paths="guided"))
+    assert programs == []
 
 
-def looped(X):
-    return jax.lax.fori_loop(0, 3, lambda _, total: jnp.tanh(total + curved(X)), X[:, 0])
+def test_a_bootstrap_compiles_its_draws_alone_and_for_many_lengths():
+    def explain(rows):
+        with compilations() as programs:
+            jaxpale.importance(curved, table()[:rows], bootstrap=7, backend="host")
+        return programs
+
+    assert len(explain(ROWS)) <= 3
+    assert explain(ROWS - 1) == []
 
 
-@pytest.mark.parametrize(
-    ("model", "backend", "asks_first"),
-    [(curved, "jax", True), (looped, "jax", False), (curved, "host", False)],
-    ids=["quick", "of unknown effort", "host"],
-)
-def test_only_a_quick_model_gets_all_rows_before_any_summary(
-    monkeypatch, model, backend, asks_first
-):
-    events = []
-
-    def logged(name, function):
-        return lambda *args: events.append(name) or function(*args)
-
-    monkeypatch.setattr(tuning, "BLOCK_CELLS", 1)
-    monkeypatch.setattr(tuning, "threads_to_predict", lambda: 1)
-    monkeypatch.setattr(host.HostPredictor, "_predict", logged("ask", host.HostPredictor._predict))
-    monkeypatch.setattr(first_order, "summarise", logged("summarise", first_order.summarise))
-    monkeypatch.setattr(progress, "advance", logged("count", progress.advance))
-    jaxpale.importance(model, table(), backend=backend)
-    assert events.count("summarise") == 3
-    assert ("ask" not in events[events.index("summarise") :]) == asks_first
-    # The progress bar counts rows that have been predicted, and not those only asked for.
-    assert ("ask" not in events[events.index("count") :]) == asks_first
-
-
-@pytest.mark.parametrize("quick", [False, True])
-def test_threads_and_many_batches_change_no_result_on_numpy(monkeypatch, quick):
+def test_many_batches_change_no_result_on_numpy(monkeypatch):
     X = mixed_table()
     X[:, 1] = X[:, 1].round()  # whose rows mostly lie on an edge
 
@@ -168,10 +133,8 @@ def test_threads_and_many_batches_change_no_result_on_numpy(monkeypatch, quick):
         ]
 
     expected = explain()
-    monkeypatch.setattr(tuning, "is_quick", lambda *_: quick)
-    monkeypatch.setattr(tuning, "LONG_ARRAYS", 0)
-    monkeypatch.setattr(tuning, "host_batch_size", lambda _: 150)
-    monkeypatch.setattr(compiled_alone, "MOST_CHUNKS", 3)
+    monkeypatch.setattr(backends, "_host_batch_size", lambda _: 150)
+    monkeypatch.setattr(compiled_model, "BUFFER_CELLS", 3 * 16 * 3)
     assert_same(explain(), expected)
 
 
@@ -194,47 +157,68 @@ def test_rows_at_their_own_values_are_predicted_once():
     assert_same(result.main, jaxpale.importance(curved, jaxpale.prepare(X), paths=()).main)
 
 
-class Reversed(PathRule):
-    """A toy: quantile paths from the top down, which have the same total."""
+class Extreme(PathRule):
+    """A toy: two paths, a standard deviation above and below the mean in every bin."""
 
-    name = "custom"
+    name = "extreme"
 
-    @staticmethod
-    def order(effects, evidence):
-        unsorted = effects.values.__array_namespace__().argsort(-effects.values)
-        return Order(effects.members.grouped(unsorted))
+    def steps(self, local, feature, fixed):
+        xp = local.variance.__array_namespace__()
+        deviation = xp.stack([local.variance**0.5, -(local.variance**0.5)], axis=-2)
+        return Steps(deviation, xp.full(2, 0.5), 0 * local.variance)
 
 
-def test_a_path_rule_is_one_class_and_one_line(monkeypatch, engine):
-    monkeypatch.setattr(registry, "RULES", [*registry.RULES, Reversed()])
-    result = jaxpale.importance(curved, table(), paths=["quantile", "custom"])
-    assert_allclose(result.custom, result.quantile, rtol=1e-5)
-    assert (result.custom > 1.05 * result.main).all()
+def test_a_path_rule_is_one_class_and_one_line(monkeypatch, engine, tmp_path):
+    monkeypatch.setattr(_paths, "RULES", [*_paths.RULES, Extreme()])
+    X = np.column_stack([np.repeat(np.arange(4.0), 100), np.tile([-1.0, 1.0], 200)])
+    effects = jaxpale.effects(lambda X: X[:, 0] * X[:, 1], X, paths="extreme", bootstrap=5)
+    effects.save(tmp_path / "effects.json")
+    result = jaxpale.load(tmp_path / "effects.json").importance
+    assert result.rule == "extreme"
+    # The paths are ±x0, pinned at 1 or 2.
+    assert_allclose([result.extreme[0], result["x0"].total], 1.5**0.5, rtol=1e-5)
+    assert result.stderr.extreme[0] > 0
+    assert len(effects["x0"].paths("extreme")) == 2
+    assert "extreme" in result.to_frame()
+    both = jaxpale.importance(curved, table(), paths=["extreme", "quantile"])
+    assert both.rule == "quantile"
+    assert "extreme" in str(both.top(2))
+
+
+def test_the_mathematics_takes_only_operations_from_the_engine():
+    taken = {
+        (node.module, alias.name)
+        for path in (ROOT / "jaxpale" / "_ale").glob("*.py")
+        for node in ast.walk(ast.parse(path.read_text()))
+        if isinstance(node, ast.ImportFrom) and "_engine" in node.module
+        for alias in node.names
+    }
+    assert {module for module, _ in taken} == {"jaxpale._engine.ops"}
+    operations = {name for _, name in taken} - {"Array", "namespace", "pytree", "static"}
+    assert len(operations) <= 10
 
 
 def test_imports_go_one_way():
     layers, imports = LAYERS.split(), {}
     for path in (ROOT / "jaxpale").rglob("*.py"):
-        own = ".".join(path.relative_to(ROOT).with_suffix("").parts)
+        own = ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
         nodes = [n for n in ast.walk(ast.parse(path.read_text())) if isinstance(n, ast.ImportFrom)]
         names = {f"{node.module}.{alias.name}" for node in nodes for alias in node.names}
+        # A package is imported before its modules, so it may in turn import them.
         imports[own] = {
-            name for name in names | {n.module for n in nodes} if name.startswith("jaxpale.")
+            name
+            for name in names | {node.module for node in nodes}
+            if name.startswith("jaxpale.") and not own.startswith(name)
         }
-        if own != "jaxpale.__init__":
-            for name in imports[own]:
-                assert layers.index(name.split(".")[1]) <= layers.index(own.split(".")[1]), (
-                    own,
-                    name,
-                )
+        for name in imports[own] if own != "jaxpale" else ():
+            assert layers.index(name.split(".")[1]) <= layers.index(own.split(".")[1]), (own, name)
     graphlib.TopologicalSorter(imports).prepare()  # raises on a circle
 
 
-def test_blocks_and_threads_give_the_same_results(monkeypatch, xla):
+def test_blocks_give_the_same_results(pretend):
     X = np.column_stack([table(), table(1)[:, :2]])
     expected = jaxpale.importance(curved, X, paths=())
-    monkeypatch.setattr(tuning, "CPU", tuning.CPU._replace(threads=2))
-    monkeypatch.setattr(tuning.Tuning, "block_size", lambda *_: 2)
+    pretend(accelerators=range(4), sizes=ACCELERATOR._replace(budget=2**18))  # for three features
     assert_same(jaxpale.importance(curved, X, paths=()), expected)
 
     def total(scale):
@@ -243,9 +227,9 @@ def test_blocks_and_threads_give_the_same_results(monkeypatch, xla):
     assert_same(jax.jit(jax.value_and_grad(total))(1.0), [expected.main.sum()] * 2)
 
 
-def test_a_wait_for_the_compiler_is_named(monkeypatch, capsys):
+def test_a_wait_for_the_compiler_is_named(monkeypatch, capsys, xla):
     """The bar is redrawn while the working thread is busy, here until the word shows."""
-    seen, on_mesh = [], executors.on_mesh
+    seen, on_mesh = [], jax_engine.on_mesh
 
     def slow(*args):
         for _ in range(200):
@@ -255,7 +239,7 @@ def test_a_wait_for_the_compiler_is_named(monkeypatch, capsys):
             time.sleep(0.05)
         return on_mesh(*args)
 
-    monkeypatch.setattr(executors, "on_mesh", slow)
+    monkeypatch.setattr(jax_engine, "on_mesh", slow)
     monkeypatch.setattr(
         sys,
         "stderr",
@@ -279,22 +263,3 @@ def test_old_weights_are_not_kept_alive(engine):
     reference = explained()
     gc.collect()
     assert reference() is None
-
-
-@pytest.mark.skipif(jax.default_backend() != "cpu", reason="only a CPU shares NumPy's memory")
-def test_a_long_table_is_not_held_twice():
-    data = as_prepared(np.random.default_rng(0).normal(size=(40_000, 3)), DataOptions())
-    for array in data.bins.bin, data.bins.position, data.partners.order, data.partners.rank:
-        assert jax.device_put(array).unsafe_buffer_pointer() == array.ctypes.data
-
-
-@pytest.mark.skipif(jax.default_backend() != "cpu", reason="only a CPU's arrays are in the heap")
-def test_freed_memory_is_released_for_large_arrays_alone(monkeypatch):
-    data, releases = jaxpale.prepare(table()), []
-    release = memory.release_freed
-    monkeypatch.setattr(memory, "release_freed", lambda: releases.append(release()))
-    small = jaxpale.importance(curved, data, paths=())
-    assert not releases
-    monkeypatch.setattr(memory, "LARGE", 0)
-    assert_same(jaxpale.importance(curved, data, paths=()), small)
-    assert releases

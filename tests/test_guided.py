@@ -11,15 +11,14 @@ from support import Counted, assert_same, curved, table
 
 import jaxpale
 from bench import accuracy, truth
-from jaxpale._ale.bins import select
+from jaxpale._data.prepared import features_of
+from jaxpale._paths import connected
 from jaxpale._paths.guides import place_guides
-from jaxpale._paths.tree import shortlist
 
 
 def guides_of(X, **options):
-    data = jax.device_get(jaxpale.prepare(X, **options))
-    shape = data.layout.shapes[0]
-    return place_guides(select(data.bins, 0, shape), shape, data.partners, data.weight)
+    features = jax.device_get(features_of(jaxpale.prepare(X, **options)))
+    return place_guides(features.job(0, features.shapes[0]))
 
 
 def test_the_default_total_is_near_the_truth(unchecked_shapes):
@@ -85,14 +84,14 @@ def test_weights_undo_an_uneven_sample():
 
 def test_alone_it_grows_no_tree_and_costs_its_guides(monkeypatch, engine):
     expected = jaxpale.importance(curved, table())
-    monkeypatch.setattr(shortlist, "choose", lambda *_: pytest.fail("A tree was grown."))
+    monkeypatch.setattr(connected, "choose_candidates", lambda *_: pytest.fail("A tree was grown."))
     model, plain_model = Counted(curved), Counted(curved)
     result = jaxpale.importance(model, table(), paths="guided")
     jaxpale.importance(plain_model, table(), paths=())
     assert (result.rule, result.quantile, result.connected) == ("guided", None, None)
     assert_same(result.total, expected.total)
     # G (M + W) rows a feature, which NumPy's engine fills up to whole chunks.
-    assert model.rows - plain_model.rows == 3 * (960 if engine == "numpy" else 20 * (20 + 10))
+    assert model.rows - plain_model.rows == 3 * (720 if engine == "numpy" else 20 * (20 + 10))
 
 
 def places():

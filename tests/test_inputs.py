@@ -184,9 +184,9 @@ def test_outputs_and_links(backend):
 
 
 def test_picking_outputs_spares_the_path_stage(monkeypatch):
-    widths, summarise = [], first_order.summarise
+    widths, estimate = [], first_order.estimate
     monkeypatch.setattr(
-        first_order, "summarise", lambda e, *rest: widths.append(e.shape[-1]) or summarise(e, *rest)
+        first_order, "estimate", lambda e, *rest: widths.append(len(e.values)) or estimate(e, *rest)
     )
     jaxpale.importance(lambda X: X @ jnp.ones((3, 1000)), table(), output=[1, 5, 999])
     assert set(widths) == {3}

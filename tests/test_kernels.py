@@ -1,15 +1,15 @@
 """One contract for each kernel's bodies: NumPy's, XLA's on a CPU, and an accelerator's."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from support import assert_same, curved, mixed_table
+from support import assert_same, compiled, curved, mixed_table
 
 import jaxpale
-from jaxpale._ale.moments import weighted_moments
-from jaxpale._engine import arrays, control, sorting, tuning
+from jaxpale._ale import mean_and_deviation, norm
+from jaxpale._ale.slabs import fraction_of
+from jaxpale._engine import devices, ops, sorting
 
 pytestmark = [pytest.mark.core, pytest.mark.usefixtures("strict")]
 
@@ -19,7 +19,7 @@ def run(request):
     def call(function, *args):
         if request.param == "numpy":
             return function(*args)
-        with tuning.using(tuning.CPU if request.param == "cpu" else tuning.ACCELERATOR):
+        with devices.tracing_for(devices.CPU if request.param == "cpu" else devices.ACCELERATOR):
             return jax.jit(lambda *args: function(*args))(*args)
 
     return call
@@ -38,14 +38,14 @@ def test_sort_is_stable(run, dtype, size, with_nan, x64):
         values[5 : 5 + 3 * with_nan] = (np.nan, -np.nan, np.nan)[: 3 * with_nan]
     items = random.permutation(size).astype(np.int32)
     assert_array_equal(
-        run(sorting.sort, items, values), items[np.argsort(values[items], stable=True)]
+        run(sorting.sort_by, items, values), items[np.argsort(values[items], stable=True)]
     )
 
 
 @pytest.mark.parametrize("last", [3, -0.0, 255, 256, 65_535, 65_536, 65_538, -1, 2.5, np.nan, 1e30])
 def test_numpy_sorts_whole_numbers_as_codes_only_if_all_are(last):
     values = np.r_[np.random.default_rng(0).integers(5, size=50), last]
-    assert_array_equal(sorting.stable_order(values), np.argsort(values, stable=True))
+    assert_array_equal(sorting.sort_by(np.arange(51), values), np.argsort(values, stable=True))
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
@@ -54,121 +54,72 @@ def test_groups_are_sorted_stably(run, dtype, groups, x64):
     random = np.random.default_rng(0)
     values = random.choice([-np.inf, -1e30, -0.1, -0.0, 0.0, 0.1, 3, np.inf], 3000).astype(dtype)
     key = random.choice([0, 1, groups // 2, groups - 1], 3000).astype(np.int32)
-    first = np.r_[0, np.bincount(key).cumsum()].astype(np.int32)
-    assert_array_equal(run(sorting.sort_in_groups, values, key, first), np.lexsort((values, key)))
-
-
-def test_rows_are_sorted_stably(run):
-    values = np.random.default_rng(0).integers(9, size=(7, 30)).astype(np.float32)
-    assert_array_equal(run(sorting.sort_rows, values), np.argsort(values, axis=1, stable=True))
-
-
-def test_the_interval_of_a_value_is_the_last_that_it_reaches(run):
-    random = np.random.default_rng(0)
-    starts = np.sort(random.integers(20, size=(3, 16))).astype(np.float32)
-    values = starts[:, :1] + random.integers(25, size=(3, 40)).astype(np.float32)
-    expected = [np.searchsorted(*both, "right") - 1 for both in zip(starts, values, strict=True)]
-    assert_array_equal(run(arrays.interval_of, starts, values), expected)
+    found = run(lambda *args: sorting.sort_in_groups(*args, groups), values, key)
+    assert_array_equal(found, np.lexsort((values, key)))
 
 
 @pytest.mark.parametrize("chosen", [[], [1, 4], [0, 1, 2, 3, 4]])
 def test_only_the_chosen_entries_are_replaced(run, chosen):
     def negated(entries, mask):
-        return control.replaced(entries, mask, lambda index: -arrays.take(entries, index))
+        return ops.replace_where(entries, mask, lambda index: -entries[index], 2**21)
 
     entries, mask = np.arange(1, 16, dtype=np.int32).reshape(5, 3), np.isin(np.arange(5), chosen)
     assert_array_equal(run(negated, entries, mask), np.where(mask[:, None], -entries, entries))
 
 
-def lists_and_keys():
+def test_grouping_is_stable(run):
     random = np.random.default_rng(0)
-    lists = np.stack([random.permutation(200) for _ in range(3)]).astype(np.int32)
-    return lists, random.choice([0, 1, 3, 6], 200).astype(np.int32), random.integers(0, 2, 200)
-
-
-def grouped(lists, key):
-    return np.take_along_axis(lists, np.argsort(key[lists], stable=True), axis=1)
-
-
-def test_group_is_stable(run):
-    lists, key, _ = lists_and_keys()
-    result = run(
-        lambda lists, key: sorting.group(lists, key, sorting.first_slots(key, 7)), lists, key
-    )
-    assert_array_equal(result, grouped(lists, key))
-
-
-@pytest.mark.parametrize("sizes", [tuning.CPU, tuning.ACCELERATOR], ids=["cpu", "accelerator"])
-@pytest.mark.parametrize("items", [199, 200])
-def test_split_is_stable(sizes, items):
-    lists, key, side = lists_and_keys()
-    lists, key, side = lists[lists < items].reshape(3, -1), key[:items], side[:items]
-    side[key == 1], side[key == 3] = 0, 1  # runs with an empty side
-    part = 2 * key + side
-    starts = [np.searchsorted(np.sort(own), np.sort(own)).astype("i4") for own in (key, part)]
-    expected = grouped(lists, part)
-    with tuning.using(sizes):
-        split = jax.jit(lambda *args: sorting.split(*args))
-        assert_array_equal(split(grouped(lists, key), expected[0], *starts), expected)
+    items, key = random.permutation(200).astype("i4"), random.choice([0, 1, 3, 6], 200).astype("i4")
+    found = run(lambda *args: sorting.group_by(*args, 6), items, key)
+    assert_array_equal(found, items[np.argsort(key[items], stable=True)])
 
 
 @pytest.mark.parametrize("groups", [5, 3000])
-def test_sums_by_group_leave_out_the_last(run, groups):
+@pytest.mark.parametrize("replicates", [None, (), (3,)], ids=str)
+def test_sums_by_group_leave_out_the_last(run, groups, replicates):
     random = np.random.default_rng(0)
     group, values = (
         random.integers(groups + 1, size=900).astype("i4"),
-        random.random((900, 2), "f4"),
+        random.random((2, 900), "f4"),
     )
-    values[group == groups] = np.nan
-    expected = [values[group == own].sum(0) for own in range(groups)]
-    assert_allclose(
-        run(lambda *args: arrays.sum_by(*args, groups), group, values), expected, rtol=1e-5
-    )
-
-
-@pytest.mark.parametrize(
-    ("shape", "axis"), [((70_001,), 0), ((99, 30), 0), ((4_095, 3), 0), ((2, 5, 300), 2), ((9,), 0)]
-)
-@pytest.mark.parametrize("dtype", ["float32", "int32"])
-def test_running_sums_start_from_zero(run, shape, axis, dtype):
-    steps = np.random.default_rng(0).integers(-50, 99, shape).astype(dtype)  # whose sums are exact
-    sums = run(lambda steps: arrays.accumulate(steps, axis), steps)
-    assert sums.dtype == dtype
-    assert_array_equal(sums, np.cumulative_sum(steps, axis=axis, include_initial=True))
+    weight = None if replicates is None else random.random((*replicates, 900), "f4")
+    terms = values if weight is None else np.einsum("ci,...i->c...i", values, weight)
+    expected = terms @ (group[:, None] == np.arange(groups))
+    values[:, group == groups] = np.nan
+    found = run(lambda *args: ops.sum_by(args[0], groups, *args[1:]), group, values, weight)
+    assert_allclose(found, expected, rtol=1e-5)
 
 
 def test_moments_of_many_rows_keep_their_precision(run):
-    values = np.random.default_rng(0).integers(3, size=(100_000, 2)).astype("f4") * 0.37 + 5
-    weight = np.r_[0, np.ones(len(values) - 1)].astype("f4")
-    values[0] = np.nan
-    mean, variance = run(weighted_moments, values, weight)
-    assert_allclose(mean, values[1:].mean(0, float), rtol=2e-6)
-    assert_allclose(variance, values[1:].var(0, float), rtol=2e-6)
+    values = np.random.default_rng(0).integers(3, size=(2, 100_000)).astype("f4") * 0.37 + 5
+    weight = np.r_[0, np.ones(99_999)].astype("f4")
+    values[:, 0] = np.nan
+    mean, deviation = run(mean_and_deviation, values, weight)
+    assert_allclose(mean, values[:, 1:].mean(1, float), rtol=2e-6)
+    assert_allclose(deviation, values[:, 1:].std(1, float), rtol=1e-6)
 
 
 def test_slab_cuts_do_not_overflow(run):
     size, top, bottom = 2**31 - 1, 65_535, 65_536
-    parts = run(arrays.fraction_of, *np.array([[size], [top], [bottom]], np.int32))
+    parts = run(fraction_of, *np.array([[size], [top], [bottom]], np.int32))
     assert tuple(int(part[0]) for part in parts) == divmod(size * top, bottom)
 
 
 @pytest.mark.parametrize("unit", [1e-30, 1, 1e30])
 def test_a_norm_stays_in_range(run, unit):
     assert_allclose(
-        run(arrays.norm, np.float32([[3, 4], [0, 0]]) * np.float32(unit)), [5 * unit, 0], rtol=1e-6
+        run(norm, np.float32([[3, 4], [0, 0]]) * np.float32(unit)),
+        [5 * unit, 0],
+        rtol=1e-6,
     )
 
 
-@pytest.mark.parametrize(("kernel", "others"), [(sorting.group, 2), (sorting.split, 3)])
-def test_a_scalar_loop_compiles_to_one_kernel(kernel, others):
-    """If XLA stops doing this, results stay right but the tree is thirty times slower."""
-    with jax.default_device(jax.devices("cpu")[0]):
-        items = jnp.arange(5000, dtype=jnp.int32)
-        compiled = jax.jit(kernel).lower(items[None], *[items] * others).compile()
-    assert "xla_cpu_small_call" in compiled.as_text()
-
-
-def test_a_whole_call_promotes_no_dtype_or_rank():
+def test_a_whole_call_runs_where_promotion_is_forbidden():
     X, options = mixed_table(), {"categorical": [2], "sample_weight": np.arange(400) % 3}
-    on_xla = jaxpale.effects(curved, jaxpale.prepare(X, **options), bootstrap=3)
-    assert_same(on_xla, jaxpale.effects(curved, X, bootstrap=3, **options), atol=1e-4)
+    expected, data = (
+        jaxpale.effects(curved, X, bootstrap=3, **options),
+        jaxpale.prepare(X, **options),
+    )
+    assert_same(compiled(jaxpale.effects, curved, data, bootstrap=3), expected, atol=1e-4)
+    traced = jax.jit(lambda data: jaxpale.effects(curved, data, bootstrap=3))(data)
+    assert_same(traced.importance, expected.importance, atol=1e-4)

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from support import Counted, curved, data_file, table
 
 import jaxpale
-from jaxpale._paths.tree import shortlist
+from jaxpale._paths import connected
 
 N = 10_000
 
@@ -77,7 +77,7 @@ def test_a_shortlist_of_candidates_keeps_the_totals(monkeypatch):
         return jnp.sin(2 * X[:, 0]) * X[:, 45] + X[:, 1] * X[:, 38] * (1 + X[:, 49])
 
     found = jaxpale.importance(model, X, features=[0, 1], paths="connected")
-    monkeypatch.setattr(shortlist, "MOST", 50)
+    monkeypatch.setattr(connected, "MOST_CANDIDATES", 50)
     # A third feature changes the shapes, so that the first program is not reused.
     every = jaxpale.importance(model, X, features=[0, 1, 2], paths="connected")
     assert_allclose(found.total, every.total[:2], rtol=0.01)

@@ -19,7 +19,7 @@ from support import ROOT, assert_same, mixed_table, network, table, weights
 
 import jaxpale
 from jaxpale._models.program import Program
-from jaxpale._paths.tree import compiled
+from jaxpale._paths import tree
 
 
 def make_mesh(kind, shape=(4,)):
@@ -121,7 +121,7 @@ def test_each_device_does_its_share(monkeypatch, jit):
 
         return counted
 
-    monkeypatch.setattr(compiled, "leaf_order", counting(compiled.leaf_order, trees, lambda _: 1))
+    monkeypatch.setattr(tree, "leaf_order", counting(tree.leaf_order, trees, lambda _: 1))
     monkeypatch.setattr(
         Program, "__call__", counting(Program.__call__, rows, lambda args: len(args[2][0]))
     )

@@ -99,13 +99,12 @@ def test_new_weights_compile_nothing():
         assert not np.allclose(first.main, second.main)
 
 
-def test_a_new_model_does_not_recompile_the_paths():
+def test_a_new_model_does_not_recompile_the_paths(xla):
     data = jaxpale.prepare(X)
     jaxpale.importance(Network(), data)
     with compilations() as compiled:
         jaxpale.importance(network, data, params=weights(hidden=3))
-    # The model alone, and then at the edges and on the guides.
-    assert (compiled.count("jit(_predict_chunks)"), compiled.count("jit(_compiled)")) == (1, 2)
+    assert len(compiled) == 2  # the model on a few rows, and the stage that asks it
 
 
 def test_a_plain_function_sees_its_weights_as_they_are_now():
@@ -170,10 +169,10 @@ def test_outputs_are_named_by_a_returned_frame():
     assert result.outputs == ("a", "b")
 
 
-def test_a_host_model_gets_a_few_large_calls():
+def test_a_host_model_gets_one_large_call_for_a_feature():
     sizes = []
     on_host(lambda X: sizes.append(len(X)) or X[:, 0])
-    assert sizes == [16, 16, 2 * X.size]
+    assert sizes == [16, 16, *[2 * len(X)] * 3]
 
 
 @pytest.mark.parametrize("backend", ["auto", "jax", "host"])

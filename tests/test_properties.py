@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from support import assert_same
+from support import assert_same, compiled
 
 import jaxpale
 
@@ -58,7 +58,7 @@ def test_equals_the_plain_reference(size, table):
     X, options = draw(size, *table)
     data = jaxpale.prepare(X, **options)
     levels = {LEVELS: np.array(data.layout.labels[LEVELS])}
-    on_xla, on_numpy = jaxpale.importance(model, data), jaxpale.importance(model, X, **options)
+    on_xla, on_numpy = compiled(jaxpale.importance, model, data), jaxpale.importance(model, data)
     assert_same(on_xla.variance, on_numpy.variance, 1e-9, 1e-12)
     for measure, expected in plain.importance(model, X, *size[1:3], levels).items():
         assert_allclose(getattr(on_xla.variance, measure), expected, rtol=1e-9, atol=1e-12)

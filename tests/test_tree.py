@@ -7,12 +7,11 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from jaxpale._ale.bins import Members
-from jaxpale._engine import tuning
-from jaxpale._paths.tree import alone, compiled, neighbours, uncompiled
-from jaxpale._paths.tree.shortlist import Shortlist
+from jaxpale._engine import devices
+from jaxpale._paths import tree, tree_numpy
 
 pytestmark = pytest.mark.usefixtures("x64", "strict")
-GROWERS = ["numpy", "alone", "cpu", "accelerator"]
+GROWERS = ["numpy", "cpu", "accelerator"]
 
 
 def check(grower, sizes, paths, capacity, placeholders, weighted=False, offset=0):
@@ -30,23 +29,14 @@ def check(grower, sizes, paths, capacity, placeholders, weighted=False, offset=0
     else:
         expected = plain.connected(X, 0, rows, [effect[own] for own in rows], paths, {})
 
-    first = np.r_[0, np.cumsum([*sizes, placeholders])].astype(np.int32)
-    others = Shortlist(np.argsort(X[:, 1:].T).astype(np.int32), np.ones(3, bool))
-    by_bin = np.argsort(bin, kind="stable").astype(np.int32)
-    arrays = (
-        effect,
-        Members(bin.astype(np.int32), weight, first, np.bincount(bin, weight)[: len(sizes)]),
-        by_bin,
-        others,
-        np.array(paths, "i4"),
-    )
-    if grower in ("numpy", "alone"):
-        order = {"numpy": uncompiled, "alone": alone}[grower].leaf_order(
-            *arrays, capacity, weighted
-        )
+    members = Members.of(bin, len(sizes), weight if weighted else None)
+    others = np.argsort(X[:, 1:].T).astype(np.int32), np.ones(3, bool)
+    arrays = effect, members, np.argsort(bin, kind="stable"), *others, np.array(paths, "i4")
+    if grower == "numpy":
+        order = tree_numpy.leaf_order(*arrays, capacity)
     else:
-        with tuning.using(tuning.CPU if grower == "cpu" else tuning.ACCELERATOR):
-            order = jax.jit(lambda *args: compiled.leaf_order(*args, capacity, weighted))(*arrays)
+        with devices.tracing_for(devices.CPU if grower == "cpu" else devices.ACCELERATOR):
+            order = jax.jit(lambda *args: tree.leaf_order(*args, capacity))(*arrays)
     assert_array_equal(effect[np.asarray(order)[: sum(sizes)]], np.concatenate(expected))
 
 
@@ -60,8 +50,7 @@ def test_unequal_bins_and_leaves_at_two_depths(grower, weighted):
 
 
 @pytest.mark.parametrize("grower", ["numpy", "cpu"])
-def test_a_long_table_where_the_keys_wrap_around(grower):
-    """Over 65,536 slots, and an odd number of keys."""
+def test_a_long_table(grower):
     check(
         grower,
         [1, 2, 5, 23, 24, 700, *range(1000, 1045)],
@@ -73,16 +62,5 @@ def test_a_long_table_where_the_keys_wrap_around(grower):
 
 def test_numpy_scores_lists_in_parts_whose_running_sums_wrap_around(monkeypatch):
     """The effects are not centred here, so the sums of 40 bins pass the range of 64 bits."""
-    monkeypatch.setattr(uncompiled, "AT_ONCE", 2 * 40 * 30)
+    monkeypatch.setattr(tree_numpy, "AT_ONCE", 2 * 40 * 30)
     check("numpy", [30] * 40, paths=30, capacity=30, placeholders=5, offset=50)
-
-
-def test_the_largest_regions_that_neighbours_take():
-    sizes = [2 * neighbours.SMALL, 3, 2 * neighbours.SMALL]
-    check("cpu", sizes, paths=200, capacity=256, placeholders=0)
-
-
-def test_lists_alone_scored_in_overlapping_stretches(monkeypatch):
-    monkeypatch.setattr(neighbours, "MOST_KEYS", 0)
-    monkeypatch.setattr(compiled, "TERMS_AT_ONCE", 40)
-    check("cpu", [1, 150, 7, 300, 43], paths=37, capacity=37, placeholders=0)

@@ -125,21 +125,19 @@ def test_the_key_fixes_the_bootstrap_on_either_backend(unchecked_shapes):
 
 
 def test_draws_that_are_too_many_to_store_are_the_same_draws(monkeypatch):
-    key = np.array([0, 3], np.uint32)
-    stored = bootstrap.draws_for(4, 3, 50, key)
+    draws = bootstrap.Draws(np.array([0, 3], np.uint32), None, rows=50, replicates=4, at_once=3)
+    stored = bootstrap.drawn_once(draws)
     monkeypatch.setattr(bootstrap, "MOST_STORED", 199)
-    afresh = bootstrap.draws_for(4, 3, 50, jnp.asarray(key))
-    assert afresh.stored is None
-    for replicate in np.arange(4):
-        own = stored.of_replicate(replicate, 50)
-        assert_allclose(afresh.of_replicate(replicate, 50), own, rtol=1e-6)
-        assert_allclose(afresh.of_batch(replicate // 3, 50)[:, replicate % 3], own, rtol=1e-6)
+    assert stored.stored is not None
+    assert bootstrap.drawn_once(draws).stored is None
+    for batch in *np.arange(2), jnp.array(1):
+        assert_allclose(draws.weights(batch), stored.weights(batch), rtol=1e-6)
 
 
 @pytest.mark.parametrize("at_once", [1, 3])
 def test_errors_are_the_spread_of_calls_weighted_by_the_draws(engine, at_once, monkeypatch):
     # The second batch of three holds a replicate that was not asked for.
-    monkeypatch.setattr(bootstrap, "side_by_side", lambda replicates, cells: at_once)
+    monkeypatch.setattr(bootstrap, "batch_size", lambda replicates, cells: at_once)
     X, edges = mixed_table(), [-1.0, 0.0, 0.5]
     frame = pd.DataFrame(X).astype({2: pd.CategoricalDtype(np.unique(X[:, 2]), ordered=True)})
 
@@ -157,12 +155,12 @@ def test_errors_are_the_spread_of_calls_weighted_by_the_draws(engine, at_once, m
     def roots(replicate):
         key = jax.random.fold_in(jax.random.key(7), replicate)
         result, overall = explained(sample_weight=np.array(jax.random.exponential(key, (ROWS,))))
-        return result.main, result.total, overall.total, result.groups["both"]
+        return result.main, result.total, overall.total, result.groups, overall.groups
 
     result, overall = explained(bootstrap=5, key=jax.random.key(7))
     found = result.stderr.main, result.stderr.total, overall.stderr.total, result.groups_stderr
-    expected = [np.std(part, 0, ddof=1) for part in zip(*map(roots, range(5)), strict=True)]
-    assert_same(found, expected, 1e-3)
+    expected = jax.tree.map(lambda *own: np.std(own, 0, ddof=1), *map(roots, range(5)))
+    assert_same((*found, overall.groups_stderr), expected, 1e-3)
 
 
 def test_keys_of_other_kinds_and_a_key_that_is_traced_alone():

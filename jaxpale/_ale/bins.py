@@ -1,23 +1,30 @@
 """Bins, members and positions: how one feature divides the rows."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
-from jax.typing import DTypeLike
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, Real, UInt16
 
-from jaxpale._engine import control, sorting
-from jaxpale._engine.arrays import (
-    Array,
-    Scalar,
-    along,
-    as_index,
-    namespace,
-    or_zero,
-    ratio,
-    sum_by,
-    take,
-)
+from jaxpale._ale import running_sum, safe_divide
+from jaxpale._engine.ops import Array, namespace, pytree, set_at, static, sum_by
+
+SHARED_LEVELS = 48
+
+
+class Shape(NamedTuple):
+    """The static sizes of a feature's arrays."""
+
+    bins: int
+    paths: int
+    visits: int  # edges at which a row is evaluated: 2, or 3 if it can be a member of two bins
+    intended: int  # K, whatever the ties and the padding
+
+    @property
+    def family(self) -> tuple[int, ...]:
+        """Features of one family lose little by being padded to one shape."""
+        least = SHARED_LEVELS - 1 if self.visits == 3 else self.intended + 1
+        return self.visits, self.intended, max(self.bins, least)
 
 
 class Bins(NamedTuple):
@@ -30,10 +37,8 @@ class Bins(NamedTuple):
 
     donor: Int[Array, "*features edges"]
     offset: Float[Array, "*features edges"]  # from the first edge; levels count by rank
-    bin: Int[Array, "*features rows"]  # from 0; -1 for a missing value or a weight of 0
-    position: Float[
-        Array, "*features rows"
-    ]  # linear; from a concrete table, 0 or 1 only on an edge
+    bin: Int[Array, "*features rows"]  # b_i, from 0; -1 for a missing value or a weight of 0
+    position: Float[Array, "*features rows"]  # linear, and 0 or 1 only on an edge
     n_bins: Int[Array, "*features"]
     n_paths: Int[Array, "*features"]
     mean_edge: Int[Array, "*features"]  # the first edge at or above the mean
@@ -44,46 +49,74 @@ class Bins(NamedTuple):
     usable: Bool[Array, "*features"]  # False for traced values that an eager call would refuse
 
 
-class Shape(NamedTuple):
-    """The static sizes of a feature's arrays. Features of one shape share a compiled program."""
+class Partners(NamedTuple):
+    """All columns, as the path rules that follow them need them."""
 
-    bins: int
-    paths: int
-    visits: int  # edges at which a row is evaluated: 2, or 3 if it can be a member of two bins
-    intended: int = 1  # K, whatever the ties and the padding
+    order: Int[Array, "variables rows"]  # rising, ties shuffled; then missing; then weights of 0
+    rank: UInt16[Array, "rows variables"]  # see `short_ranks`
+    allowed: Bool[Array, " variables"]  # False for identifiers and columns that have no order
+    unordered: Int[Array, " unordered"]  # the variables that have levels in no declared order
+    level: Int[Array, "unordered rows"]
+    level_donor: Int[Array, "unordered levels"]  # a row at each level
 
     @property
-    def windows(self) -> int:
-        """W = ceil(K / 2), for guided paths."""
-        return -(-self.intended // 2)
+    def levels(self) -> int:
+        return self.level_donor.shape[1]
+
+
+def rank_stride(rows: int) -> int:
+    """How many neighbours share a rank, so that ranks fit in 16 bits."""
+    return -(-rows // 2**16)
+
+
+def short_ranks(order: Int[Array, " rows"]) -> UInt16[Array, " rows"]:
+    """Each row's place in an order, divided by `rank_stride`."""
+    xp, rows = namespace(order), len(order)
+    return set_at(xp.zeros(rows, np.uint16), order, xp.arange(rows) // rank_stride(rows))
 
 
 class Members(NamedTuple):
-    """Member m is row `m % rows`. Those of bin `bins`, past the last, are placeholders.
-
-    In a bootstrap, weights and all that depends on them have a last axis of replicates.
-    """
+    """A feature's members. Member m is row `m % rows`, and a placeholder is in bin `bins`."""
 
     bin: Int[Array, " members"]
-    weight: Float[Array, "members *replicates"]
-    first: Int[Array, " bounds"]  # the slot at which each bin starts, once grouped by bin
-    total: Float[Array, "bins *replicates"]  # each bin's weight
+    count: Int[Array, " bins"]  # type: ignore[assignment]
+    weight: Float[Array, "*replicates members"] | None  # None if all count alike
+    size: Float[Array, "*replicates bins"]  # the weight in each bin
+
+    @classmethod
+    def of(cls, bin: Int[Array, " members"], bins: int, weight: Array | None) -> "Members":
+        count = sum_by(bin, bins)
+        equal = cls(bin, count, None, count.astype(float))
+        return equal if weight is None else equal.reweighted(weight)
+
+    def reweighted(self, weight: Float[Array, "*replicates rows"]) -> "Members":
+        if weight.shape[-1] < len(self.bin):
+            weight = namespace(weight).concatenate([weight, weight], axis=-1)
+        return self._replace(weight=weight, size=sum_by(self.bin, self.bins, weight=weight))
 
     @property
     def bins(self) -> int:
-        return len(self.first) - 2
+        return len(self.count)
 
     @property
-    def counted_weight(self) -> Float[Array, " members"]:
-        return namespace(self.bin).where(self.bin < self.bins, self.weight, 0)
+    def first(self) -> Int[Array, " edges"]:
+        """The slot at which each bin starts once members are grouped by bin, and their end."""
+        return running_sum(self.count)
 
-    def reweighted(self, weight: Float[Array, "rows *replicates"]) -> "Members":
-        weight = namespace(weight).concatenate([weight] * (len(self.bin) // len(weight)))
-        return self._replace(weight=weight, total=sum_by(self.bin, weight, self.bins))
+    @property
+    def counted_weight(self) -> Float[Array, "*replicates members"]:
+        """0 for placeholders."""
+        weight = 1.0 if self.weight is None else self.weight
+        return namespace(self.bin).where(self.bin < self.bins, weight, 0)
 
-    def grouped(self, order: Int[Array, " members"]) -> Int[Array, " members"]:
-        """A permutation of the members, bin by bin and otherwise in its own order."""
-        return sorting.group(order[None], self.bin, self.first)[0]
+    def means(self, values: Float[Array, "*columns members"]) -> Array:
+        """Each bin's weighted mean."""
+        return safe_divide(sum_by(self.bin, self.bins, values, self.weight), self.size)
+
+    def own(self, per_bin: Array) -> Array:
+        """Each member's entry of an array over bins, and 0 for placeholders."""
+        xp = namespace(per_bin, self.bin)
+        return xp.concatenate([per_bin, xp.zeros_like(per_bin[..., :1])], -1).take(self.bin, -1)
 
     def like_rows(self, order: Int[Array, "*lists rows"]) -> Int[Array, "*lists members"]:
         """The members in the order that their rows have."""
@@ -92,107 +125,89 @@ class Members(NamedTuple):
             return order
         return xp.stack([order, order + rows], axis=-1).reshape(*order.shape[:-1], 2 * rows)
 
-    def means(self, values: Float[Array, "members ..."]) -> Float[Array, "bins ..."]:
-        """Each bin's weighted mean."""
-        weighted = self.weight * along(values, self.weight)
-        return ratio(sum_by(self.bin, weighted, self.bins), self.total)
 
-    def exact_means(self, values: Float[Array, " members"]) -> Float[Array, " bins"]:
-        """A second pass makes them exact for equal values."""
-        rough = self.means(values)
-        return rough + self.means(values - or_zero(rough, self.bin))
+class Feature(NamedTuple):
+    """One feature, and the table around it."""
 
-    def centred(self, values: Float[Array, " members"]) -> Float[Array, " members"]:
-        """Values less their bin's mean, and 0 for placeholders."""
-        centred = values - or_zero(self.exact_means(values), self.bin)
-        return namespace(values).where(self.bin < self.bins, centred, 0)
+    index: Any
+    bins: Bins
+    shape: Shape
+    weight: Float[Array, " rows"] | None
+    within_bin: str
+    partners: Partners | None
 
+    @property
+    def visited_edges(self) -> Int[Array, "visits rows"]:
+        """The edges at which each row is evaluated. They may lie one beyond either end."""
+        xp, lowest = namespace(self.bins.bin), self.bins.bin
+        if self.shape.visits == 3:
+            lowest = lowest + self.bins.position.astype(int) - 1
+        return lowest + xp.arange(self.shape.visits)[:, None]
 
-def select(bins: Bins, index: Scalar, shape: Shape) -> Bins:
-    """The features at `index`, cut to their own number of edges."""
-    edges = slice(shape.bins + 1)
-    if namespace(bins.bin, index) is np:  # views, where `take` would copy
-        chosen = Bins(*(leaf[index, ...] for leaf in bins))
-    else:
-        chosen = Bins(*(take(leaf, index) for leaf in bins))
-    return chosen._replace(
-        donor=chosen.donor[..., edges], offset=chosen.offset[..., edges], bin=as_index(chosen.bin)
-    )
+    @property
+    def own_bin(self) -> Int[Array, " rows"]:
+        """b_i, or `shape.bins` for a row that has none."""
+        return namespace(self.bins.bin).where(self.bins.bin < 0, self.shape.bins, self.bins.bin)
 
+    @property
+    def member_bins(self) -> Int[Array, "steps rows"]:
+        """The bin that lies between each two visits of a row, or `shape.bins` for none."""
+        if self.shape.visits == 2:
+            return self.own_bin[None]
+        xp, lower = namespace(self.bins.bin), self.visited_edges[:-1]
+        inside = (self.bins.bin >= 0) & (lower >= 0) & (lower < xp.maximum(self.bins.n_bins, 1))
+        return xp.where(inside, lower, self.shape.bins)
 
-def visited_edges(bins: Bins, shape: Shape) -> Int[Array, "visits rows"]:
-    """The edges at which each row is evaluated. They may lie one beyond either end."""
-    xp = namespace(bins.bin)
-    if shape.visits == 2:
-        return xp.stack([bins.bin, bins.bin + 1])
-    level = bins.bin + as_index(bins.position)
-    return xp.stack([level - 1, level, level + 1])
+    @property
+    def position(self) -> Float[Array, " rows"]:
+        """t_i: where in its bin each row counts as lying, from 0 to 1."""
+        linear = self.bins.position.astype(float)
+        if self.within_bin == "linear":
+            return linear
+        rule = (linear > 0).astype(float) if self.within_bin == "step" else 0.5
+        return namespace(linear).where(self.bins.categorical, linear, rule)
 
+    def members(self) -> Members:
+        return Members.of(self.member_bins.ravel(), self.shape.bins, self.weight)
 
-def member_bins(bins: Bins, shape: Shape) -> Int[Array, "steps rows"]:
-    """The bin that lies between each two visits of a row, or `shape.bins` for none."""
-    xp = namespace(bins.bin)
-    if shape.visits == 2:
-        return xp.where(bins.bin < 0, shape.bins, bins.bin)[None]
-    lower = visited_edges(bins, shape)[:-1]
-    inside = (bins.bin >= 0)[None] & (lower >= 0) & (lower < xp.maximum(bins.n_bins, 1))
-    return xp.where(inside, lower, shape.bins)
+    def counts(self) -> Real[Array, " edges"]:
+        """The rows' weight by level, or by bin with a 0 at the end."""
+        xp, bins, edges = namespace(self.bins.bin), self.bins, self.shape.bins + 1
+        point = bins.bin + (bins.categorical & (bins.position == 1))
+        return sum_by(xp.where(bins.bin < 0, edges, point), edges, weight=self.weight)
 
-
-def members_of(
-    bins: Bins, shape: Shape, weight: Float[Array, " rows"] | None, dtype: DTypeLike
-) -> Members:
-    bin = member_bins(bins, shape).ravel()
-    xp, first = namespace(bin), sorting.first_slots(bin, shape.bins + 1)
-    size = xp.diff(first)[:-1].astype(dtype)
-    equal = Members(bin, xp.ones(len(bin), dtype), first, size)
-    return equal if weight is None else equal.reweighted(weight.astype(dtype))
-
-
-def rows_as_members(
-    bins: Bins, shape: Shape, weight: Float[Array, " rows"] | None, dtype: DTypeLike
-) -> Members:
-    """Each row as a member of its own bin b_i alone, even if it has a level that two bins share."""
-    return members_of(bins, shape._replace(visits=2), weight, dtype)
+    def at_rows(self, curve: Float[Array, "*outputs edges"]) -> Float[Array, "*outputs rows"]:
+        """Each row's value on a curve, (1 - t_i) at z_{b-1} plus t_i at z_b; 0 if it has no bin."""
+        xp = namespace(curve, self.bins.bin)
+        bin = xp.maximum(self.bins.bin, 0)
+        lower, upper = curve[..., bin], curve[..., bin + 1]
+        return xp.where(self.bins.bin >= 0, lower + self.position * (upper - lower), 0)
 
 
-def counts_of(bins: Bins, rows: Members) -> Float[Array, " edges"]:
-    """The rows' weight by level, or by bin with a 0 at the end."""
-    xp = namespace(rows.bin)
+@pytree
+class Features:
+    """All features of a table, as jobs for an engine."""
 
-    def by_level() -> Array:
-        level = bins.bin + xp.where(bins.categorical, as_index(bins.position), 0)
-        return sum_by(xp.where(bins.bin < 0, rows.bins + 1, level), rows.weight, rows.bins + 1)
+    bins: Bins
+    partners: Partners | None
+    weight: Array | None
+    within_bin: str = static()
+    shapes: tuple[Shape, ...] = static()
 
-    by_bin = xp.concatenate([rows.total, xp.zeros_like(rows.total[:1])])
-    return control.shortcut(~bins.categorical, lambda: by_bin, by_level)
+    def exact_shapes(self) -> Sequence[Shape]:
+        both = zip(self.shapes, self.bins.n_bins.tolist(), strict=True)
+        return [shape._replace(bins=max(bins, 1)) for shape, bins in both]
 
-
-def weight_or_ones(weight: Array | None, bins: Bins, like: Array) -> Float[Array, " rows"]:
-    """The rows' weights, in the engine and the dtype of `like`."""
-    if weight is None:
-        return namespace(like).ones(bins.bin.shape[-1], like.dtype)
-    return weight.astype(like.dtype)
-
-
-def positions(bins: Bins, within_bin: str) -> Float[Array, " rows"]:
-    """t_i: where in its bin each row counts as lying, from 0 to 1."""
-    linear = bins.position
-    if within_bin == "linear":
-        return linear
-    rule = (linear > 0).astype(linear.dtype) if within_bin == "step" else 0.5
-    return namespace(linear).where(bins.categorical, linear, rule)
-
-
-def at_rows(
-    curve: Float[Array, "edges outputs"], bins: Bins, within_bin: str
-) -> Float[Array, "rows outputs"]:
-    """Each row's value, (1 - t_i) curve[b_i - 1] + t_i curve[b_i], or 0 if it has no bin."""
-    xp = namespace(curve, bins.bin)
-    bin = xp.maximum(as_index(bins.bin), 0)
-    lower, upper = take(curve, bin), take(curve, bin + 1)
-    position = positions(bins, within_bin).astype(curve.dtype)[:, None]
-    return xp.where((bins.bin >= 0)[:, None], lower + position * (upper - lower), 0)
+    def job(self, index: Array | int, shape: Shape) -> Feature:
+        own, edges = Bins(*(leaf[index] for leaf in self.bins)), slice(shape.bins + 1)
+        own = own._replace(
+            donor=own.donor[edges],
+            offset=own.offset[edges],
+            bin=own.bin.astype(int),
+            n_paths=own.n_paths.astype(int),
+        )
+        weight = None if self.weight is None else self.weight.astype(float)
+        return Feature(index, own, shape, weight, self.within_bin, self.partners)
 
 
 def windows_of(membership: Float[Array, " bins"], windows: int) -> Int[Array, " bins"]:
@@ -200,4 +215,4 @@ def windows_of(membership: Float[Array, " bins"], windows: int) -> Int[Array, " 
     xp = namespace(membership)
     middle = windows * (2 * xp.cumsum(membership) - membership)
     # A middle on a boundary goes up, whichever way it was rounded.
-    return xp.minimum(as_index(ratio(middle, 2 * membership.sum()) + 2e-5), windows - 1)
+    return xp.minimum((safe_divide(middle, 2 * membership.sum()) + 2e-5).astype(int), windows - 1)

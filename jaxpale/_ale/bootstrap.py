@@ -2,117 +2,98 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import TypeVar
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Float, Int, PyTree, UInt32
 
-from jaxpale._engine import control
-from jaxpale._engine.arrays import Array, Scalar, add_into, along, counting, namespace, norm
+from jaxpale._ale import norm, unit_of
+from jaxpale._engine.ops import Array, exponentials, fold, for_each, namespace, pytree, static
 
-GENERATOR = "threefry2x32"  # keys travel as raw data, which does not say what it is for
-MOST_STORED = 2**24  # draws
-
-
-def side_by_side(replicates: int, cells: int) -> int:
-    """How many replicates make a batch, whose arrays have up to `cells` numbers for each.
-
-    They share every lookup of a member's bin or slot, but should also stay in a CPU's cache.
-    """
-    return min(replicates, 20 if cells <= 2**13 else 8 if cells <= 2**17 else 1)
+T = TypeVar("T")
+MOST_STORED = 2**24  # weights
+BATCH_CELLS = 2**19
 
 
-@jax.jit(static_argnums=2)
-def _draw(key: Array, replicates: Array, rows: int) -> jax.Array:
-    def one(replicate: Array) -> jax.Array:
-        whole = jax.random.wrap_key_data(jnp.asarray(key), impl=GENERATOR)
-        return jax.random.exponential(jax.random.fold_in(whole, replicate), (rows,), jnp.float32)
-
-    return jax.vmap(one, out_axes=1)(replicates)
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
+@pytree
 class Draws:
     """Rubin's Bayesian bootstrap: each row's weight times an exponential draw empties no bin.
 
-    All features get the same draws, which are made once if they fit in memory.
+    All features get the same draws. A *batch* of replicates is worked on together.
     """
 
     key: UInt32[Array, " 2"]
-    stored: Float[Array, "batches rows at_once"] | None
-    replicates: int = dataclasses.field(metadata={"static": True})
-    at_once: int = dataclasses.field(metadata={"static": True})
+    weight: Float[Array, " rows"] | None
+    rows: int = static()
+    replicates: int = static()
+    at_once: int = static()
+    stored: Float[Array, "batches rows at_once"] | None = None
 
     @property
     def batches(self) -> int:
         return -(-self.replicates // self.at_once)
 
-    def numbers(self, batch: Scalar) -> Int[Array, " at_once"]:
+    def numbers(self, batch: Array) -> Int[Array, " at_once"]:
         """The replicates in a batch. The last may go past those that were asked for."""
-        return (batch * self.at_once + counting(self.at_once, batch)).astype(np.int32)
+        return batch * self.at_once + namespace(batch).arange(self.at_once)
 
-    def of_batch(self, batch: Scalar, rows: int) -> Float[Array, "rows at_once"]:
-        if self.stored is None:
-            return _draw(self.key, self.numbers(batch), rows)
-        return self.stored[batch]
-
-    def of_replicate(self, replicate: Array, rows: int) -> Float[Array, " rows"]:
-        if self.stored is None:
-            return _draw(self.key, replicate[None], rows)[:, 0]
-        return self.stored[replicate // self.at_once, :, replicate % self.at_once]
+    def weights(self, batch: Array) -> Float[Array, "at_once rows"]:
+        if self.stored is not None:
+            return self.stored[batch].T
+        drawn = exponentials(self.key, self.numbers(batch), self.rows)
+        return drawn if self.weight is None else drawn * self.weight
 
 
-def draws_for(replicates: int, at_once: int, rows: int, key: UInt32[Array, " 2"]) -> Draws:
-    xp, draws = namespace(key), Draws(key, None, replicates, at_once)
-    if xp is not np and replicates * rows > MOST_STORED:
+def batch_size(replicates: int, cells: int) -> int:
+    """How many replicates go together, if each has arrays of `cells` numbers."""
+    batches = -(-replicates // min(max(BATCH_CELLS // cells, 1), 20))
+    return -(-replicates // batches)
+
+
+def drawn_once(draws: Draws) -> Draws:
+    """The same draws, stored if they fit in memory."""
+    if draws.replicates * draws.rows > MOST_STORED:
         return draws
-    with jax.transfer_guard("allow"):
-        stored = control.for_each(
-            lambda batch: xp.asarray(draws.of_batch(batch, rows)), counting(draws.batches, key)
-        )
-    return dataclasses.replace(draws, stored=stored)
+    batches = namespace(draws.key).arange(draws.batches)
+    return dataclasses.replace(draws, stored=for_each(lambda own: draws.weights(own).T, batches))
 
 
-def standard_errors(
-    statistic: Callable[[Array], dict[str, Array]],
-    estimate: dict[str, Array],
-    weight: Float[Array, " rows"],
-    draws: Draws,
-    keep: Callable[[str], bool],
-) -> tuple[dict[str, Array], dict[str, Array]]:
-    """The spread of each part of a statistic, and the replicates of those to `keep`.
+def standard_errors(statistic: Callable[[Array], T], estimate: T, draws: Draws) -> T:
+    """The standard deviation over replicates of each part of a statistic.
 
-    Of the other parts only sums are held. They are about the `estimate`, and so lose no precision
-    when the spread is small. `statistic` takes a batch of weights, and keeps their last axis.
+    `statistic` takes a batch of weights, and has their axis second. Only sums are held. They are
+    about the `estimate`, and so lose no precision when the spread is small.
     """
-    xp, replicates = namespace(weight), draws.replicates
+    xp, count = namespace(draws.key), draws.replicates
 
-    def add(state: PyTree, batch: Scalar) -> PyTree:
-        weights = weight[:, None] * draws.of_batch(batch, len(weight)).astype(weight.dtype)
-        drawn = {name: xp.moveaxis(own, -1, 0) for name, own in statistic(weights).items()}
-        numbers = draws.numbers(batch)
-        gaps = {
-            name: xp.where(along(numbers < replicates, own), own - estimate[name][None], 0)
-            for name, own in drawn.items()
-        }
-        totals, squares, kept = state
-        return (
-            {name: totals[name] + gap.sum(0) for name, gap in gaps.items()},
-            {name: squares[name] + (gap**2).sum(0) for name, gap in gaps.items()},
-            {name: add_into(own, numbers, drawn[name]) for name, own in kept.items()},
-        )
+    def add(sums: PyTree, batch: Array) -> PyTree:
+        asked_for = draws.numbers(batch) < count
 
-    zeros, room = jax.tree.map(xp.zeros_like, estimate), draws.batches * draws.at_once
-    kept = {k: xp.zeros((room, *v.shape), v.dtype) for k, v in estimate.items() if keep(k)}
-    totals, squares, kept = control.repeat(add, (zeros, zeros, kept), draws.batches, xp)
-    sums = {name: xp.maximum(squares[name] - totals[name] ** 2 / replicates, 0) for name in zeros}
-    errors = {name: xp.sqrt(own / (replicates - 1)) for name, own in sums.items()}
-    return errors, control.entry(kept, slice(replicates))
+        def to_part(both: Array, drawn: Array, centre: Array, unit: Array) -> Array:
+            gap = (xp.moveaxis(drawn, 1, -1) - centre[..., None]) / unit[..., None]
+            return both + xp.where(asked_for, xp.stack([gap, gap**2]), 0).sum(-1)
+
+        return jax.tree.map(to_part, sums, statistic(draws.weights(batch)), estimate, units)
+
+    def deviation(both: Array, unit: Array) -> Array:
+        return unit * xp.sqrt(xp.maximum(both[1] - both[0] ** 2 / count, 0) / (count - 1))
+
+    units = jax.tree.map(
+        lambda own: unit_of(own.reshape(len(own), -1)).reshape(-1, *[1] * (own.ndim - 1)), estimate
+    )
+    zeros = jax.tree.map(lambda own: xp.zeros((2, *own.shape)), estimate)
+    return jax.tree.map(deviation, fold(add, zeros, draws.batches), units)
 
 
-def deviation(replicates: Float[Array, "replicates *rest"]) -> Array:
+def replicates_of(statistic: Callable[[Array], Array], draws: Draws) -> Array:
+    """All values of a statistic, which has the axis of replicates second."""
+    xp = namespace(draws.key)
+    drawn = for_each(lambda batch: statistic(draws.weights(batch)), xp.arange(draws.batches))
+    drawn = xp.moveaxis(drawn, 0, 1)
+    return drawn.reshape(len(drawn), -1, *drawn.shape[3:])[:, : draws.replicates]
+
+
+def deviation(replicates: Float[Array, "replicates ..."]) -> Array:
     """The standard deviation over replicates that were kept."""
     gaps = replicates - replicates[:1]
-    return norm(gaps - gaps.mean(0, keepdims=True), axis=0) / (len(replicates) - 1) ** 0.5
+    return norm(gaps - gaps.mean(0), axis=0) / (len(replicates) - 1) ** 0.5

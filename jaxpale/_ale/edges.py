@@ -7,16 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxpale._engine.arrays import (
-    Array,
-    Scalar,
-    as_index,
-    counting,
-    namespace,
-    search,
-    take,
-    where_true,
-)
+from jaxpale._engine.ops import Array, namespace, positions_of
 
 
 class SortedColumn(NamedTuple):
@@ -44,18 +35,18 @@ class QuantileEdges:
     bins: int
 
     def ranks(self, column: SortedColumn) -> Int[Array, " edges"]:
-        xp, k = namespace(column.values), counting(self.bins + 1, column.values)
-        last = xp.maximum(column.count - 1, 0)
+        xp = namespace(column.values)
+        k, last = xp.arange(self.bins + 1), xp.maximum(column.count - 1, 0)
         if column.weight is None:
             whole, rest = column.count // self.bins, column.count % self.bins
             return xp.maximum(whole * k + (rest * k + self.bins - 1) // self.bins - 1, 0)
-        running, share = xp.cumsum(column.weight), k.astype(column.weight.dtype)
+        running = xp.cumsum(column.weight)
         total = running[-1]
         # In two parts, so that nothing rounds while sums of whole weights are exact.
         base = xp.floor(total / self.bins)
-        exact = share * base + xp.ceil((share * (total - base * self.bins) - 0.25) / self.bins)
-        tolerant = share * (total / self.bins) - total * (4 * column.eps + 1e-12)
-        ranks = search(running, xp.where((column.weight % 1 == 0).all(), exact, tolerant))
+        exact = k * base + xp.ceil((k * (total - base * self.bins) - 0.25) / self.bins)
+        tolerant = k * (total / self.bins) - total * (4 * column.eps + 1e-12)
+        ranks = xp.searchsorted(running, xp.where((column.weight % 1 == 0).all(), exact, tolerant))
         # The last edge is the maximum, however little that row weighs.
         return xp.where(k == self.bins, last, xp.minimum(ranks, last))
 
@@ -75,22 +66,18 @@ class AdaptiveEdges:
 
     def ranks(self, column: SortedColumn) -> Int[Array, " edges"]:
         values, xp = column.values, namespace(column.values)
-        floats = np.dtype(float) if xp is np else jnp.result_type(float)
-        row, last = counting(len(values), values), xp.maximum(column.count - 1, 0)
-        changes = xp.concatenate([values[1:] != values[:-1], xp.ones(1, bool)])
-        ends_a_value = changes & (row < last) | (row == last)
-        end = where_true(ends_a_value, last)
-        distinct = as_index(xp.asarray(xp.count_nonzero(ends_a_value)))
-        below = end + 1 if column.weight is None else take(xp.cumsum(column.weight), end)
-        mass = xp.concatenate([below[:1], below[1:] - below[:-1]]).astype(floats)
-        running = xp.cumsum(xp.minimum(mass, below[-1].astype(floats) / self.bins))
+        row, last = xp.arange(len(values)), xp.maximum(column.count - 1, 0)
+        ends_a_value = xp.append(values[1:] != values[:-1], True) & (row < last) | (row == last)
+        end, distinct = positions_of(ends_a_value, filler=last), xp.count_nonzero(ends_a_value)
+        below = end + 1 if column.weight is None else xp.cumsum(column.weight)[end]
+        mass = xp.concatenate([below[:1], below[1:] - below[:-1]])
+        running = xp.cumsum(xp.minimum(mass, below[-1] / self.bins))
         # A share that is reached exactly counts as reached, whichever way it was rounded.
-        slack = max(2 * float(jnp.finfo(floats).eps), 4 * column.eps, 1e-13)
-        wanted = self.share(np.arange(self.bins + 1) / self.bins) * (1 - slack)
-        k = counting(self.bins + 1, values)
-        value = search(running, running[-1] * xp.asarray(wanted, floats))
+        slack = max(2 * float(jnp.finfo(running.dtype).eps), 4 * column.eps, 1e-13)
+        k = np.arange(self.bins + 1)
+        value = xp.searchsorted(running, running[-1] * (self.share(k / self.bins) * (1 - slack)))
         value = xp.where(k == self.bins, distinct, xp.where(distinct <= self.bins + 1, k, value))
-        return take(end, xp.minimum(value, distinct - 1))
+        return end[xp.minimum(value, distinct - 1)]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -120,13 +107,12 @@ class GivenEdges:
         else:
             with np.errstate(over="ignore"):
                 edges = np.array(self.edges, float).astype(values.dtype)
-        last = as_index(xp.asarray(xp.maximum(column.count - 1, 0)))
-        counted = xp.where(counting(len(values), values) <= last, values, take(values, last))
-        inner = xp.clip(search(counted, edges, "right") - 1, 0, last)
-        return xp.concatenate([xp.zeros_like(last)[None], inner, last[None]])
+        last = xp.maximum(column.count - 1, 0)
+        counted = xp.where(xp.arange(len(values)) <= last, values, values[last])
+        return xp.hstack([0, xp.clip(xp.searchsorted(counted, edges, "right") - 1, 0, last), last])
 
 
-def is_smooth(column: SortedColumn, bins: int) -> Scalar:
+def is_smooth(column: SortedColumn, bins: int) -> Array:
     """Whether K quantile edges are distinct. Between whole numbers, a slope says little."""
-    edges = take(column.values, QuantileEdges(bins).ranks(column))
+    edges = column.values[QuantileEdges(bins).ranks(column)]
     return namespace(edges).all(edges[1:] > edges[:-1])

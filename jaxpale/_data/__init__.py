@@ -1,1 +1,113 @@
 """From the user's table to edges, members and positions."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpale._ale.bins import Bins, Features, Shape
+from jaxpale._ale.edges import EdgeRule
+from jaxpale._checks import listing
+from jaxpale._data.binning import bin_column, sorted_rows_of
+from jaxpale._data.prepare import bin_features, prepare_concrete, prepare_traced
+from jaxpale._data.prepared import Layout, Prepared
+from jaxpale._data.request import Request, TableOptions, read_request
+from jaxpale._data.sources import open_source
+from jaxpale._engine import progress
+from jaxpale._engine.devices import devices_of, is_accelerator, is_staging, is_traced
+from jaxpale._engine.jax_engine import JaxEngine
+from jaxpale._engine.mesh import explicit_mesh
+from jaxpale._engine.ops import set_at
+from jaxpale._engine.protocol import Engine
+
+
+def read_table(
+    X: Any, options: TableOptions, *, partners: bool = True, keep: bool = False
+) -> Prepared:
+    """`partners` adds what connected and guided paths need; `keep` guards against changes to X."""
+    if isinstance(X, Prepared):
+        given = [name for name, value in options._asdict().items() if value is not None]
+        if given:
+            raise ValueError(
+                f"X is already prepared, so it is too late for {listing(given)}. Pass data "
+                "options to jaxpale.prepare."
+            )
+        return X
+    progress.say("sorting the table")
+    if is_traced((X, options.sample_weight)):
+        request = read_request(open_source(X, fetch=False), options)
+        return prepare_traced(request, JaxEngine(None, explicit_mesh((X, request.weight))))
+    held = devices_of(X)
+    origin = held.pop() if len(held) == 1 else None
+    if origin is not None and is_accelerator(origin) and _is_all_numbers(X, options):
+        request = read_request(open_source(X, fetch=False), options)
+        data = prepare_traced(request, JaxEngine(None if is_staging() else origin))
+        if not is_traced(data) and not jax.device_get(data.bins.usable).all():
+            return _fetched(request)  # which says what is wrong
+        return dataclasses.replace(data, reread=functools.partial(_fetched, request), origin=origin)
+    source = open_source(X)
+    data = prepare_concrete(read_request(source.copy() if keep else source, options), partners)
+    return dataclasses.replace(data, origin=origin)
+
+
+def _is_all_numbers(X: Any, options: TableOptions) -> bool:
+    """Whether a table can be prepared on its device. Levels and displays need the host."""
+    leaves = jax.tree.leaves(X)
+    return (
+        all(isinstance(leaf, jax.Array) and leaf.dtype != bool for leaf in leaves)
+        and not (isinstance(X, list | tuple) and all(leaf.ndim == 1 for leaf in leaves))
+        and options.categorical is options.one_hot is options.display is None
+    )
+
+
+def _fetched(request: Request) -> Prepared:
+    source = open_source(request.source.native)
+    source.key_orders = request.source.key_orders
+    return prepare_concrete(request._replace(source=source), with_partners=True)
+
+
+def pair_shapes(layout: Layout, rule: EdgeRule) -> tuple[Shape, ...]:
+    both = zip(layout.shapes, layout.labels, strict=True)
+    return tuple(
+        Shape(rule.bins if labels is None else own.bins, 1, own.visits, rule.bins)
+        for own, labels in both
+    )
+
+
+def coarser_features(data: Prepared, rule: EdgeRule, engine: Engine) -> Features:
+    """The features for pairs: the numeric ones' edges are placed by `rule`."""
+    layout, original, shapes = data.layout, data.original, pair_shapes(data.layout, rule)
+    if original is None or is_traced(data):
+        bins = engine.compute(_rebin, dataclasses.replace(data, original=None), rule=rule)
+    else:
+        bins = _resized(jax.tree.map(np.array, jax.device_get(data.bins)), shapes)
+        for feature in _numeric(layout):
+            column, weight = original.columns[layout.explained[feature]], original.weight
+            order, edges = sorted_rows_of(column, weight), bins.donor.shape[1]
+            own = bin_column(column, order, weight, original.weight_eps, rule, edges)
+            for stacked, leaf in zip(bins, own, strict=True):
+                stacked[feature] = leaf
+    bins = engine.place(layout.numbered(bins))
+    return Features(bins, None, data.weight, layout.within_bin, shapes)
+
+
+def _numeric(layout: Layout) -> list[int]:
+    return [feature for feature, labels in enumerate(layout.labels) if labels is None]
+
+
+def _resized(bins: Bins, shapes: tuple[Shape, ...]) -> Bins:
+    kept = np.minimum(np.arange(max(own.bins for own in shapes) + 1), bins.donor.shape[1] - 1)
+    return bins._replace(donor=bins.donor[:, kept], offset=bins.offset[:, kept])
+
+
+def _rebin(data: Prepared, rule: EdgeRule) -> Bins:
+    assert data.x is not None and data.partners is not None
+    old, numeric = _resized(data.bins, pair_shapes(data.layout, rule)), _numeric(data.layout)
+    if not numeric:
+        return old
+    rules, edges = dict.fromkeys(numeric, rule), old.donor.shape[1]
+    new = bin_features(data.layout, data.x, data.partners.order, data.weight, rules, edges)
+    bins = jax.tree.map(lambda a, b: set_at(a, np.array(numeric), b), old, new)
+    return bins._replace(usable=data.bins.usable)

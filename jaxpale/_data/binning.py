@@ -1,97 +1,119 @@
-"""Edges, bins and positions of a concrete column, with NumPy and in the column's own dtype."""
+"""Edges, bins and positions of one column, in the column's own dtype."""
 
-from typing import NamedTuple
-
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Int
 
+from jaxpale._ale import running_sum, safe_divide
 from jaxpale._ale.bins import Bins
 from jaxpale._ale.edges import EdgeRule, SortedColumn, is_smooth
 from jaxpale._data.columns import Column
-from jaxpale._engine.sorting import stable_order
+from jaxpale._engine.ops import Array, namespace, set_at
+from jaxpale._engine.sorting import group_by, shuffled, sort_by
 
 
-class Binned(NamedTuple):
-    """One column's part of `Bins`, before padding."""
-
-    donor: np.ndarray
-    offset: np.ndarray
-    bin: np.ndarray
-    position: np.ndarray
-    mean_edge: int = 0
-    smooth: bool = False
-
-
-def sorted_rows(column: Column, shuffle: np.ndarray, weight: np.ndarray | None) -> np.ndarray:
-    """Rows by rising value, ties as in `shuffle`; then missing values; then weights of 0."""
-    order = shuffle.take(stable_order(column.sortable.take(shuffle)))
-    for last in [column.missing] if weight is None else [column.missing, weight == 0]:
-        if last.any():
-            order = order[last[order].argsort(stable=True)]
+def sorted_rows(values: Array, missing: Array | None, weight: Array | None) -> Int[Array, " rows"]:
+    """Rows by rising value, ties shuffled; then missing values; then weights of 0."""
+    order = sort_by(namespace(values).asarray(shuffled(len(values))), values)
+    for last in missing, None if weight is None else weight <= 0:
+        if last is not None:
+            order = group_by(order, last.astype(np.int32), 1)
     return order
 
 
-def count_of(rows: np.ndarray, weight: np.ndarray | None) -> int:
-    """How many rows of a mask have any weight."""
-    return int(np.count_nonzero(rows if weight is None else rows & (weight > 0)))
+def sorted_rows_of(column: Column, weight: np.ndarray | None) -> np.ndarray:
+    missing = column.missing if column.missing.any() else None
+    return np.asarray(sorted_rows(column.sortable, missing, weight))
 
 
 def bin_numbers(
-    column: Column, order: np.ndarray, rule: EdgeRule, weight: np.ndarray | None, eps: float
-) -> Binned:
-    bin, position = np.full(len(order), -1, np.int16), np.zeros(len(order))
-    order = order[: count_of(~column.missing, weight)]
-    if len(order) == 0:
-        return Binned(np.zeros(1, np.int32), np.zeros(1), bin, position)
+    values: Array,
+    missing: Array,
+    order: Array,
+    weight: Array | None,
+    eps: float,
+    rule: EdgeRule,
+    edges: int,
+) -> Bins:
+    """A numeric feature's bins, padded to so many `edges`. `eps` is the weights' precision."""
+    xp, floats = namespace(values), jax.dtypes.canonicalize_dtype(float)
+    weighs = True if weight is None else weight > 0
+    count = xp.count_nonzero(~missing & weighs)
+    counted = xp.arange(len(order)) < count
+    mass = counted if weight is None else xp.where(counted, weight[order], 0)
+    column = SortedColumn(values[order], None if weight is None else mass, count, eps)
 
-    values = column.sortable.take(order)
-    in_order = SortedColumn(values, None if weight is None else weight[order], len(order), eps)
-    ranks = np.asarray(rule.ranks(in_order))
-    ranks = ranks[np.unique(values[ranks], return_index=True)[1]]
-    edges, offset = values[ranks], _above(values[ranks], values[0])
-    if len(edges) == 1:
-        bin[order] = 0
-        return Binned(order[ranks], offset, bin, position)
+    # Move the distinct edges to the front, and repeat the last.
+    ranks = rule.ranks(column)
+    distinct = running_sum((column.values[ranks[1:]] > column.values[ranks[:-1]]).astype(int))
+    ranks = ranks[xp.searchsorted(distinct, xp.minimum(xp.arange(edges), distinct[-1]))]
+    edge = column.values[ranks]
 
-    ends = values.searchsorted(edges[1:], side="right")
-    sizes = np.concatenate([ends[:1], ends[1:] - ends[:-1]])
-    bin[order] = np.arange(len(sizes), dtype=np.int16).repeat(sizes)
-    inside = _above(values, edges[:-1].repeat(sizes))
-    position[order] = inside / _above(edges[1:], edges[:-1]).repeat(sizes)
-    if in_order.weight is None:
-        mean = (inside.sum() + offset[:-1] @ sizes) / len(order)
-    else:
-        mean = np.average(inside + offset[:-1].repeat(sizes), weights=in_order.weight)
-    mean_edge = int(offset.searchsorted(mean * (1 - 1e-12)))
-    smooth = bool(is_smooth(in_order, rule.bins))
-    return Binned(order[ranks], offset, bin, position, mean_edge, smooth)
+    x = xp.where(counted, column.values, edge[0])
+    bin = xp.searchsorted(edge[1:], x)
+    lower, upper = edge[bin], edge[bin + 1]
+    # Only the values themselves may put a row on an edge, and never rounding.
+    limits, inside = jnp.finfo(floats), safe_divide(_above(x, lower), _above(upper, lower))
+    inside = xp.fmin(xp.fmax(inside, limits.tiny), 1 - limits.epsneg)
+    position = xp.where(x > lower, xp.where(x < upper, inside, 1), 0)
+
+    offset = xp.nan_to_num(_above(edge, edge[0]))
+    mean = (safe_divide(mass, mass.sum()) * _above(x, edge[0])).sum()
+    rounding = max(8 * float(jnp.finfo(offset.dtype).eps), 1e-12)
+    return Bins(
+        donor=order[ranks].astype(np.int32),
+        # Only ratios of offsets are taken of times, whose nanoseconds float32 can still hold.
+        offset=xp.minimum(offset, limits.max / 4).astype(floats),
+        bin=set_at(xp.zeros(len(x), np.int16), order, xp.where(counted, bin, -1)),
+        position=set_at(xp.zeros(len(x), floats), order, position),
+        n_bins=distinct[-1].astype(np.int32),
+        n_paths=xp.int32(1),
+        mean_edge=xp.searchsorted(offset, xp.fmax(mean * (1 - rounding), 0)).astype(np.int32),
+        missing=xp.asarray(xp.count_nonzero(missing & weighs), np.int32),
+        variable=xp.int32(0),
+        categorical=xp.asarray(False),
+        smooth=is_smooth(column, rule.bins),
+        usable=~xp.isinf(edge).any(),
+    )
 
 
-def _above(values: np.ndarray, base: np.ndarray) -> np.ndarray:
+def _above(values: Array, base: Array) -> Array:
     """`values - base` as floats, with no overflow or early rounding of integers."""
-    if values.dtype.kind == "f":
-        return np.subtract(values, base, dtype=float)
-    return np.subtract(values, base, dtype=np.uint64, casting="unsafe").astype(float)
+    if jnp.issubdtype(values.dtype, jnp.integer):
+        unsigned = f"uint{8 * values.itemsize}"
+        return (values.astype(unsigned) - base.astype(unsigned)).astype(float)
+    return values.astype(float) - base.astype(float)
 
 
-def bin_levels(column: Column, level_order: np.ndarray, weight: np.ndarray | None) -> Binned:
-    rank = np.argsort(level_order)[column.values]
-    donor = np.zeros(len(level_order), np.int32)
-    donor[rank] = np.arange(len(rank))
-    bin = np.maximum(rank - 1, 0).astype(np.int16)
-    if weight is not None:
-        bin[weight == 0] = -1
-    return Binned(donor, np.arange(len(donor), dtype=float), bin, (rank > 0).astype(float))
+def bin_levels(column: Column, order: np.ndarray, weight: np.ndarray | None, edges: int) -> Bins:
+    """The same for a categorical feature, whose levels are in this order."""
+    floats, last = jax.dtypes.canonicalize_dtype(float), len(order) - 1
+    rank, edge = np.argsort(order)[column.values], np.minimum(np.arange(edges), last)
+    weighs = np.True_ if weight is None else weight > 0
+    return Bins(
+        donor=set_at(np.zeros(len(order), np.int32), rank, np.arange(len(rank)))[edge],
+        offset=edge.astype(floats),
+        bin=np.where(weighs, np.maximum(rank - 1, 0), -1).astype(np.int16),
+        position=(rank > 0).astype(floats),
+        n_bins=np.array(last, np.int32),
+        n_paths=np.array(1, np.int32),
+        mean_edge=np.array(0, np.int32),
+        missing=np.array(np.count_nonzero(column.absent & weighs), np.int32),
+        variable=np.array(0, np.int32),
+        categorical=np.array(True),
+        smooth=np.array(False),
+        usable=np.array(True),
+    )
 
 
-def store(bins: Bins, feature: int, binned: Binned) -> None:
-    """Write one feature into `Bins` made of NumPy arrays."""
-    edge = np.minimum(np.arange(bins.donor.shape[1]), len(binned.donor) - 1)
-    bins.donor[feature] = binned.donor[edge]
-    # Only ratios of offsets are taken of times, whose nanoseconds float32 can still hold.
-    bins.offset[feature] = binned.offset[edge].clip(max=np.finfo(bins.offset.dtype).max / 4)
-    bins.bin[feature], bins.position[feature] = binned.bin, binned.position
-    # Rounding must not put a row on an edge.
-    below_one = np.nextafter(bins.position.dtype.type(1), 0)
-    bins.position[feature][(binned.position < 1) & (binned.position > below_one)] = below_one
-    bins.n_bins[feature], bins.mean_edge[feature] = len(binned.donor) - 1, binned.mean_edge
-    bins.smooth[feature] = binned.smooth
+def bin_column(
+    column: Column,
+    order: np.ndarray,
+    weight: np.ndarray | None,
+    eps: float,
+    rule: EdgeRule,
+    edges: int,
+) -> Bins:
+    with np.errstate(all="ignore"):
+        return bin_numbers(column.sortable, column.missing, order, weight, eps, rule, edges)

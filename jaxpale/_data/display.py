@@ -13,7 +13,7 @@ from jaxpale._data.columns import Column
 from jaxpale._data.frames import FrameSource, is_frame
 from jaxpale._data.sources import ArraySource, Source, open_source
 from jaxpale._data.variables import Variables, columns_of_array
-from jaxpale._engine.placement import is_traced, to_host
+from jaxpale._engine.devices import is_traced, to_host
 
 Reader = Callable[[bool], Column]  # reads one column of it, as levels or not
 Opened = Source | dict[Hashable, Source] | None

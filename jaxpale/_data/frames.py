@@ -1,14 +1,14 @@
 """A pandas, polars or Arrow table as a source."""
 
 import sys
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
 import narwhals.stable.v2 as nw
 import numpy as np
 
+from jaxpale._checks import check_distinct
 from jaxpale._data.columns import Column, nested_error, read_column
-from jaxpale._data.names import check_distinct
 
 
 def is_frame(value: object) -> bool:
@@ -20,7 +20,8 @@ def is_frame(value: object) -> bool:
 
 
 class FrameSource:
-    arrays = key_orders = ()
+    arrays = ()
+    key_orders: tuple[Any, ...] = ()
 
     def __init__(self, native: Any) -> None:
         native = native.to_native() if isinstance(native, nw.DataFrame) else native
@@ -59,7 +60,7 @@ class FrameSource:
         declared = None if declared is None else declared[~missing]
         return read_column(name, present, missing, categorical, declared)
 
-    def rebuild(self, rows: np.ndarray, moved: dict[int, np.ndarray]) -> Any:
+    def rebuild(self, rows: np.ndarray, moved: Mapping[int, np.ndarray]) -> Any:
         if self.library == "polars":
             swapped = [self.series[index][donors] for index, donors in moved.items()]
             return self.frame[rows].with_columns(*swapped).to_native()

@@ -4,13 +4,15 @@ Moving a feature is then the same few operations whether the input is one array 
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxpale._engine.arrays import Array, namespace
+from jaxpale._data.sources import ArraySource, Source
+from jaxpale._engine.ops import Array, namespace
 
 Matrices = tuple[Array, ...]
 
@@ -86,3 +88,39 @@ class Template:
 
     def __setstate__(self, state: list[PyTree]) -> None:
         self.structure = jax.tree.structure(state[0])
+
+
+def as_numbers(
+    source: Source, floats: Sequence[np.ndarray | None], rows: np.ndarray | slice, dtype: np.dtype
+) -> PyTree:
+    """Arrays in their own dtypes, and anything else as floats of `dtype`.
+
+    `floats` has the columns of a table without text, and `rows` picks from the source.
+    """
+
+    def from_columns(columns: Sequence[np.ndarray | None]) -> np.ndarray:
+        with np.errstate(over="ignore"):  # reported by the check of the model's predictions
+            return np.stack([c[rows] for c in columns if c is not None], axis=1, dtype=dtype)
+
+    if not isinstance(source, ArraySource):
+        return from_columns(floats)
+    leaves, structure = jax.tree.flatten(source.native)
+    columns = [array.columns for array in source.arrays] or [range(len(floats))]
+    return jax.tree.unflatten(
+        structure,
+        (
+            from_columns(floats[own.start : own.stop]).reshape(-1, *leaf.shape[1:])
+            if leaf.dtype.kind == "O"
+            else leaf[rows]
+            for leaf, own in zip(leaves, columns, strict=True)
+        ),
+    )
+
+
+def narrowed(array: np.ndarray) -> np.ndarray:
+    """In the dtype that JAX holds it in. Integers that do not fit become floats."""
+    dtype = jax.dtypes.canonicalize_dtype(array.dtype)
+    if dtype != array.dtype and dtype.kind in "iu" and (array.astype(dtype) != array).any():
+        dtype = jax.dtypes.canonicalize_dtype(float)
+    with np.errstate(over="ignore"):
+        return np.ascontiguousarray(array, dtype)

@@ -1,106 +1,317 @@
-"""From whatever was passed as X to `Prepared`, and its coarser bins for pairs."""
+"""Sort and bin a table: with NumPy if its values are at hand, and otherwise in fixed shapes."""
 
 import dataclasses
 import functools
-from typing import Any
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jaxpale._ale.bins import Bins, Shape
+from jaxpale import _checks
+from jaxpale._ale.bins import Bins, Partners, short_ranks
 from jaxpale._ale.edges import EdgeRule
-from jaxpale._checks import listing
-from jaxpale._data.binning import bin_numbers, sorted_rows, store
-from jaxpale._data.concrete import prepare_concrete
-from jaxpale._data.prepared import Layout, Prepared
-from jaxpale._data.request import DataOptions, read_request
-from jaxpale._data.sources import open_source
-from jaxpale._data.traced import bin_features, prepare_traced
-from jaxpale._engine import progress, tuning
-from jaxpale._engine.arrays import put_into
-from jaxpale._engine.executors import Compiled, Executor, Stage, Traced
-from jaxpale._engine.placement import devices_of, explicit_mesh, is_staging, is_traced
+from jaxpale._data.binning import bin_column, bin_levels, bin_numbers, sorted_rows, sorted_rows_of
+from jaxpale._data.columns import Column
+from jaxpale._data.display import shown_column
+from jaxpale._data.levels import level_order
+from jaxpale._data.packing import Matrices, Packing, as_numbers, narrowed
+from jaxpale._data.prepared import Labels, Layout, Original, Prepared
+from jaxpale._data.request import Request, in_units
+from jaxpale._data.sources import ArraySource
+from jaxpale._data.variables import Variables, merge_groups
+from jaxpale._engine.numpy_engine import THREADS, in_threads
+from jaxpale._engine.ops import Array, for_each, namespace, stop_gradient
+from jaxpale._engine.protocol import Engine
 from jaxpale._engine.sorting import shuffled
 
-
-def as_prepared(
-    X: Any, options: DataOptions, *, partners: bool = True, keep: bool = False
-) -> Prepared:
-    """`partners` adds what connected and guided paths need; `keep` guards against changes to X."""
-    if isinstance(X, Prepared):
-        given = [name for name, value in options._asdict().items() if value is not None]
-        if given:
-            raise ValueError(
-                f"X is already prepared, so it is too late for {listing(given)}. Pass data "
-                "options to jaxpale.prepare."
-            )
-        return X
-    progress.say("sorting the table")
-    if is_traced((X, options.sample_weight)):
-        request = read_request(open_source(X, fetch=False), options)
-        return prepare_traced(request, Traced(explicit_mesh((X, request.weight))))
-    if _stays_on_its_device(X, options):
-        (device,) = devices_of(X)
-        request = read_request(open_source(X, fetch=False), options)
-        data = prepare_traced(request, Traced(None) if is_staging() else Compiled(device))
-        if not is_traced(data) and not jax.device_get(data.bins.usable).all():
-            return _on_host(X, options, True, False)  # which says what is wrong
-        return dataclasses.replace(
-            data, reread=functools.partial(_on_host, X, options, True, False)
-        )
-    return _on_host(X, options, partners, keep)
+T = TypeVar("T")
 
 
-def _on_host(X: Any, options: DataOptions, partners: bool, keep: bool) -> Prepared:
-    source = open_source(X)
-    return prepare_concrete(read_request(source.copy() if keep else source, options), partners)
+def prepare_concrete(request: Request, with_partners: bool) -> Prepared:
+    floats = np.dtype(jax.dtypes.canonicalize_dtype(float))
+    original, unit = _read(request)
+    columns, weight, explained = original.columns, original.weight, request.explained
+    orders = {
+        v: level_order(columns[v], columns[:v] + columns[v + 1 :], weight)
+        for v in explained
+        if columns[v].categorical
+    }
+    labels = tuple(_in_order(original.shown[v].labels, orders.get(v)) for v in explained)
+    rules = {v: request.edge_rule(v, columns[v]) for v in sorted({*explained, *request.own_bins})}
+    names = request.variables.column_names
+    text = tuple(name for name, own in zip(names, original.floats, strict=True) if own is None)
+    x, packing = (None, None) if text else _matrices(original, floats)
+    layout = request.layout(labels, tuple(rules[v] for v in explained), packing, text)
+
+    bins, partners = _sort_and_bin(layout, original, orders, with_partners)
+    if request.within_bin == "midpoint":
+        _warn_of_one_bin(bins, layout.features)
+    shown = {
+        feature: narrowed(original.shown[v].values)
+        for feature, v in enumerate(explained)
+        if v in request.display and labels[feature] is None
+        if original.shown[v].values.dtype.kind in "iuf"
+    }
+    counted = (None, None) if weight is None else (weight.astype(floats), np.asarray(unit, floats))
+    return Prepared(x, bins, partners, counted[0], counted[1], shown, layout, original)
 
 
-def _stays_on_its_device(X: Any, options: DataOptions) -> bool:
-    """Numbers on one accelerator are prepared there. Levels and displays need the host."""
-    leaves, devices = jax.tree.leaves(X), devices_of(X)
-    return (
-        len(devices) == 1
-        and not tuning.is_cpu(*devices)
-        and all(isinstance(leaf, jax.Array) and leaf.dtype != bool for leaf in leaves)
-        and not (isinstance(X, list | tuple) and all(leaf.ndim == 1 for leaf in leaves))
-        and options.categorical is options.one_hot is options.display is None
+def _for_each(work: Callable[[int], T], items: Sequence[int], rows: int) -> list[T]:
+    # On a short table, threads would mostly wait for the interpreter lock.
+    return list(in_threads(work, items, THREADS if rows >= 50_000 else 1))
+
+
+def _read(request: Request) -> tuple[Original, Any]:
+    """The columns, checked, and the unit of the weights."""
+    variables, (rows, width) = request.variables, request.source.shape
+    weight = unit = stand_in = None
+    eps = 0.0
+    if request.weight is not None:
+        eps = float(np.finfo(request.weight.dtype).eps)
+        weight, unit = map(np.asarray, in_units(request.weight.astype(float), eps))
+        if not weight.all():
+            # Rows that do not count may hold anything, so another row stands in for them.
+            stand_in = np.where(weight > 0, np.arange(rows), weight.argmax())
+
+    def read(index: int) -> Column:
+        categorical = variables.of_column[index] in request.categorical
+        column = request.source.column(index, variables.column_names[index], categorical)
+        return column if stand_in is None else column.at(stand_in)
+
+    # Frames are not safe to read from several threads.
+    by_column = _for_each(
+        read, range(width), rows if isinstance(request.source, ArraySource) else 0
     )
+    columns = merge_groups(by_column, variables)
+    _check_columns(columns, variables, request.explained)
+    shown, counted = list(columns), np.arange(rows) if stand_in is None else stand_in
+    for variable, reader in request.display.items():
+        shown[variable] = shown_column(
+            variables.names[variable], columns[variable], reader, counted
+        )
+    floats = [column.floats for column in by_column]
+    return Original(request.source, stand_in, columns, shown, floats, weight, eps), unit
 
 
-def pair_shapes(layout: Layout, rule: EdgeRule) -> tuple[Shape, ...]:
-    return tuple(Shape(s.bins if s.visits == 3 else rule.bins, 1, s.visits) for s in layout.shapes)
+def _matrices(original: Original, floats: np.dtype) -> tuple[Matrices, Packing]:
+    rows = slice(None) if original.stand_in is None else original.stand_in
+    arrays = jax.tree.map(narrowed, as_numbers(original.source, original.floats, rows, floats))
+    packing = Packing.of(arrays)
+    return packing.pack(arrays), packing
 
 
-def rebin(data: Prepared, rule: EdgeRule, executor: Executor) -> Bins:
-    """The features' bins, with the numeric ones' edges placed by `rule`."""
-    layout, original = data.layout, data.original
-    if original is None or is_traced(data):
-        return executor.call(Stage(_rebin_in_jax, rule), dataclasses.replace(data, original=None))
-    bins = _resized(jax.tree.map(np.array, jax.device_get(data.bins)), layout, rule)
-    for feature in _numeric(layout):
-        column = original.columns[layout.explained[feature]]
-        order = sorted_rows(column, shuffled(layout.rows), original.weight)
-        store(bins, feature, bin_numbers(column, order, rule, original.weight, original.weight_eps))
-    return bins
+def _in_order(labels: Labels, order: np.ndarray | None) -> Labels:
+    return None if labels is None or order is None else tuple(labels[code] for code in order)
 
 
-def _numeric(layout: Layout) -> list[int]:
-    return [feature for feature, labels in enumerate(layout.labels) if labels is None]
+def _sort_and_bin(
+    layout: Layout, original: Original, level_orders: dict[int, np.ndarray], with_partners: bool
+) -> tuple[Bins, Partners | None]:
+    columns, weight, rows = original.columns, original.weight, layout.rows
+    edges = max(shape.bins for shape in layout.shapes) + 1
+    order = np.empty((len(columns) if with_partners else 0, rows), np.int32)
+    rank = np.empty(order.shape, np.uint16)
+    feature_of = {variable: feature for feature, variable in enumerate(layout.explained)}
+    # Written in place, as a stack of the features' own would hold a long table twice.
+    nothing = bin_levels(
+        Column(np.zeros(rows, int), np.zeros(rows, bool)), np.arange(1), None, edges
+    )
+    bins = Bins(*(np.empty((len(feature_of), *leaf.shape), leaf.dtype) for leaf in nothing))
+
+    def one(variable: int) -> None:
+        column, feature = columns[variable], feature_of.get(variable)
+        # An array's columns are views of it. Reading one out of order is faster from a copy.
+        column = dataclasses.replace(column, values=np.ascontiguousarray(column.values))
+        is_sorted = may_follow(column) and (with_partners or not column.categorical)
+        by_value = sorted_rows_of(column, weight) if is_sorted else shuffled(rows)
+        if with_partners:
+            order[variable], rank[variable] = by_value, short_ranks(by_value)
+        if feature is None:
+            return
+        if column.categorical:
+            own = bin_levels(column, level_orders[variable], weight, edges)
+        else:
+            rule = layout.edge_rules[feature]
+            own = bin_column(column, by_value, weight, original.weight_eps, rule, edges)
+        for stacked, leaf in zip(bins, own, strict=True):
+            stacked[feature] = leaf
+
+    _for_each(one, range(len(columns)) if with_partners else layout.explained, rows)
+    return layout.numbered(bins), _partners(columns, order, rank) if with_partners else None
 
 
-def _resized(bins: Bins, layout: Layout, rule: EdgeRule) -> Bins:
-    edges = max(shape.bins for shape in pair_shapes(layout, rule)) + 1
-    kept = np.minimum(np.arange(edges), bins.donor.shape[1] - 1)
-    return bins._replace(donor=bins.donor[:, kept], offset=bins.offset[:, kept])
+def may_follow(column: Column) -> bool:
+    """Ranked by local effect, an identifier would turn connected paths into quantile paths."""
+    if column.labels is None:
+        return column.fault is None
+    return len(column.labels) <= max(20, len(column.values) // 10)
 
 
-def _rebin_in_jax(rule: EdgeRule, data: Prepared) -> Bins:
-    assert data.x is not None and data.partners is not None
-    old, numeric = _resized(data.bins, data.layout, rule), _numeric(data.layout)
-    if not numeric:
-        return old
-    rules, most = [rule] * len(numeric), old.donor.shape[1] - 1
-    new = bin_features(data.layout, data.x, data.partners.order, data.weight, numeric, rules, most)
-    bins = jax.tree.map(lambda a, b: put_into(a, np.array(numeric, np.int32), b), old, new)
-    return bins._replace(usable=data.bins.usable)
+def _partners(columns: list[Column], order: np.ndarray, rank: np.ndarray) -> Partners:
+    allowed, rows = np.array([may_follow(column) for column in columns]), order.shape[1]
+    unordered = np.flatnonzero([c.categorical and not c.ordered for c in columns] & allowed)
+    level = np.array([columns[v].values for v in unordered], np.int32).reshape(-1, rows)
+    donor = np.zeros((len(level), level.max(initial=0) + 1), np.int32)
+    np.put_along_axis(donor, level, np.arange(rows, dtype=np.int32)[None], axis=1)
+    return Partners(order, rank.T.copy(), allowed, unordered.astype("i4"), level, donor)
+
+
+def _warn_of_one_bin(bins: Bins, features: Sequence[Hashable]) -> None:
+    single = [features[i] for i in np.flatnonzero((bins.n_bins == 1) & ~bins.categorical).tolist()]
+    if single:
+        _checks.warn(
+            f"within_bin='midpoint' gives a main importance of 0 to a feature with one bin: "
+            f"{_checks.listing(single)}. Use within_bin='linear', or list it in categorical."
+        )
+
+
+def _check_columns(columns: list[Column], variables: Variables, explained: tuple[int, ...]) -> None:
+    """Refuse all columns at fault at once, and say which call would work.
+
+    A column that is not explained is passed to the model as it is.
+    """
+    names = [variables.names[variable] for variable in explained]
+    faults = {
+        name: fault
+        for name, variable in zip(names, explained, strict=True)
+        if (fault := _fault(name, columns[variable])) is not None
+    }
+    if faults:
+        kind = TypeError if all(isinstance(f, TypeError) for f in faults.values()) else ValueError
+        raise kind("\n".join([*map(str, faults.values()), _remedy(names, list(faults))]).strip())
+    for name, variable in zip(names, explained, strict=True):
+        if (doubt := columns[variable].doubt) is not None:
+            _checks.warn(
+                f"Column {name!r} holds strings that look like {doubt}. They are explained as "
+                "levels in no order. Convert the column to numbers or dates, or list it in "
+                "categorical if they are levels."
+            )
+
+
+def _fault(name: Hashable, column: Column) -> Exception | None:
+    numbers = column.floats if column.categorical else column.values
+    if numbers is not None and numbers.dtype.kind == "f" and (infinite := np.isinf(numbers)).any():
+        return ValueError(
+            f"Column {name!r} is infinite in {np.count_nonzero(infinite):,} rows, first in row "
+            f"{infinite.argmax()}. Replace those values with finite ones or with NaN, or drop "
+            "the rows."
+        )
+    if column.labels is not None and len(column.labels) > _checks.MAX_LEVELS:
+        remedy = "It may be an identifier."
+        if column.doubt is not None:
+            remedy = f"Its strings look like {column.doubt}. Convert it to numbers or dates."
+        return ValueError(
+            f"Feature {name!r} has {len(column.labels):,} levels, over the limit of "
+            f"{_checks.MAX_LEVELS:,}. {remedy}"
+        )
+    return column.fault
+
+
+def _remedy(names: list[Hashable], at_fault: list[Hashable]) -> str:
+    rest = [name for name in names if name not in at_fault]
+    if not rest:
+        return ""
+    return f"To explain the rest, pass features={rest!r}. The model still receives every column."
+
+
+def prepare_traced(request: Request, engine: Engine) -> Prepared:
+    if (
+        request.categorical
+        or request.variables.groups
+        or not isinstance(request.source, ArraySource)
+    ):
+        raise ValueError(
+            "X or sample_weight is traced, but frames, categorical columns and one_hot groups need "
+            "concrete values. Call data = jaxpale.prepare(X, ...) outside jit, and pass data."
+        )
+    arrays = jax.tree.map(
+        lambda a: narrowed(a) if isinstance(a, np.ndarray) else a, request.source.native
+    )
+    rules = tuple(request.edge_rule(variable) for variable in request.explained)
+    layout = request.layout((None,) * len(rules), rules, Packing.of(arrays))
+    x, bins, partners, weight, unit = engine.compute(_build, arrays, request.weight, layout=layout)
+    return Prepared(x, bins, partners, weight, unit, _shown(request), layout)
+
+
+def _shown(request: Request) -> dict[int, Array]:
+    shown: dict[int, Array] = {}
+    for feature, variable in enumerate(request.explained):
+        if variable in request.display:
+            column = request.display[variable](False)
+            if column.categorical or column.floats is None:
+                raise ValueError(
+                    f"X is traced, so display can only give numbers, but it has labels or times "
+                    f"for {request.variables.names[variable]!r}. Call jaxpale.prepare outside jit."
+                )
+            shown[feature] = narrowed(column.floats)
+    return shown
+
+
+def _build(arrays: object, weight: Array | None, layout: Layout) -> tuple[Any, ...]:
+    assert layout.packing is not None
+    x, unit, usable = layout.packing.pack(arrays), None, jnp.array(True)
+    if weight is not None:
+        weight = stop_gradient(jnp.asarray(weight, float))
+        usable = ((weight >= 0) & jnp.isfinite(weight)).all() & ((weight > 0).sum() > 1)
+        weight, unit = in_units(weight, float(jnp.finfo(jnp.float32).eps))
+        x = tuple(jnp.where((weight > 0)[:, None], m, m[jnp.argmax(weight)]) for m in x)
+    partners, edges = _sort_columns(layout, x, weight), max(s.bins for s in layout.shapes) + 1
+    rules = dict(enumerate(layout.edge_rules))
+    bins = layout.numbered(bin_features(layout, x, partners.order, weight, rules, edges))
+    bins = jax.tree.map(jnp.asarray, bins._replace(usable=bins.usable & usable))
+    return x, bins, partners, weight, unit
+
+
+def _comparable(matrix: Array) -> Array:
+    return stop_gradient(matrix.astype(np.uint8) if matrix.dtype == bool else matrix)
+
+
+def _sort_columns(layout: Layout, x: Matrices, weight: Array | None) -> Partners:
+    assert layout.packing is not None
+
+    def one(values: Array) -> tuple[Array, Array]:
+        order = sorted_rows(values, None, weight).astype(np.int32)
+        return order, short_ranks(order)
+
+    parts = [for_each(one, _comparable(matrix).T, layout.rows) for matrix in x]
+    order, rank = _joined_in_order(parts, layout.packing.columns)
+    none = jnp.zeros((0, layout.rows), np.int32)
+    return Partners(order, rank.T, jnp.ones(len(order), bool), none[:, 0], none, none[:, :1])
+
+
+def _joined_in_order(parts: Sequence[T], indices: Sequence[Sequence[int] | np.ndarray]) -> T:
+    if len(parts) == 1:
+        return parts[0]
+    order = np.argsort(np.concatenate(indices))
+    return jax.tree.map(lambda *leaves: namespace(*leaves).concatenate(leaves)[order], *parts)
+
+
+def bin_features(
+    layout: Layout,
+    x: Matrices,
+    order: Array,
+    weight: Array | None,
+    rules: dict[int, EdgeRule],
+    edges: int,
+) -> Bins:
+    """The bins of some numeric features, each by its rule."""
+    assert layout.packing is not None
+    xp, first_columns = namespace(order), layout.variables.first_columns
+    eps = 0.0 if weight is None else float(jnp.finfo(weight.dtype).eps)
+    alike: dict[tuple[int, EdgeRule], list[tuple[int, int, int]]] = {}
+    for feature, rule in rules.items():
+        variable = layout.explained[feature]
+        matrix, place = layout.packing.locate(first_columns[variable])
+        alike.setdefault((matrix, rule), []).append((feature, variable, place))
+
+    def one(matrix: int, rule: EdgeRule, job: Array) -> Bins:
+        values = _comparable(x[matrix])[:, job[2]]
+        return bin_numbers(values, xp.isnan(values), order[job[1]], weight, eps, rule, edges)
+
+    parts = [
+        for_each(functools.partial(one, *kind), xp.array(jobs), layout.rows)
+        for kind, jobs in alike.items()
+    ]
+    return _joined_in_order(parts, [[job[0] for job in jobs] for jobs in alike.values()])

@@ -7,16 +7,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxpale._ale.bins import Bins, Shape
+from jaxpale._ale.bins import Bins, Features, Partners, Shape
 from jaxpale._ale.edges import EdgeRule
-from jaxpale._ale.feature import Table
-from jaxpale._ale.partners import Partners
 from jaxpale._data.columns import Column
-from jaxpale._data.key_orders import KeyOrders
 from jaxpale._data.packing import Matrices, Packing
-from jaxpale._data.sources import Source
+from jaxpale._data.sources import KeyOrders, Source
 from jaxpale._data.variables import Variables
-from jaxpale._engine.arrays import Array
+from jaxpale._engine.ops import Array
 
 Labels = tuple[Any, ...] | None  # a feature's levels in their order; None if it is numeric
 
@@ -28,7 +25,6 @@ class Layout(NamedTuple):
     variables: Variables
     explained: tuple[int, ...]
     shapes: tuple[Shape, ...]
-    paths: tuple[int, ...]
     labels: tuple[Labels, ...]
     edge_rules: tuple[EdgeRule, ...]
     within_bin: str
@@ -40,6 +36,11 @@ class Layout(NamedTuple):
     @property
     def features(self) -> tuple[Hashable, ...]:
         return tuple(self.variables.names[variable] for variable in self.explained)
+
+    def numbered(self, bins: Bins) -> Bins:
+        """The stacked bins of all features, with what the layout knows of each."""
+        paths = np.array([shape.paths for shape in self.shapes], np.int32)
+        return bins._replace(variable=np.array(self.explained, np.int32), n_paths=paths)
 
 
 class Original(NamedTuple):
@@ -72,6 +73,7 @@ class Prepared:
     layout: Layout
     original: Original | None = None
     reread: Callable[[], "Prepared"] | None = None  # prepares a device's table again on the host
+    origin: jax.Device | None = None  # where the table was, if it was fetched to be prepared
 
     @property
     def features(self) -> tuple[Hashable, ...]:
@@ -96,17 +98,6 @@ def with_arrays(data: Prepared, move: Callable[[Any], Any]) -> Prepared:
     return dataclasses.replace(move(data), original=data.original, reread=data.reread)
 
 
-def table_of(data: Prepared) -> Table:
-    return Table(data.bins, data.partners, data.weight)
-
-
-def features_by_shape(data: Prepared, padded: bool) -> dict[Shape, np.ndarray]:
-    """The features of each shape. Unless `padded`, a shape has a feature's own bins and paths."""
-    shapes = list(data.layout.shapes)
-    if not padded:
-        own = zip(shapes, data.bins.n_bins.tolist(), data.layout.paths, strict=True)
-        shapes = [shape._replace(bins=max(bins, 1), paths=paths) for shape, bins, paths in own]
-    features: dict[Shape, list[int]] = {}
-    for feature, shape in enumerate(shapes):
-        features.setdefault(shape, []).append(feature)
-    return {shape: np.array(own, np.int32) for shape, own in features.items()}
+def features_of(data: Prepared) -> Features:
+    layout = data.layout
+    return Features(data.bins, data.partners, data.weight, layout.within_bin, layout.shapes)

@@ -1,30 +1,30 @@
-"""The data options, checked and with their defaults filled in."""
+"""The options for the table, checked and with their defaults filled in."""
 
 import datetime
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from narwhals.stable.v2.dependencies import is_pandas_dataframe, is_pandas_series
 
 from jaxpale import _checks
 from jaxpale._ale.bins import Shape
 from jaxpale._ale.edges import AdaptiveEdges, EdgeRule, GivenEdges, QuantileEdges
+from jaxpale._checks import check_distinct
 from jaxpale._data import display
 from jaxpale._data.columns import Column, read_array_column
-from jaxpale._data.names import check_distinct
 from jaxpale._data.packing import Packing
 from jaxpale._data.prepared import Labels, Layout
-from jaxpale._data.sources import Source
+from jaxpale._data.sources import Source, per_row
 from jaxpale._data.variables import Variables, find_variables
-from jaxpale._data.weights import read_weights
-from jaxpale._engine.arrays import Array
-from jaxpale._engine.placement import to_host
+from jaxpale._engine.devices import is_traced, to_host
+from jaxpale._engine.ops import Array, namespace
 
 DEFAULT_MOST_PATHS = 256
-SHARED_LEVELS = 48  # features of up to this many levels are padded to one shape
 
 
-class DataOptions(NamedTuple):
+class TableOptions(NamedTuple):
     """As the user passed them."""
 
     features: Any = None
@@ -81,14 +81,11 @@ class Request(NamedTuple):
         packing: Packing | None,
         text: tuple[Any, ...] = (),
     ) -> Layout:
-        rows = self.source.shape[0]
-        own = [self._own_shape(*feature) for feature in zip(labels, rules, strict=True)]
         return Layout(
-            rows=rows,
+            rows=self.source.shape[0],
             variables=self.variables,
             explained=self.explained,
-            shapes=_shared_shapes(own),
-            paths=tuple(shape.paths for shape in own),
+            shapes=tuple(map(self._shape, labels, rules)),
             labels=labels,
             edge_rules=rules,
             within_bin=self.within_bin,
@@ -98,36 +95,23 @@ class Request(NamedTuple):
             text=text,
         )
 
-    def _own_shape(self, labels: Labels, rule: EdgeRule) -> Shape:
+    def _shape(self, labels: Labels, rule: EdgeRule) -> Shape:
         """L = n / K for a numeric feature and 2n / levels for a categorical one."""
         rows = self.source.shape[0]
         count = self.default_rule.bins if isinstance(rule, GivenEdges) else rule.bins
         paths = rows // count if labels is None else 2 * rows // len(labels)
         paths = self.n_paths or min(max(paths, 1), DEFAULT_MOST_PATHS)
         bins = rule.bins if labels is None else max(len(labels) - 1, 1)
+        if bins * paths > _checks.MAX_SLABS:
+            raise ValueError(
+                f"{bins:,} bins times {paths:,} paths is over the limit of "
+                f"{_checks.MAX_SLABS:,} slabs. Lower bins or n_paths."
+            )
         # Two levels make one bin, as two numbers do.
         return Shape(bins, paths, 2 if labels is None or bins == 1 else 3, count)
 
 
-def _shared_shapes(own: list[Shape]) -> tuple[Shape, ...]:
-    """Pad features of a kind to one shape."""
-
-    def kind(shape: Shape) -> tuple[int, ...]:
-        least = SHARED_LEVELS - 1 if shape.visits == 3 else 2 * shape.windows
-        return shape.visits, shape.intended, max(shape.bins, least)
-
-    shared: dict[tuple[int, ...], Shape] = {}
-    for shape in own:
-        shared[kind(shape)] = both = Shape(*map(max, shape, shared.get(kind(shape), shape)))
-        if both.bins * both.paths > _checks.MAX_SLABS:
-            raise ValueError(
-                f"{both.bins:,} bins times {both.paths:,} paths is over the limit of "
-                f"{_checks.MAX_SLABS:,} slabs. Lower bins or n_paths."
-            )
-    return tuple(shared[kind(shape)] for shape in own)
-
-
-def read_request(source: Source, options: DataOptions) -> Request:
+def read_request(source: Source, options: TableOptions) -> Request:
     shown = display.open_display(options.display, source)
     names = options.feature_names
     names = display.names_by_position(shown, source) if names is None else names
@@ -196,3 +180,53 @@ def _read_edges(name: str, given: np.ndarray, dtype: np.dtype) -> tuple[Any, ...
             f"{name} has edges of another type than its column. Pass such as {example!r}."
         )
     return tuple(np.unique(values.astype(dtype).view(np.int64) if timed else values).tolist())
+
+
+def read_weights(sample_weight: Any, source: Source) -> Array:
+    """A traced array, or else a checked copy as a NumPy array of floats."""
+    weight = sample_weight if is_traced(sample_weight) else to_host(sample_weight)
+    weight, rows = per_row(weight, source), source.shape[0]
+    if weight.shape != (rows,):
+        raise ValueError(
+            f"sample_weight has shape {weight.shape}, but X has {rows:,} rows. Pass one weight "
+            "for each row."
+        )
+    if is_traced(weight):
+        return weight.astype(jnp.result_type(float))
+    try:
+        weight = weight.astype(np.float32 if weight.dtype == np.float32 else float)
+    except (TypeError, ValueError):
+        raise TypeError(f"sample_weight has dtype {weight.dtype}. Pass numbers.") from None
+    for bad, kind in ((~np.isfinite(weight), "missing or infinite"), (weight < 0, "negative")):
+        if bad.any():
+            raise ValueError(
+                f"sample_weight is {kind} in {np.count_nonzero(bad):,} rows, first in row "
+                f"{bad.argmax()}. Pass finite weights of 0 or more."
+            )
+    if np.count_nonzero(weight) < 2:
+        raise ValueError("sample_weight is positive in fewer than two rows. Give more rows weight.")
+    if _is_in_another_order(sample_weight, source.native):
+        _checks.warn(
+            "sample_weight has the index of X in another order, but weights are matched to rows "
+            "by position. Pass sample_weight.loc[X.index], or an array if the order is right."
+        )
+    return weight
+
+
+def _is_in_another_order(series: Any, frame: Any) -> bool:
+    if not (is_pandas_series(series) and is_pandas_dataframe(frame)):
+        return False
+    own, other = series.index, frame.index
+    return not own.equals(other) and own.is_unique and set(own) == set(other)
+
+
+def in_units(weight: Array, eps: float) -> tuple[Array, Array]:
+    """Weights in units of the smallest, and that unit. `eps` is the precision they came in.
+
+    Weights such as 0.1 and 0.3 become whole numbers, whose sums are exact.
+    """
+    xp = namespace(weight)
+    unit = xp.maximum(xp.where(weight > 0, weight, xp.inf).min(), weight.max() / 2**20)
+    scaled = weight / unit
+    whole = xp.round(scaled)
+    return xp.where(abs(scaled - whole) <= 4 * eps * scaled, whole, scaled), unit

@@ -1,8 +1,9 @@
 """The user's table: read into columns, and rebuilt row by row for a model."""
 
 import bisect
+import collections
 import math
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -10,12 +11,14 @@ import narwhals.stable.v2 as nw
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxpale._checks import check_distinct
 from jaxpale._data.columns import Column, read_array_column
 from jaxpale._data.frames import FrameSource, is_frame
-from jaxpale._data.key_orders import KeyOrders, key_orders_of
-from jaxpale._data.names import check_distinct
-from jaxpale._engine.arrays import Array
-from jaxpale._engine.placement import is_traced, to_host
+from jaxpale._engine.devices import is_traced, to_host
+from jaxpale._engine.ops import Array
+
+# JAX sorts the keys of a dict, but a model may go by `values()`. So their order is kept apart.
+KeyOrders = tuple[tuple[Hashable, ...], ...]  # for each dict, parents before their children
 
 
 class NamedArray(NamedTuple):
@@ -37,9 +40,7 @@ class Source(Protocol):
     named: bool  # whether the labels are the user's own
     library: str | None
     blank_lines: int
-
-    @property
-    def key_orders(self) -> KeyOrders: ...
+    key_orders: KeyOrders
 
     @property
     def arrays(self) -> tuple[NamedArray, ...]:
@@ -47,7 +48,7 @@ class Source(Protocol):
 
     def column(self, index: int, name: Hashable, categorical: bool) -> Column: ...
 
-    def rebuild(self, rows: np.ndarray, moved: dict[int, np.ndarray]) -> Any:
+    def rebuild(self, rows: np.ndarray, moved: Mapping[int, np.ndarray]) -> Any:
         """A new table of `rows`, with each `moved` column taken from rows of its own."""
 
     def with_own_index(self, rows: np.ndarray) -> Any | None:
@@ -89,15 +90,12 @@ class ArraySource:
         leaf, place = self._place(index)
         return read_array_column(name, self._leaves[leaf][place], categorical)
 
-    def rebuild(self, rows: np.ndarray, moved: dict[int, np.ndarray]) -> PyTree:
-        leaves = [self._rows_of(leaf, rows) for leaf in self._leaves]
+    def rebuild(self, rows: np.ndarray, moved: Mapping[int, np.ndarray]) -> PyTree:
+        leaves = [leaf.take(rows, axis=0) for leaf in self._leaves]
         for column, donors in moved.items():
             leaf, place = self._place(column)
-            leaves[leaf][: len(rows)][place] = self._leaves[leaf][place][donors]
+            leaves[leaf][place] = self._leaves[leaf][place][donors]
         return jax.tree.unflatten(self._structure, leaves)
-
-    def _rows_of(self, leaf: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        return leaf.take(rows, axis=0)
 
     def with_own_index(self, rows: np.ndarray) -> None:
         """Arrays have no row labels."""
@@ -131,11 +129,17 @@ def open_source(X: Any, fetch: bool = True) -> Source:
 
 def as_source(X: Any, fetch: bool = True) -> Source:
     """A table of any size."""
+    return next(source for read in READERS if (source := read(X, fetch)) is not None)
+
+
+def _frame_source(X: Any, fetch: bool) -> Source | None:
     if isinstance(X, np.ndarray | jax.Array):
-        return _array_source(X, fetch)
-    if isinstance(nw.from_native(X, pass_through=True) if not is_frame(X) else X, nw.LazyFrame):
+        return None
+    if is_frame(X):
+        return FrameSource(X)
+    if isinstance(nw.from_native(X, pass_through=True), nw.LazyFrame):
         raise TypeError("X is a lazy frame. Collect it first, as with X.collect().")
-    return FrameSource(X) if is_frame(X) else _array_source(X, fetch)
+    return None
 
 
 def _array_source(X: Any, fetch: bool) -> ArraySource:
@@ -159,6 +163,10 @@ def _array_source(X: Any, fetch: bool) -> ArraySource:
             "Put the rows on each array's first axis, and pass anything else in kwargs."
         )
     return ArraySource(arrays, key_orders_of(X))
+
+
+# Each returns None for a table that is not of its kind. The last takes anything.
+READERS: list[Callable[[Any, bool], Source | None]] = [_frame_source, _array_source]
 
 
 def _holds_numbers(value: object) -> bool:
@@ -196,3 +204,38 @@ def _as_array(X: Any, fetch: bool) -> Array:
         return np.array(X, object)  # NumPy would turn the numbers among them into text
     array = to_host(X)
     return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder())
+
+
+def _gets_sorted(node: object) -> bool:
+    return type(node) in (dict, collections.defaultdict)
+
+
+def key_orders_of(table: PyTree) -> KeyOrders:
+    orders: list[tuple[Hashable, ...]] = []
+    for node in filter(_gets_sorted, jax.tree.leaves(table, is_leaf=_gets_sorted)):
+        orders += [tuple(node), *key_orders_of(list(node.values()))]
+    return tuple(orders)
+
+
+def with_key_orders(table: PyTree, orders: KeyOrders) -> PyTree:
+    return _reordered(table, iter(orders)) if orders else table
+
+
+def sorted_for_good(table: PyTree) -> PyTree:
+    """The table as `jit` would hand it on, in dicts that `with_key_orders` leaves alone."""
+
+    def of_node(node: PyTree) -> PyTree:
+        if not _gets_sorted(node):
+            return node
+        return collections.OrderedDict((key, sorted_for_good(node[key])) for key in sorted(node))
+
+    return jax.tree.map(of_node, table, is_leaf=_gets_sorted)
+
+
+def _reordered(table: PyTree, orders: Iterator[tuple[Hashable, ...]]) -> PyTree:
+    def of_node(node: PyTree) -> PyTree:
+        if not _gets_sorted(node):
+            return node
+        return {key: _reordered(node[key], orders) for key in next(orders)}
+
+    return jax.tree.map(of_node, table, is_leaf=_gets_sorted)

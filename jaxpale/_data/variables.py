@@ -1,10 +1,12 @@
 """Which variables a table has. A variable is a column, or a one-hot group of columns."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from jaxpale._checks import as_list, check_distinct, is_integer, suggestion
 from jaxpale._data.columns import Column, one_hot_column
-from jaxpale._data.names import as_list, check_distinct, locate
 from jaxpale._data.sources import NamedArray, Source
 
 
@@ -23,6 +25,15 @@ class Variables(NamedTuple):
 
     def columns(self, variable: int) -> list[int]:
         return [column for column, owner in enumerate(self.of_column) if owner == variable]
+
+    def is_consistent(self) -> bool:
+        """A stored one may be damaged."""
+        columns, owners = len(self.of_column), set(self.of_column)
+        return (
+            0 < len(set(self.column_names)) <= columns == len(self.column_names)
+            and set(self.groups) <= owners == set(range(len(self.names)))
+            and all(0 <= own.start <= own.columns.stop <= columns for own in self.arrays)
+        )
 
     def locate(self, argument: str, key: Any) -> int:
         """The variable that a name, a column's position or a group's name stands for."""
@@ -49,6 +60,29 @@ class Variables(NamedTuple):
             raise ValueError("features is empty. Name at least one column, or leave it out.")
         check_distinct("features", [self.names[variable] for variable in chosen])
         return chosen
+
+
+def locate(argument: str, key: Any, names: Sequence[Hashable]) -> int:
+    """The position that a name or a position stands for."""
+    if isinstance(key, bool | np.bool_) and not any(name is bool(key) for name in names):
+        raise TypeError(f"{argument} holds {key!r}. Pass names or positions, not a mask.")
+    named = names.index(key) if isinstance(key, Hashable) and key in names else None
+    placed = int(key) % len(names) if is_integer(key) and -len(names) <= key < len(names) else None
+    if named is not None and placed is not None and named != placed:
+        raise ValueError(
+            f"{argument}: {key} is both the label of the column at position {named} and the "
+            f"position of column {names[placed]!r}. Pass feature_names that are strings, and use "
+            "those."
+        )
+    if named is not None:
+        return named
+    if placed is not None:
+        return placed
+    if is_integer(key):
+        raise ValueError(
+            f"{argument}: position {key} is out of range. Pass 0 to {len(names) - 1}, or a name."
+        )
+    raise ValueError(f"{argument}: there is no column {key!r}. {suggestion(key, names)}")
 
 
 def columns_of_array(

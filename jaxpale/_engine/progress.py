@@ -35,8 +35,11 @@ class Bar:
         while not self._closed.wait(TICK):
             self.advance(0)
 
-    def expect(self, rows: int) -> None:
-        self._tqdm.total = rows
+    def start(self, task: str, rows: int) -> None:
+        with self._lock:
+            self._tqdm.total = self._tqdm.n + rows
+        self._tqdm.set_description_str(f"jaxpale, {task}", refresh=False)
+        self.say("")
 
     def advance(self, rows: int) -> None:
         with self._lock:
@@ -75,10 +78,10 @@ def shown(progress: bool | str, traced: bool) -> Iterator[None]:
             bar.close(finished)
 
 
-def expect(rows: int) -> None:
+def start(task: str, rows: int) -> None:
+    """Name the task that starts now, and expect this many more rows."""
     if (bar := _bar.get()) is not None:
-        bar.expect(rows)
-        bar.say("")
+        bar.start(task, rows)
 
 
 def advance(rows: int) -> None:

@@ -1,28 +1,17 @@
-"""Stable sorting and grouping, for NumPy, XLA on a CPU, and accelerators. All give one order."""
+"""Stable sorting, for NumPy, XLA on a CPU, and accelerators. All give one order."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.custom_batching import sequential_vmap
-from jaxtyping import Int, Integer, Real
+from jaxtyping import Int, Real
 
-from jaxpale._engine import tuning
-from jaxpale._engine.arrays import (
-    Array,
-    accumulate,
-    count_at,
-    counting,
-    namespace,
-    put,
-    sum_by,
-    take,
-)
-from jaxpale._engine.counting_sort import counting_sort, radix_sort, two_way_split
-
-Lists = Integer[Array, "lists items"]
+from jaxpale._engine import devices
+from jaxpale._engine.ops import Array, namespace, sum_by
 
 
 @functools.lru_cache(maxsize=2)
@@ -34,85 +23,44 @@ def shuffled(rows: int) -> np.ndarray:
     return order
 
 
-def first_slots(key: Int[Array, " items"], groups: int) -> Int[Array, " bounds"]:
-    """Where each group starts once items are grouped by `key`, and where the last one ends."""
-    if namespace(key) is np or tuning.current().sequential:
-        return accumulate(count_at(groups, key))
-    return accumulate(sum_by(key, jnp.ones(len(key), jnp.int32), groups))
-
-
-def group(lists: Lists, key: Int[Array, " items"], first: Int[Array, " bounds"]) -> Lists:
-    """Group each list, a permutation of the items, by `key[item]`, keeping its order otherwise."""
-    if namespace(lists, key) is np:
-        short = key.astype(np.min_scalar_type(len(first)))  # NumPy has a counting sort for these
-        return np.stack([take(items, take(short, items).argsort(stable=True)) for items in lists])
-    if tuning.current().sequential:
-        # Batched, the scalar loop would become a gather and a scatter for every item.
-        return sequential_vmap(counting_sort)(lists, key, first)
-    return _sort_by(lists, key)
-
-
-def split(
-    lists: Lists,
-    order: Int[Array, " items"],
-    old_start: Int[Array, " items"],
-    new_start: Int[Array, " items"],
-) -> Lists:
-    """Part every run of the lists in two, keeping their order otherwise. For XLA alone.
-
-    `order` is a list that is parted already. The run that held a slot started at `old_start[slot]`
-    in all lists, and the part that holds it now starts at `new_start[slot]`.
-
-    An item moves to its *offset* plus the number of items before it, in all runs, on its own side.
-    """
-    goes_right = (new_start != old_start).astype(jnp.int32)
-    rights_before = take(accumulate(goes_right), old_start)
-    offset = jnp.where(goes_right, new_start - rights_before, rights_before)
-    offset_and_side = put(order, 2 * offset.astype(jnp.uint32) + goes_right.astype(jnp.uint32))
-    if tuning.current().sequential:
-        return sequential_vmap(two_way_split)(lists, offset_and_side)
-    own = take(offset_and_side, lists)
-    offsets, sides = (own >> 1).astype(jnp.int32), (own & 1).astype(jnp.int32)
-    rights = accumulate(sides, axis=1)[:, :-1]
-    lefts = counting(len(order), lists)[None] - rights
-    return jax.vmap(put)(offsets + jnp.where(sides, rights, lefts), lists)
-
-
-def sort(items: Int[Array, " items"], values: Real[Array, " items"]) -> Int[Array, " items"]:
+def sort_by(items: Int[Array, " items"], values: Real[Array, " items"]) -> Int[Array, " items"]:
     """Reorder a permutation by `values[item]`, stably, with NaN last."""
     if namespace(items, values) is np:
-        return take(items, stable_order(np.asarray(take(values, items))))
-    by_bits = sequential_vmap(radix_sort) if tuning.current().sequential else _sort_by
-    return by_bits(items, _sortable_bits(jnp.asarray(values)))
+        return items[_stable_order(np.asarray(values[items]))]
+    items, bits = jnp.asarray(items), _sortable_bits(jnp.asarray(values))
+    if devices.current_platform().side_by_side:
+        return lax.sort_key_val(bits[items], items)[1]
+    # Batched, the scalar loop would become a gather and a scatter for every item.
+    return sequential_vmap(_radix_sort)(items, bits)
+
+
+def group_by(
+    items: Int[Array, " items"], group: Int[Array, " items"], groups: int
+) -> Int[Array, " items"]:
+    """The same, and sooner, for values from 0 to `groups`."""
+    if namespace(items, group) is np:  # which has a counting sort for short integers
+        return items[group.astype(np.min_scalar_type(groups))[items].argsort(stable=True)]
+    items, group = jnp.asarray(items), jnp.asarray(group)
+    if devices.current_platform().side_by_side:
+        return lax.sort_key_val(group[items], items)[1]
+    return sequential_vmap(functools.partial(_counting_sort, piles=groups + 1))(items, group)
 
 
 def sort_in_groups(
-    values: Real[Array, " items"], key: Int[Array, " items"], first: Int[Array, " bounds"]
+    values: Real[Array, " items"], group: Int[Array, " items"], groups: int
 ) -> Int[Array, " items"]:
-    """The items grouped by `key`, and in each group sorted stably by their values."""
-    if namespace(values, key) is np:
-        place_bits = len(values).bit_length()
-        fits = len(first).bit_length() + place_bits < 32
-        if fits and (bits := _as_float32_bits(np.asarray(values))) is not None:
-            return _order_of(bits + (key.astype(np.int64, copy=False) << 32), place_bits)
-    return group(sort(counting(len(values), values), values)[None], key, first)[0]
+    """The items group by group, and in each group sorted stably by their values."""
+    xp, place_bits = namespace(values, group), len(values).bit_length()
+    fits = xp is np and groups.bit_length() + place_bits < 32
+    if fits and (bits := _as_float32_bits(np.asarray(values))) is not None:
+        return _order_of(bits + (group.astype(np.int64, copy=False) << 32), place_bits)
+    return group_by(sort_by(xp.arange(len(values)), values), group, groups)
 
 
-def sort_rows(values: Real[Array, "rows length"]) -> Int[Array, "rows length"]:
-    """A stable `argsort` of each row."""
-    xp = namespace(values)
-    if xp is np or not tuning.current().sequential:
-        order = xp.argsort(values, axis=1, stable=True)
-        return order if xp is np else order.astype(jnp.int32)
-    (rows, length), item = values.shape, counting(values.size, values)
-    first = counting(rows + 1, values) * length
-    return group(sort(item, values.ravel())[None], item // length, first).reshape(rows, -1) % length
-
-
-def stable_order(values: np.ndarray) -> np.ndarray:
+def _stable_order(values: np.ndarray) -> np.ndarray:
     """NumPy's stable `argsort`, several times faster: value and place sort as one integer."""
     if (codes := _as_codes(values)) is not None:
-        return codes.argsort(stable=True)  # a counting sort
+        return codes.argsort(stable=True)
     if (bits := _as_float32_bits(values)) is not None:
         return _order_of(bits.astype(np.int64), 32)
     place = np.argsort(values)
@@ -166,5 +114,36 @@ def _sortable_bits(values: jax.Array) -> jax.Array:
     return jnp.where(jnp.isnan(values), ~unsigned.type(0), bits)
 
 
-def _sort_by(items: Array, key: Array) -> Array:
-    return lax.sort_key_val(jnp.asarray(take(key, items)), jnp.asarray(items))[1]
+def _radix_sort(items: jax.Array, bits: jax.Array) -> jax.Array:
+    width = 11 if len(items) > 4096 else 8
+
+    def by_digit(items: jax.Array, shift: jax.Array) -> tuple[jax.Array, None]:
+        digit = ((bits >> shift) & (2**width - 1)).astype(jnp.int32)
+        return _counting_sort(items, digit, 2**width), None
+
+    digits = -(-8 * bits.itemsize // width)
+    return lax.scan(by_digit, items, width * lax.iota(bits.dtype, digits))[0]
+
+
+def _counting_sort(items: jax.Array, pile: jax.Array, piles: int) -> jax.Array:
+    """Walk the list, and lay every item on the next free slot of its pile.
+
+    On a CPU, XLA's own sort takes hundreds of nanoseconds an item, and this loop about ten. XLA
+    makes it one native kernel only if a step touches a few numbers. A step reads the pile's top
+    again *after* raising it: using the earlier read would copy all of `top` at each step.
+    """
+
+    def read(array: jax.Array, index: jax.Array) -> jax.Array:
+        return lax.dynamic_index_in_dim(array, index, keepdims=False)
+
+    def step(state: Any) -> Any:
+        slot, laid, top = state
+        own = read(in_turn, slot)
+        top = lax.dynamic_update_index_in_dim(top, read(top, own) + 1, own, 0)
+        laid = lax.dynamic_update_index_in_dim(laid, read(items, slot), read(top, own), 0)
+        return slot + 1, laid, top
+
+    # Unsigned indices need no check for being negative.
+    in_turn, sizes = pile[items].astype(jnp.uint32), sum_by(pile, piles).astype(jnp.uint32)
+    start = jnp.uint32(0), jnp.zeros_like(items), jnp.cumsum(sizes, dtype=jnp.uint32) - sizes - 1
+    return lax.while_loop(lambda state: state[0] < len(items), step, start)[1]

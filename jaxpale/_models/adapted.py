@@ -6,7 +6,7 @@ from typing import Any, Literal, NamedTuple
 
 import jax
 
-from jaxpale._data.key_orders import KeyOrders, with_key_orders
+from jaxpale._data.sources import KeyOrders, with_key_orders
 
 Function = Callable[[Any], Any]
 

@@ -1,24 +1,23 @@
 """Choose a backend for a model and a table: JAX if that is safe and gives the same predictions."""
 
 import contextlib
-from collections.abc import Mapping
+import functools
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 from jaxpale import _checks
-from jaxpale._data.matrix import merged_columns, narrowed_columns
-from jaxpale._data.names import as_list, check_distinct
 from jaxpale._data.prepared import Prepared
 from jaxpale._engine import progress
-from jaxpale._engine.placement import is_staging, is_traced
-from jaxpale._models import advice, backends, probe
-from jaxpale._models.adapt import adapt
+from jaxpale._engine.devices import is_staging, is_traced
+from jaxpale._models import adapt, advice, backends, probes
 from jaxpale._models.adapted import Adapted, Given
-from jaxpale._models.backends import HostCall, Setting
+from jaxpale._models.backends import Connection, HostCall, Setting
+from jaxpale._models.compiled import CompiledModel
 from jaxpale._models.estimators import warn_of_misplaced
-from jaxpale._models.predictor import Run
-from jaxpale._models.probe import Probe
+from jaxpale._models.probes import Probe
 from jaxpale._models.readout import LINKS, PredictionError, Readout
 
 PRECISIONS = (None, "highest", "high", "default", "float32", "tensorfloat32", "bfloat16")
@@ -38,24 +37,17 @@ class ModelOptions(NamedTuple):
     mesh: jax.sharding.Mesh | None = None
 
 
-class Needs(NamedTuple):
-    """What the work to come asks of a connection."""
-
-    work: int  # about the local effects to summarise, for one output
-    gradient: bool = False
-    arrays: Any = None  # if any of these is traced, so is the run
-
-
-def connect(model: Any, data: Prepared, options: ModelOptions, needs: Needs) -> Run:
+def connect(
+    model: Any, data: Prepared, options: ModelOptions, gradient: bool = False, key: Any = None
+) -> Connection:
+    """`gradient` says whether the model will be differentiated. A traced `key` traces the run."""
     names = _checked(options)
     adapted = adapt(
         Given(model, options.params, dict(options.kwargs or {}), data.layout.key_orders)
     )
     readout = Readout(options.output, options.link, names, adapted.outputs, adapted.second_of_two)
-    traced = is_staging() or is_traced((data, needs.arrays, options.params))
-    setting = Setting(
-        readout, options.batch_size, options.precision, options.mesh, traced, needs.work
-    )
+    traced = is_staging() or is_traced((data, key, options.params))
+    setting = Setting(readout, options.batch_size, options.precision, options.mesh, traced)
     progress.say("trying the model")
     if adapted.kind == "host" and options.backend == "jax":
         raise TypeError(
@@ -65,9 +57,10 @@ def connect(model: Any, data: Prepared, options: ModelOptions, needs: Needs) -> 
         warn_of_misplaced(adapted.inputs, data.layout.variables.column_names)
     if adapted.kind == "host" or options.backend == "host":
         return _on_host(adapted, data, setting)
-    has_host = not traced and (data.original is not None or data.reread is not None)
-    choice = _Choice(adapted, data, setting, options.backend == "auto" and has_host, needs.gradient)
-    return choice.for_unknown() if adapted.kind == "unknown" and not traced else choice.for_jax()
+    has_host = not traced and options.backend == "auto" and bool(data.original or data.reread)
+    trial = Trial(adapted, data, setting, Probe.of(data, options.batch_size, not traced), has_host)
+    choose = _for_unknown if adapted.kind == "unknown" and not traced else _for_jax
+    return choose(trial._replace(may_leave_jax=has_host and not gradient))
 
 
 def _checked(options: ModelOptions) -> tuple[Any, ...] | None:
@@ -88,11 +81,11 @@ def _checked(options: ModelOptions) -> tuple[Any, ...] | None:
         )
     if options.output_names is None:
         return None
-    check_distinct("output_names", names := as_list(options.output_names))
+    _checks.check_distinct("output_names", names := _checks.as_list(options.output_names))
     return tuple(names)
 
 
-def _on_host(adapted: Adapted, data: Prepared, setting: Setting) -> Run:
+def _on_host(adapted: Adapted, data: Prepared, setting: Setting) -> Connection:
     if setting.traced:
         raise TypeError(
             "A host model cannot run under jit, vmap or grad. Call jaxpale outside them, or write "
@@ -115,103 +108,135 @@ def _on_host(adapted: Adapted, data: Prepared, setting: Setting) -> Run:
     return backends.on_host(first, adapted, data, setting)
 
 
-class _Choice:
-    """Between the backends, for a model that JAX may be able to trace."""
+class Trial(NamedTuple):
+    """A model that JAX may be able to trace, and what is known of it so far."""
 
-    def __init__(
-        self, adapted: Adapted, data: Prepared, setting: Setting, has_host: bool, gradient: bool
-    ) -> None:
-        self.adapted, self.data, self.setting = adapted, data, setting
-        self.has_host, self.gradient = has_host, gradient
-        self.probe = Probe.of(data, setting.batch_size, extremes=not setting.traced)
+    adapted: Adapted
+    data: Prepared
+    setting: Setting
+    probe: Probe
+    has_host: bool
+    may_leave_jax: bool = False  # once it has been traced
+    real: HostCall | None = None  # its call on the table as it was passed
 
-    def for_unknown(self) -> Run:
-        """Call it on real rows first. Trace it only if that is safe and changes no prediction."""
-        adapted, data, real, failure = self.adapted, self.data, None, None
-        if self.has_host and data.original is not None:
-            try:
-                real = self._call_for_real(adapted)
-            except Exception as error:
-                # Tracing would not help a Flax module in training mode.
-                if advice.is_from_flax(error) or data.layout.packing is None:
-                    advice.raise_with_remedy(error, adapted, data)
-                failure = error
-        if data.layout.packing is None:
-            if real is None:
-                raise advice.text_error(data)
-            return backends.on_host(real, adapted, data, self.setting)
-        rows = data.layout.packing.unpack(self.probe.matrices(data))
-        obstacle = probe.why_not_traceable(adapted.function, rows)
-        if obstacle is None:
-            try:
-                first = backends.trace_in_jax(adapted.function, data, self.setting)
-            except Exception as error:
-                obstacle = error
-            else:
-                return self._if_it_agrees(first, real)
-        if real is not None:
-            return backends.on_host(real, adapted, data, self.setting)
-        if failure is None and self.has_host:
-            return _on_host(adapted, data, self.setting)
-        shown = obstacle if failure is None else advice.more_telling(failure, obstacle)
-        return advice.raise_with_remedy(shown, adapted, data)
-
-    def for_jax(self) -> Run:
-        adapted = self.adapted
-        try:
-            first = backends.trace_in_jax(adapted.function, self.data, self.setting)
-        except Exception as error:
-            other_way = adapted.on_host is not None and not isinstance(error, PredictionError)
-            if self.has_host and (other_way or isinstance(error, advice.NEEDS_VALUES)):
-                return _on_host(adapted, self.data, self.setting)
-            advice.raise_with_remedy(error, adapted, self.data)
-        return self._if_it_agrees(first, None)
-
-    def _if_it_agrees(self, first: backends.JaxTrace, real: HostCall | None) -> Run:
-        """Run in JAX, unless the model would then not get the user's own table or numbers."""
-        data, rows, merged = self.data, self.probe, merged_columns(self.data)
-        run, compiled = backends.in_jax(first, data, self.setting)
-        if compiled is None:
-            if merged:
-                advice.warn_of_merged(merged)
-            return run
-        x, may_leave = rows.matrices(data), self.has_host and not self.gradient
-        try:
-            sample = compiled(x, len(rows.rows))
-        except Exception:  # it traces but does not compile, as with checkify.check
-            if real is None or not may_leave:
-                raise
-            return backends.on_host(real, self.adapted, data, self.setting)
-        if real is not None and not probe.agree(real.sample, sample):
-            if may_leave:
-                return backends.on_host(real, self.adapted, data, self.setting)
-            advice.warn_of_two_meanings()
-        elif real is not None and not real.through_jax:
-            if merged and may_leave:
-                return backends.on_host(real, self.adapted, data, self.setting)
-        elif (precise := probe.in_64_bits(data, rows, compiled, sample)) is not None:
-            real = real or self._in_numpy() if may_leave else None
-            if real is not None and probe.agree(precise, real.sample):
-                return backends.on_host(real, self.adapted, data, self.setting)
-            if not merged:
-                names = data.layout.variables.column_names
-                advice.warn_of_32_bits([names[column] for column in narrowed_columns(data)])
-        if merged:
-            advice.warn_of_merged(merged)
-        if self.adapted.kind == "jax" and probe.goes_by_key_order(data, rows, compiled, sample):
-            advice.warn_of_key_order()
-        again = compiled(tuple(matrix[rows.pick] for matrix in x), len(rows.pick))
-        probe.warn_of_batch_dependence(sample[rows.pick], again, run.facts.coarsest)
-        return run._replace(facts=run.facts._replace(sample=sample[: rows.spread]))
-
-    def _in_numpy(self) -> HostCall | None:
-        """A JAX model's call on NumPy arrays, if it takes them."""
-        try:
-            return self._call_for_real(self.adapted._replace(takes_frames=False))
-        except (TypeError, AttributeError):
-            return None
-
-    def _call_for_real(self, adapted: Adapted) -> HostCall:
-        return probe.unchanging(
-            lambda: backends.call_on_host(adapted, self.data, self.setting, self.probe)
+    def call_for_real(self) -> HostCall:
+        return probes.unchanging(
+            lambda: backends.call_on_host(self.adapted, self.data, self.setting, self.probe)
         )
+
+    def on_host(self, call: HostCall) -> Connection:
+        return backends.on_host(call, self.adapted, self.data, self.setting)
+
+
+def _for_unknown(trial: Trial) -> Connection:
+    """Call it on real rows first. Trace it only if that is safe and changes no prediction."""
+    adapted, data, failure = trial.adapted, trial.data, None
+    if trial.has_host and data.original is not None:
+        try:
+            trial = trial._replace(real=trial.call_for_real())
+        except Exception as error:
+            # Tracing would not help a Flax module in training mode.
+            if advice.is_from_flax(error) or data.layout.packing is None:
+                advice.raise_with_remedy(error, adapted, data)
+            failure = error
+    obstacle: Exception | None = advice.text_error(data)
+    if data.layout.packing is not None:
+        rows = data.layout.packing.unpack(trial.probe.matrices(data))
+        obstacle = probes.why_not_traceable(adapted.function, rows)
+    if obstacle is None:
+        try:
+            first = backends.trace_in_jax(adapted.function, data, trial.setting)
+        except Exception as error:
+            obstacle = error
+        else:
+            return _in_jax_unless_in_doubt(trial, first)
+    if trial.real is not None:
+        return trial.on_host(trial.real)
+    if data.layout.packing is None:
+        raise obstacle
+    if failure is None and trial.has_host:
+        return _on_host(adapted, data, trial.setting)
+    shown = obstacle if failure is None else advice.more_telling(failure, obstacle)
+    return advice.raise_with_remedy(shown, adapted, data)
+
+
+def _for_jax(trial: Trial) -> Connection:
+    adapted = trial.adapted
+    try:
+        first = backends.trace_in_jax(adapted.function, trial.data, trial.setting)
+    except Exception as error:
+        other_way = adapted.on_host is not None and not isinstance(error, PredictionError)
+        if trial.has_host and (other_way or isinstance(error, advice.NEEDS_VALUES)):
+            return _on_host(adapted, trial.data, trial.setting)
+        advice.raise_with_remedy(error, adapted, trial.data)
+    return _in_jax_unless_in_doubt(trial, first)
+
+
+class Doubt(NamedTuple):
+    """A reason to think that in JAX the model would not get the user's own table or numbers."""
+
+    host: HostCall | None  # a call that has no such fault
+    warn: Callable[[], None]
+
+
+def _in_jax_unless_in_doubt(trial: Trial, first: backends.JaxTrace) -> Connection:
+    connection, compiled = backends.in_jax(first, trial.data, trial.setting)
+    if compiled is None:
+        if merged := probes.merged_columns(trial.data):
+            advice.warn_of_merged(merged)
+        return connection
+    x, pick = trial.probe.matrices(trial.data), trial.probe.pick
+    try:
+        sample = compiled.on(x)
+    except Exception:  # it traces but does not compile, as with checkify.check
+        if trial.real is None or not trial.may_leave_jax:
+            raise
+        return trial.on_host(trial.real)
+    for check in _agrees_with_the_host, _survives_32_bits, _keeps_edges_apart, _ignores_key_order:
+        if (doubt := check(trial, compiled, sample)) is not None:
+            if doubt.host is not None and trial.may_leave_jax:
+                return trial.on_host(doubt.host)
+            doubt.warn()
+    again = compiled.on(tuple(matrix[pick] for matrix in x))
+    probes.warn_of_batch_dependence(sample[pick], again, connection.facts.coarsest)
+    return connection._replace(facts=connection.facts._replace(sample=sample[: trial.probe.spread]))
+
+
+def _agrees_with_the_host(
+    trial: Trial, compiled: CompiledModel, sample: np.ndarray
+) -> Doubt | None:
+    if trial.real is None or probes.agree(trial.real.sample, sample):
+        return None
+    return Doubt(trial.real, advice.warn_of_two_meanings)
+
+
+def _survives_32_bits(trial: Trial, compiled: CompiledModel, sample: np.ndarray) -> Doubt | None:
+    data, real = trial.data, trial.real
+    if real is not None and not (real.through_jax and probes.agree(real.sample, sample)):
+        return None  # the call in NumPy's 64 bits has answered this
+    if (precise := probes.in_64_bits(data, trial.probe, compiled, sample)) is None:
+        return None
+    if real is None and trial.may_leave_jax:
+        with contextlib.suppress(TypeError, AttributeError):  # a JAX model may not take NumPy's
+            real = trial._replace(
+                adapted=trial.adapted._replace(takes_frames=False)
+            ).call_for_real()
+    host = real if real is not None and probes.agree(precise, real.sample) else None
+    if probes.merged_columns(data):  # which has a warning of its own
+        return Doubt(host, lambda: None)
+    names = [data.layout.variables.column_names[own] for own in probes.narrowed_columns(data)]
+    return Doubt(host, functools.partial(advice.warn_of_32_bits, names))
+
+
+def _keeps_edges_apart(trial: Trial, compiled: CompiledModel, sample: np.ndarray) -> Doubt | None:
+    if not (merged := probes.merged_columns(trial.data)):
+        return None
+    host = None if trial.real is None or trial.real.through_jax else trial.real
+    return Doubt(host, functools.partial(advice.warn_of_merged, merged))
+
+
+def _ignores_key_order(trial: Trial, compiled: CompiledModel, sample: np.ndarray) -> Doubt | None:
+    is_jax = trial.adapted.kind == "jax"
+    if is_jax and probes.goes_by_key_order(trial.data, trial.probe, compiled, sample):
+        return Doubt(None, advice.warn_of_key_order)
+    return None

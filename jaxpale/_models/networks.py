@@ -11,9 +11,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpale._data.key_orders import with_key_orders
+from jaxpale._data.sources import with_key_orders
 from jaxpale._models.adapted import Adapted, Function, Given, is_from
-from jaxpale._models.reach import is_module
+from jaxpale._models.guards import is_module
 
 
 def _in_jax(function: Function) -> Adapted:

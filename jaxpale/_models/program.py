@@ -14,12 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from jaxpale._engine.arrays import Array
+from jaxpale._engine.ops import Array
 
 Operand = int | core.Literal  # the number of a value, or a constant
 
 
-class Step(NamedTuple):
+class Equation(NamedTuple):
     primitive: core.Primitive
     params: dict[str, Any]
     context: Any
@@ -128,7 +128,7 @@ class _Recorder:
     """Flattens a jaxpr and the jitted functions that it calls, and lifts their constants out."""
 
     def __init__(self) -> None:
-        self.steps: list[Step] = []
+        self.steps: list[Equation] = []
         self.types: list[Any] = []
         self.inputs: list[int] = []
         self.slots: list[int] = []
@@ -170,7 +170,9 @@ class _Recorder:
                 # XLA is much faster at a power whose exponent it knows.
                 inputs = inputs if eqn.primitive.name == "pow" else list(map(self._lifted, inputs))
                 numbers = tuple(self.number(var.aval) for var in eqn.outvars)
-                self.steps.append(Step(eqn.primitive, eqn.params, eqn.ctx, tuple(inputs), numbers))
+                self.steps.append(
+                    Equation(eqn.primitive, eqn.params, eqn.ctx, tuple(inputs), numbers)
+                )
                 outputs = list(numbers)
             known.update(zip(eqn.outvars, outputs, strict=True))
         return [read(atom) for atom in jaxpr.outvars]

@@ -8,10 +8,9 @@ import jax.numpy as jnp
 import narwhals.stable.v2 as nw
 import numpy as np
 
-from jaxpale._checks import is_integer, listing, suggestion
-from jaxpale._data.names import as_list, check_distinct
-from jaxpale._engine.arrays import Array, namespace
-from jaxpale._engine.placement import is_traced, to_host
+from jaxpale._checks import as_list, check_distinct, is_integer, listing, suggestion
+from jaxpale._engine.devices import is_traced, to_host
+from jaxpale._engine.ops import Array, namespace
 
 LINKS = (None, "logit", "log", "sigmoid", "softmax", "centered")
 

@@ -4,41 +4,22 @@ Guides only give an order. Every number in the total is still a local effect of 
 lies between the main effect and the quantile total whatever they do.
 """
 
-import functools
-from collections.abc import Callable
-from typing import NamedTuple
-
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import PyTree
 
 from jaxpale import _checks
-from jaxpale._ale.bins import Shape, select
-from jaxpale._ale.estimate import Order
-from jaxpale._ale.feature import LocalEffects, Table
-from jaxpale._data.prepared import Layout, table_of
-from jaxpale._engine import control, sorting
-from jaxpale._engine.arrays import (
-    Array,
-    accumulate,
-    as_index,
-    counting,
-    namespace,
-    put,
-    take,
-    take_at,
-)
-from jaxpale._engine.executors import Stage
-from jaxpale._engine.later import Later, now, when_ready
-from jaxpale._engine.placement import Team, to_host
-from jaxpale._models.predictor import Mixtures, Model, ModelFailure, Run
+from jaxpale._ale import running_sum
+from jaxpale._ale.bins import Feature, Shape
+from jaxpale._ale.local_effects import LocalEffects, Mixtures, ModelFailure, Predictor
+from jaxpale._ale.slabs import slab_steps
+from jaxpale._ale.variances import Steps
+from jaxpale._data.prepared import Layout
+from jaxpale._engine.ops import Array, namespace, stop_gradient
+from jaxpale._engine.protocol import Cost
+from jaxpale._engine.sorting import sort_in_groups
 from jaxpale._paths.guides import SAMPLE, guide_count, most_guides, most_windows, place_guides
-from jaxpale._paths.rule import Gatherer, PathRule
-
-
-class GuideEffects(NamedTuple):
-    effects: Float[Array, "outputs bins guides"]
-    rounding: Float[Array, " outputs"]  # effects this close to each other tie
+from jaxpale._paths.rules import PathRule
 
 
 def _stops(shape: Shape) -> int:
@@ -50,142 +31,87 @@ class Guided(PathRule):
     name = "guided"
     follows_partners = True
 
-    def model_rows(self, layout: Layout, shape: Shape) -> int:
-        return most_guides(shape) * _stops(shape)
+    def cost(self, layout: Layout, shape: Shape, outputs: int) -> Cost:
+        guides, rows = most_guides(shape), most_guides(shape) * _stops(shape)
+        by_column = 12 * min(2 * layout.rows, SAMPLE) + 24 * most_windows(shape) * guides
+        return Cost((rows,), by_column * len(layout.variables.of_column) + 16 * outputs * rows)
 
-    def scratch(self, layout: Layout, shape: Shape) -> int:
-        by_variable = 12 * min(2 * layout.rows, SAMPLE) + 24 * most_windows(shape) * most_guides(
-            shape
-        )
-        return by_variable * len(layout.variables.of_column)
+    def ask(self, predictor: Predictor, feature: Feature) -> PyTree:
+        """The guides' local effects, and how close two of them must be to tie."""
+        journeys, lower = _journeys(feature)
+        predicted = stop_gradient(_predict(predictor, journeys))
+        xp, eps = namespace(predicted), float(jnp.finfo(jnp.result_type(float)).eps)
+        # A guide's row may be new to the model, so it is no error if that predicts no number.
+        predicted = xp.where(journeys.needed & xp.isfinite(predicted), predicted, np.nan)
+        at_stops = predicted.reshape(len(predicted), _stops(feature.shape), -1)
+        effects = xp.diff(at_stops, axis=1)[:, lower]
+        size = abs(xp.where(xp.isnan(predicted), 0, predicted)).max(1)
+        return xp.where(xp.isfinite(effects), effects, 0), 4 * eps * size
 
-    def gatherer(self, run: Run, shape: Shape, size: int) -> Gatherer:
-        eps = float(jnp.finfo(run.facts.coarsest if run.facts.coarsest.itemsize >= 4 else "f4").eps)
-        rows = self.model_rows(run.data.layout, shape)
-        ask = run.predictor.bind(Stage(_guide_effects, shape, eps), size, rows)
-
-        def gather(block: Array) -> GuideEffects | Later[GuideEffects]:
-            stage = Stage(_journeys, shape, run.executor.team)
-            journeys, lower = run.executor.call(stage, table_of(run.data), block)
-            try:
-                return ask(journeys, lower)
-            except ModelFailure:
-                names = [run.data.features[feature] for feature in block[:, 0]]
-                return _one_by_one(ask, journeys, lower, names)
-
-        return gather
-
-    @staticmethod
-    def order(effects: LocalEffects, evidence: GuideEffects) -> Order:
+    def fix(self, local: LocalEffects, feature: Feature, asked: PyTree) -> PyTree:
         """Path l follows guide floor(l G / L). The path of rank r takes quantile slab r."""
-        xp, shape, paths = namespace(effects.values), effects.shape, effects.bins.n_paths
-        count, guide = (
-            guide_count(effects.bins, shape),
-            counting(most_guides(shape), effects.values),
-        )
-        values = xp.where((guide < count)[None], take(evidence.effects, effects.output), xp.inf)
-        ranked = _in_order(values, take(evidence.rounding, effects.output))
+        xp, paths, count = namespace(local.values), feature.bins.n_paths, guide_count(feature)
+        guide, path = xp.arange(most_guides(feature.shape)), xp.arange(feature.shape.paths)
+        ranked = _in_order(xp.where(guide < count, asked[0], np.inf), asked[1])
         # Guide g is followed by the paths from ceil(g L / G) on.
-        first_path = xp.minimum(_up(counting(len(guide) + 1, guide), paths, count), paths)
-        before = accumulate(take(xp.diff(first_path), ranked), axis=1)[:, :-1]
-        bin, path = counting(shape.bins, guide)[:, None], counting(shape.paths, guide)
-        first_rank = put((bin * len(guide) + ranked).ravel(), before.ravel()).reshape(before.shape)
-        followed = xp.minimum(as_index(xp.searchsorted(first_path, path, "right")) - 1, count - 1)
-        rank = take_at(first_rank, bin, followed[None]) + (path - take(first_path, followed))[None]
-        slab = xp.where((path < paths)[None], rank, path[None])
-        return Order(effects.by_size, control.kept_for_gradient(slab))
+        bound = xp.arange(len(guide) + 1)
+        first_path = bound * (paths // count) + (bound * (paths % count) + count - 1) // count
+        first_path = xp.minimum(first_path, paths)
+        before = running_sum(xp.diff(first_path)[ranked])
+        first_rank = xp.take_along_axis(before, xp.argsort(ranked, axis=1), 1)
+        followed = xp.minimum(xp.searchsorted(first_path, path, "right") - 1, count - 1)
+        slab = xp.where(path < paths, first_rank[:, followed] + path - first_path[followed], path)
+        return sort_in_groups(local.values, local.members.bin, local.members.bins), slab.T
+
+    def steps(self, local: LocalEffects, feature: Feature, fixed: PyTree) -> Steps:
+        steps, bin = slab_steps(local, feature, fixed[0]), np.arange(feature.shape.bins)
+        return steps._replace(deviation=steps.deviation[..., fixed[1], bin])
 
 
-def _up(guide: Array, paths: Array, count: Array) -> Array:
-    """ceil(guide * paths / count), without overflow."""
-    return guide * (paths // count) + (guide * (paths % count) + count - 1) // count
-
-
-def _in_order(values: Float[Array, "bins guides"], rounding: Array) -> Int[Array, "bins guides"]:
+def _in_order(values: Array, rounding: Array) -> Array:
     """Each bin's guides by their local effect. Those that only rounding parts go by number."""
-    xp, order = namespace(values), sorting.sort_rows(values)
-    bin = counting(len(values), order)[:, None]
-    apart = xp.diff(take_at(values, bin, order), axis=1) > rounding
-    by_number = sorting.sort_rows(accumulate(as_index(apart), axis=1) * values.shape[1] + order)
-    return take_at(order, bin, by_number)
+    xp = namespace(values)
+    order = xp.argsort(values, axis=1, stable=True)
+    apart = xp.diff(xp.take_along_axis(values, order, 1), axis=1) > rounding
+    by_number = xp.argsort(running_sum(apart.astype(int)) * values.shape[1] + order, axis=1)
+    return xp.take_along_axis(order, by_number, 1)
 
 
-def _journeys(shape: Shape, team: Team, table: Table, block: Array) -> tuple[Mixtures, Array]:
-    """For each feature, its guides at all their stops, and the stop at each bin's lower edge."""
-
-    def one(feature: Array) -> tuple[Mixtures, Array]:
-        assert table.partners is not None
-        bins = select(table.bins, feature, shape)
-        xp, (donors, window) = (
-            namespace(bins.bin),
-            place_guides(bins, shape, table.partners, table.weight),
-        )
-        bin, stop = counting(shape.bins, window), counting(_stops(shape), window)
-        last = xp.maximum(bins.n_bins, 1) - 1
-        # A stop's window is that of the last bin whose lower edge is at or before it.
-        holder = xp.minimum(as_index(xp.searchsorted(bin + window, stop, "right")) - 1, last)
-        own, guide = take(window, holder), counting(most_guides(shape), window)
-        edge = xp.minimum(stop - own, bins.n_bins)
-        # With one bin every order gives the same total.
-        needed = (stop - own <= bins.n_bins) & (bins.n_bins > 1)
-        journeys = Mixtures(
-            donors=donors.reshape(-1, donors.shape[2]),
-            base=(own[:, None] * len(guide) + guide[None]).ravel(),
-            variable=bins.variable,
-            donor=xp.repeat(take(bins.donor, edge), len(guide)),
-            needed=(needed[:, None] & (guide < guide_count(bins, shape))[None]).ravel(),
-        )
-        return journeys, xp.minimum(bin + window, _stops(shape) - 2)
-
-    return team.each(one, block[:, 0])
-
-
-def _guide_effects(
-    shape: Shape, eps: float, model: Model, table: Table, journeys: Mixtures, lower: Array
-) -> GuideEffects | Later[GuideEffects]:
-    effects_of = functools.partial(_between_stops, shape, eps, journeys.needed, lower)
-    return when_ready(effects_of, model.mixed(journeys))
-
-
-def _between_stops(
-    shape: Shape, eps: float, needed: Array, lower: Array, predicted: Array
-) -> GuideEffects:
-    predicted = control.without_gradient(predicted)
-    xp, (features, _, outputs) = namespace(predicted), predicted.shape
-    # A guide's row may be new to the model, so it is no error if that predicts no number for it.
-    predicted = xp.where(needed[..., None] & xp.isfinite(predicted), predicted, xp.nan)
-    at_stops = predicted.reshape(features, _stops(shape), -1, outputs)
-    effects = take_at(xp.diff(at_stops, axis=1), counting(features, lower)[:, None], lower)
-    size = xp.abs(xp.where(xp.isnan(predicted), 0, predicted)).max(1)
-    return GuideEffects(
-        xp.moveaxis(xp.where(xp.isfinite(effects), effects, 0), -1, 1), 4 * eps * size
+def _journeys(feature: Feature) -> tuple[Mixtures, Array]:
+    """The guides at all their stops, and the stop at each bin's lower edge."""
+    bins, shape, (donors, window) = feature.bins, feature.shape, place_guides(feature)
+    xp = namespace(window)
+    bin, stop, guide = xp.arange(shape.bins), xp.arange(_stops(shape)), xp.arange(donors.shape[1])
+    # A stop's window is that of the last bin whose lower edge is at or before it.
+    holder = xp.searchsorted(bin + window, stop, "right") - 1
+    own = window[xp.minimum(holder, xp.maximum(bins.n_bins, 1) - 1)]
+    # With one bin every order gives the same total.
+    needed = (stop - own <= bins.n_bins) & (bins.n_bins > 1)
+    journeys = Mixtures(
+        donors=donors.reshape(-1, donors.shape[2]),
+        base=(own[:, None] * len(guide) + guide).ravel(),
+        variable=bins.variable,
+        donor=xp.repeat(bins.donor[xp.minimum(stop - own, bins.n_bins)], len(guide)),
+        needed=(needed[:, None] & (guide < guide_count(feature))).ravel(),
     )
+    return journeys, xp.minimum(bin + window, _stops(shape) - 2)
 
 
-def _one_by_one(
-    ask: Callable[..., GuideEffects], journeys: Mixtures, lower: Array, names: list[object]
-) -> GuideEffects:
-    """For a host model that raises on some guides, as a lookup by city and postcode would."""
-    journeys, lower, results = Mixtures(*map(to_host, journeys)), to_host(lower), []
-    for index, name in enumerate(names):
-        own, own_lower = control.entry((journeys, lower), slice(index, index + 1))
-        seeds = np.broadcast_to(own.donors[..., own.variable], own.donors.shape)
-        failure = None
-        for attempt, how in (
-            (own, None),
-            (own._replace(donors=seeds), "guides that do not move"),
-            (own._replace(needed=np.zeros_like(own.needed)), "no guides, as quantile paths do"),
-        ):
-            try:
-                results.append(now(ask(attempt, own_lower)))
-            except ModelFailure as error:
-                failure = failure or error.__cause__
-                continue
-            if how is not None:
-                _checks.warn(
-                    f"The model raised {failure!r} on the guides of {name!r}, which combine values "
-                    f"of different rows. Its guided total uses {how}, and is less accurate. "
-                    "Declare columns that belong together in one_hot, or use paths='connected'."
-                )
-            break
-    return control.joined(results)
+def _predict(predictor: Predictor, journeys: Mixtures) -> Array:
+    """A host model may raise on some guides, as a lookup by city and postcode would."""
+    try:
+        return predictor.mixed(journeys)
+    except ModelFailure as failure:
+        name, cause = failure.args[0], failure.__cause__
+    try:
+        seeds = np.broadcast_to(journeys.donors[:, [journeys.variable]], journeys.donors.shape)
+        predicted, how = predictor.mixed(journeys._replace(donors=seeds)), "guides that do not move"
+    except ModelFailure:
+        none = journeys._replace(needed=np.zeros_like(journeys.needed))
+        predicted, how = predictor.mixed(none), "no guides, as quantile paths do"
+    _checks.warn(
+        f"The model raised {cause!r} on the guides of {name!r}, which combine values of different "
+        f"rows. Its guided total uses {how}, and is less accurate. Declare columns that belong "
+        "together in one_hot, or use paths='connected'."
+    )
+    return predicted

@@ -1,15 +1,92 @@
-"""A split of rows on one column, and the sweep that finds a column's best."""
+"""A feature's local effects in a subset of the rows, and the sweep that finds their best split."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxpale._ale.bins import windows_of
+from jaxpale._ale import running_sum, safe_divide, variances
+from jaxpale._ale.bins import Feature, windows_of
+from jaxpale._ale.local_effects import Occupancy
 from jaxpale._data.columns import Column
-from jaxpale._engine.arrays import accumulate, add_at, ratio
-from jaxpale._regions.subsets import Subset
+from jaxpale._engine.ops import Array, sum_by
 
 WINDOWS = 10
+
+
+class Subset:
+    def __init__(self, feature: Feature, effects: np.ndarray, rows: np.ndarray) -> None:
+        """`effects` are by output and member, and `rows` is a mask."""
+        self.feature, self.effects, self.rows = feature, effects, rows
+        self.row_weight = (
+            np.ones(len(rows)) if feature.weight is None else np.asarray(feature.weight)
+        )
+        # The members outside it become placeholders.
+        self.own = feature._replace(
+            bins=feature.bins._replace(bin=np.where(rows, feature.bins.bin, -1))
+        )
+        self.members = self.own.members()
+        self.weight = np.asarray(self.members.counted_weight)
+        self.means = np.asarray(self.members.means(effects))
+
+    @classmethod
+    def whole(cls, feature: Feature, effects: np.ndarray) -> "Subset":
+        weight, rows = feature.weight, len(feature.bins.bin)
+        return cls(
+            feature, effects, np.ones(rows, bool) if weight is None else np.asarray(weight > 0)
+        )
+
+    def at(self, rows: np.ndarray) -> "Subset":
+        return Subset(self.feature, self.effects, rows)
+
+    @property
+    def share(self) -> float:
+        return float(self.row_weight[self.rows].sum() / self.row_weight.sum())
+
+    @functools.cached_property
+    def residual(self) -> np.ndarray:
+        """Each member's local effect less its bin's mean here."""
+        return self.effects - self.members.own(self.means)
+
+    @functools.cached_property
+    def spread(self) -> float:
+        """The sum over members of (local effect - its bin's mean)²."""
+        return float((self.weight * self.residual**2).sum())
+
+    @property
+    def freedom(self) -> int:
+        """Members less occupied bins."""
+        return int(self.members.count.sum() - np.count_nonzero(self.members.count))
+
+    @functools.cached_property
+    def steps(self) -> np.ndarray:
+        """m_k. A bin with no member here takes the mean slope of the nearest occupied bins."""
+        occupied, empty = (
+            np.flatnonzero(self.members.count),
+            np.flatnonzero(self.members.count == 0),
+        )
+        if len(occupied) == 0:
+            return self.means
+        width, steps = np.diff(self.feature.bins.offset).astype(float), self.means.copy()
+        slope, after = safe_divide(steps, width)[:, occupied], np.searchsorted(occupied, empty)
+        sides = slope[:, np.maximum(after - 1, 0)], slope[:, np.minimum(after, len(occupied) - 1)]
+        steps[:, empty] = (sides[0] + sides[1]) / 2 * width[empty]
+        return steps
+
+    def curve(self, steps: np.ndarray | None = None) -> tuple[Array, Array]:
+        """The curve of these steps, or of its own, centred here; and its variance by output."""
+        steps, rows = self.steps if steps is None else steps, self._occupancy
+        return variances.centred_curve(steps, rows), variances.main_importance(steps, rows)
+
+    @functools.cached_property
+    def _occupancy(self) -> Occupancy:
+        return Occupancy.of(self.own, self.members, self.feature.weight)
+
+
+def pooled_spread(subsets: list[Subset]) -> float:
+    """The summed spread, for each degree of freedom."""
+    freedom = sum(subset.freedom for subset in subsets)
+    return sum(subset.spread for subset in subsets) / freedom if freedom else np.inf
 
 
 class Split(NamedTuple):
@@ -64,8 +141,8 @@ class Sweep:
 
     def __init__(self, subset: Subset, least_weight: float) -> None:
         self.subset, self.least_weight = subset, least_weight
-        window = np.append(windows_of(subset.membership, WINDOWS), WINDOWS).astype(np.uint8)
-        self.window, self.signal = window[subset.bin], subset.weight[:, None] * subset.residual
+        window = np.append(windows_of(subset.members.size, WINDOWS), WINDOWS).astype(np.uint8)
+        self.window, self.signal = window[subset.members.bin], subset.weight * subset.residual
         self.total = np.bincount(self.window, subset.weight, WINDOWS + 1)
 
     def best(self, variable: int, column: Column, order: np.ndarray) -> tuple[float, Split | None]:
@@ -81,7 +158,7 @@ class Sweep:
         return best
 
     def allowed(self, lineup: Lineup) -> np.ndarray:
-        left = np.cumsum(self.subset.feature.weight.take(lineup.rows))
+        left = np.cumsum(self.subset.row_weight.take(lineup.rows))
         return lineup.may_cut & (left >= self.least_weight) & (left[-1] - left >= self.least_weight)
 
     def _gains(self, rows: np.ndarray) -> np.ndarray:
@@ -93,9 +170,9 @@ class Sweep:
         by_window = window.argsort(stable=True)
         members, sizes = members.take(by_window), np.bincount(window, minlength=WINDOWS + 1)
         # Each window's residuals sum to 0, so one running sum serves them all.
-        squares = (np.cumsum(self.signal.take(members, axis=0), axis=0) ** 2).sum(1)
+        squares = (np.cumsum(self.signal.take(members, axis=1), axis=1) ** 2).sum(0)
         left = np.cumsum(self.subset.weight.take(members)) - np.repeat(
-            accumulate(self.total)[:-1], sizes
+            running_sum(self.total)[:-1], sizes
         )
         total = np.repeat(self.total, sizes)
         both = left * (total - left)
@@ -112,9 +189,9 @@ class Sweep:
         level = np.resize(column.values, len(self.window))
         cell, cells = level * (WINDOWS + 1) + self.window, levels * (WINDOWS + 1)
         weight = np.bincount(cell, self.subset.weight, cells)[:, None]
-        sums, root = add_at(cells, cell, self.signal), np.sqrt(weight)
-        patterns = np.asarray(ratio(sums, root)).reshape(levels, -1)
+        sums, root = sum_by(cell, cells, self.signal).T, np.sqrt(weight)
+        patterns = np.asarray(safe_divide(sums, root)).reshape(levels, -1)
         leading = np.linalg.svd(patterns, full_matrices=False)[2][0]
         size = np.sqrt(weight.reshape(levels, -1).sum(1))
-        rank = np.argsort(np.argsort(ratio(patterns @ leading, size), stable=True))
+        rank = np.argsort(np.argsort(safe_divide(patterns @ leading, size), stable=True))
         return rank.astype(np.min_scalar_type(levels))[column.values]

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxpale._data.columns import Column
-from jaxpale._regions.search import Side
+from jaxpale._regions import Side
 
 TIME_UNITS = ("D", "m", "s", "ms", "us", "ns")
 

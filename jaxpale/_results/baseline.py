@@ -3,14 +3,17 @@
 from collections.abc import Hashable, Iterator
 from typing import Any
 
-from jaxpale._engine.arrays import Array
-from jaxpale._results.base import (
+from jaxpale._engine.ops import Array
+from jaxpale._results import (
+    Shapes,
     Tabular,
     by_output,
     derived,
     draw,
+    every_output,
     find_feature,
     is_concrete,
+    output_axis,
     result,
     static,
     units,
@@ -39,8 +42,8 @@ class Baseline(Tabular):
     _link: str | None = static(default=None)
 
     def __getitem__(self, feature: Any) -> Array:
-        place = (..., find_feature(feature, None, self.features))
-        return derived(lambda a: a[(*place, *[slice(None)] * (len(self.outputs) > 1))], self.values)
+        place = (..., find_feature(feature, None, self.features), *every_output(self.outputs))
+        return derived(lambda values: values[place], self.values)
 
     def __iter__(self) -> Iterator[Hashable]:
         return iter(self.features)
@@ -57,6 +60,9 @@ class Baseline(Tabular):
         values = {self.method: by_output(self.values, self.outputs)}
         columns = long_columns({"feature": self.features}, self.outputs, values)
         return make_frame(columns, library, self._library)
+
+    def _shapes(self) -> Shapes:
+        yield self.values[...], (len(self.features), *output_axis(self.outputs))
 
     def _table(self) -> Table | None:
         if (

@@ -9,15 +9,19 @@ import numpy as np
 
 from jaxpale._checks import listing
 from jaxpale._data.variables import Variables
-from jaxpale._engine.arrays import Array
-from jaxpale._results.base import (
+from jaxpale._engine.ops import Array
+from jaxpale._results import (
     Saved,
+    Shapes,
     Tabular,
     by_output,
     draw,
+    every_output,
     find_feature,
     is_concrete,
     normal_quantile,
+    output_axis,
+    require,
     result,
     static,
 )
@@ -35,7 +39,7 @@ def head(array: Any, outputs: tuple[Hashable, ...], *lengths: int) -> Any:
     """The first entries along the axes before that of the outputs."""
     if array is None:
         return None
-    return array[(..., *map(slice, lengths), *[slice(None)] * (len(outputs) > 1))]
+    return array[(..., *map(slice, lengths), *every_output(outputs))]
 
 
 def bins_in_use(n_bins: Any, feature: int, padded: int) -> int:
@@ -105,6 +109,12 @@ class Curve(Saved):
     def __repr__(self) -> str:
         return f"Curve of {self.feature!r}, with values of shape {np.shape(self.values)}"
 
+    def _shapes(self) -> Shapes:
+        points, tail = self.grid.shape[-1], output_axis(self.outputs)
+        yield (self.values[...], self.stderr), (points, *tail)
+        yield self.counts[...], (points - 1 + self.categorical,)
+        yield dict(self._paths), (None, points, *tail)
+
     def _cut(self, bins: int) -> "Curve":
         return dataclasses.replace(
             self,
@@ -170,6 +180,11 @@ class Effects(Tabular):
         if curve.categorical:
             return curve
         return curve._cut(bins_in_use(self._n_bins, index, curve.counts.shape[-1]))
+
+    def _shapes(self) -> Shapes:
+        require(tuple(curve.feature for curve in self._curves) == self.features, "curves")
+        yield self.mean[...], output_axis(self.importance.outputs)
+        yield self._n_bins[...], (len(self.features),)
 
     def _table(self) -> Table | None:
         return self.importance._table()

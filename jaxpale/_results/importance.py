@@ -1,25 +1,29 @@
 """`Importance`: main and total importance of each feature."""
 
 import dataclasses
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxpale._ale.estimate import TOTAL_PREFERENCE
+from jaxpale._ale import norm
 from jaxpale._checks import check_count, suggestion
 from jaxpale._data.variables import Variables
-from jaxpale._engine.arrays import Array, namespace, norm
-from jaxpale._results.base import (
+from jaxpale._engine.ops import Array, namespace
+from jaxpale._results import (
     Saved,
+    Shapes,
     Tabular,
     by_output,
     derived,
     draw,
+    every_output,
     find_feature,
     is_concrete,
     normal_quantile,
+    output_axis,
+    require,
     result,
     static,
     units,
@@ -28,7 +32,13 @@ from jaxpale._results.tables import Table, long_columns, make_frame, number_form
 
 MEASURES = ("main", "quantile", "connected", "guided", "custom", "total", "interaction")
 STORED = tuple(name for name in MEASURES if name != "total")
+TOTAL_PREFERENCE = ("guided", "connected", "quantile", "custom")
 OUTPUTS_SHOWN = 6
+
+
+def preferred_rule(rules: Iterable[str]) -> str:
+    """The rule whose total to report. One that has no field in `Measures` comes last."""
+    return min(rules, key=lambda rule: ((*TOTAL_PREFERENCE, rule).index(rule), rule))
 
 
 @result
@@ -50,11 +60,24 @@ class Measures(Saved):
     custom: Array | None
     interaction: Array | None
     guided: Array | None = dataclasses.field(default=None, kw_only=True)
+    # The totals of rules that have no field, which are read as attributes too.
+    _other_rules: dict[str, Array] | None = dataclasses.field(default=None, kw_only=True)
+
+    @staticmethod
+    def _named(values: Mapping[str, Array]) -> "Measures":
+        others = {name: own for name, own in values.items() if name not in STORED}
+        return Measures(**{name: values.get(name) for name in STORED}, _other_rules=others or None)  # type: ignore[arg-type]
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in (vars(self).get("_other_rules") or ()):
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+        return vars(self)["_other_rules"][name]
 
     @property
     def rule(self) -> str | None:
         """The paths that `total` comes from: guided, else connected, else quantile, else custom."""
-        return next((rule for rule in TOTAL_PREFERENCE if getattr(self, rule) is not None), None)
+        rules = [rule for rule in TOTAL_PREFERENCE if getattr(self, rule) is not None]
+        return preferred_rule(rules) if (rules := [*rules, *(self._other_rules or ())]) else None
 
     @property
     def total(self) -> Array | None:
@@ -62,7 +85,11 @@ class Measures(Saved):
         return None if self.rule is None else getattr(self, self.rule)
 
     def _computed(self) -> dict[str, Any]:
-        return {name: values for name in MEASURES if (values := getattr(self, name)) is not None}
+        names = (*MEASURES, *(self._other_rules or ()))
+        return {name: values for name in names if (values := getattr(self, name)) is not None}
+
+    def _shapes(self) -> Shapes:
+        yield self._computed(), self.main.shape
 
     def __repr__(self) -> str:
         return f"Measures({', '.join(f'{k}={v}' for k, v in self._computed().items())})"
@@ -102,6 +129,7 @@ class Importance(Tabular, Measures):
     _overall_stderr: Measures | None = dataclasses.field(default=None, kw_only=True)
     _groups: Array | None = dataclasses.field(default=None, kw_only=True)
     _groups_stderr: Array | None = dataclasses.field(default=None, kw_only=True)
+    _overall_groups_stderr: Array | None = dataclasses.field(default=None, kw_only=True)
     _group_names: tuple[Hashable, ...] = static(default=(), kw_only=True)
     _variables: Variables | None = static(default=None, kw_only=True)
     _link: str | None = static(default=None, kw_only=True)
@@ -125,7 +153,7 @@ class Importance(Tabular, Measures):
             stderr=self._overall_stderr,
             outputs=("overall",),
             _groups=groups,
-            _groups_stderr=None,
+            _groups_stderr=self._overall_groups_stderr,
         )
 
     @property
@@ -169,7 +197,7 @@ class Importance(Tabular, Measures):
         place = {name: index for index, name in enumerate(self.features)}
         names = [variables.names[variables.of_column[column]] for column in arrays[array].columns]
         index = np.reshape([place.get(name, -1) for name in names], arrays[array].shape)
-        tail = (slice(None),) * (len(self.outputs) > 1)
+        tail = every_output(self.outputs)
         place_of: Any = (..., index, *tail)
 
         def arranged(values: Array) -> Array:
@@ -235,16 +263,32 @@ class Importance(Tabular, Measures):
         """
         return draw(self, **options)
 
+    def _shapes(self) -> Shapes:
+        features, groups, tail = (
+            len(self.features),
+            len(self._group_names),
+            output_axis(self.outputs),
+        )
+        for own in filter(None, (self.variance, self.stderr, self._overall_stderr)):
+            require(own._computed().keys() == self._computed().keys(), "measures")
+        require(
+            self.main.size and self.variance and (self._groups is None) == (not groups), "parts"
+        )
+        yield (self._roots, self.variance, self.stderr), (features, *tail)
+        yield (self.missing[...], self._overall_stderr), (features,)
+        yield (self._groups, self._groups_stderr), (groups, *tail)
+        yield self._overall_groups_stderr, (groups,)
+
     @property
     def _roots(self) -> Measures:
-        return Measures(**{name: getattr(self, name) for name in STORED})
+        return Measures._named({k: v for k, v in self._computed().items() if k != "total"})
 
     @property
     def _stacked(self) -> bool:
         return self.main.ndim > 1 + (len(self.outputs) > 1)
 
     def _of_features(self, tree: Any, index: int | np.ndarray) -> Any:
-        place = (..., index, *[slice(None)] * (len(self.outputs) > 1))
+        place = (..., index, *every_output(self.outputs))
         return derived(lambda own: jax.tree.map(lambda values: values[place], own), tree)
 
     def _by_group(self, values: Array | None) -> dict[Hashable, Array]:
@@ -267,7 +311,7 @@ class Importance(Tabular, Measures):
             len(self.outputs) <= OUTPUTS_SHOWN
         )
         arrays = [part._arrays(part.stderr or part if of_errors else part) for part in parts]
-        names = dict.fromkeys(("main", "total", "interaction", *MEASURES))
+        names = dict.fromkeys(("main", "total", "interaction", *arrays[0]))
         return {
             name: np.concatenate([own[name] for own in arrays], axis=1)
             for name in names

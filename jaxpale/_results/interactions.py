@@ -6,14 +6,18 @@ from typing import Any
 import numpy as np
 
 from jaxpale._data.variables import Variables
-from jaxpale._engine.arrays import Array
-from jaxpale._results.base import (
+from jaxpale._engine.ops import Array
+from jaxpale._results import (
     Saved,
+    Shapes,
     Tabular,
     by_output,
     draw,
+    every_output,
     find_feature,
     is_concrete,
+    output_axis,
+    require,
     result,
     static,
     units,
@@ -84,6 +88,13 @@ class Surface(Saved):
     def plot(self, **options: Any) -> Any:
         """Draw the surface with [`plot.surface`][jaxpale.plot.surface], and return the axes."""
         return draw(self, **options)
+
+    def _shapes(self) -> Shapes:
+        down, across = (grid.shape[-1] for grid in self.grids)
+        require(len(self.features) == 2, "features")
+        yield (self.values[...], self.joint[...]), (down, across, *output_axis(self.outputs))
+        yield self.counts[...], (down - 1, across - 1)
+        yield self._occurrences, (down, across)
 
     def __repr__(self) -> str:
         return f"Surface of {self.features!r}, with values of shape {np.shape(self.values)}"
@@ -168,12 +179,20 @@ class Interactions(Tabular):
         """Draw the matrix with [`plot.pairs`][jaxpale.plot.pairs], and return the axes."""
         return draw(self, **options)
 
+    def _shapes(self) -> Shapes:
+        count, tail = len(self.features), output_axis(self.outputs)
+        yield self.r2[...], tail
+        yield (self.pairs[...], self.variance.pairs), (count, count, *tail)
+        yield (self.second_order[...], self.variance.second_order), (count, *tail)
+        for group, computed in enumerate(self._computed):
+            for index, (first, second) in enumerate(computed):
+                yield from self._surface(first, second, group, index)._shapes()
+
     def _pair_indices(self) -> np.ndarray:
         return np.array(sorted(sorted(pair) for group in self._computed for pair in group)).T
 
     def _surface(self, first: int, second: int, group: int, index: int) -> Surface:
-        several = len(self.outputs) > 1
-        tail = (slice(None),) * several
+        several, tail = len(self.outputs) > 1, every_output(self.outputs)
         values = self._surfaces[group][(..., index, slice(None), slice(None), *tail)]
         counts = self._counts[group][..., index, :, :]
         occurrences = None

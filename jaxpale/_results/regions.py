@@ -5,18 +5,22 @@ from typing import Any
 
 import numpy as np
 
+from jaxpale._ale import norm
 from jaxpale._checks import suggestion
 from jaxpale._data.columns import Column, one_hot_column
 from jaxpale._data.sources import Source, as_source
 from jaxpale._data.text import read_strings
 from jaxpale._data.variables import Variables
-from jaxpale._engine.arrays import Array, norm
-from jaxpale._results.base import (
+from jaxpale._engine.ops import Array
+from jaxpale._results import (
     Saved,
+    Shapes,
     Tabular,
     by_output,
     draw,
     find_feature,
+    output_axis,
+    require,
     result,
     static,
     units,
@@ -76,6 +80,12 @@ class Region(Saved):
             raise ValueError(f"X has no column {lacking[0]!r}. {suggestion(lacking[0], labels)}")
         parts = [source.column(labels.index(label), label, categorical) for label in own]
         return one_hot_column(name, parts, own) if variable in variables.groups else parts[0]
+
+    def _shapes(self) -> Shapes:
+        require(isinstance(self.rule, str) and 0 <= self.share <= 1, "rules")
+        for (name, operator, _), _ in zip(self.conditions, self._takes_missing, strict=True):
+            require(operator in OPERATORS and name in self._variables.names, "conditions")
+        yield self.main[...], output_axis(self.curve.outputs)
 
     def __repr__(self) -> str:
         return f"Region({self.rule}, {self.share:.0%} of rows)"

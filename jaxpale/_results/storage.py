@@ -1,16 +1,22 @@
-"""Results as files, in format 1. The manual describes it, and every later release must read it.
+"""Results as files, in format 2. The manual describes it, and every later release must read it.
 
 A record's keys are its fields' names without a leading underscore. So a field cannot be renamed or
-removed without a migration here, and a new field needs a default.
+removed without a migration here, and a new field needs a default and a new format. Format 2 only
+adds to format 1, which therefore reads as it stands.
 """
 
 import dataclasses
+import datetime
+import decimal
+import importlib
 import json
 import math
 import os
 import re
 import secrets
 import shutil
+import zoneinfo
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -20,10 +26,9 @@ import numpy as np
 
 from jaxpale._data.sources import NamedArray
 from jaxpale._data.variables import Variables
-from jaxpale._engine.placement import is_traced, to_host
-from jaxpale._results import labels
+from jaxpale._engine.devices import is_traced, to_host
 
-FORMAT = 1
+FORMAT = 2
 DEEPEST = 32
 _DTYPE = re.compile(
     r"bool|u?int(8|16|32|64)|b?float16|float(32|64)|(datetime|timedelta)64\[\w{1,6}\]"
@@ -74,7 +79,7 @@ def save(result: object, path: str | os.PathLike[str]) -> None:
 
 def _encode(value: Any, depth: int) -> Any:
     if depth > DEEPEST:
-        raise labels.Unsupported(f"The label {value!r} is nested too deeply to save. Flatten it.")
+        raise TypeError(f"The label {value!r} is nested too deeply to save. Flatten it.")
     if RECORDS.get(type(value).__name__) is type(value):
         fields = keys_of(type(value)).items()
         content = {key: _encode(getattr(value, name), depth + 1) for key, name in fields}
@@ -87,13 +92,13 @@ def _encode(value: Any, depth: int) -> Any:
         return [_encode(item, depth + 1) for item in value]
     if type(value) is dict:
         return {"dict": {key: _encode(item, depth + 1) for key, item in value.items()}}
-    return labels.encode(value)
+    return _encode_label(value)
 
 
 def _encode_array(value: jax.Array | np.ndarray | np.generic) -> dict[str, Any]:
     array = to_host(value)
     if not _DTYPE.fullmatch(array.dtype.name):
-        raise labels.Unsupported(f"The file format cannot hold {value!r}, of dtype {array.dtype}.")
+        raise TypeError(f"The file format cannot hold {value!r}, of dtype {array.dtype}.")
     data: list[Any]
     if array.dtype.kind in "mM":
         data = array.ravel().view(np.int64).tolist()
@@ -128,7 +133,7 @@ def read(path: str | os.PathLike[str]) -> Any:
             f"it has format {version}, which is newer than this release's format {FORMAT}. "
             "Upgrade jaxpale"
         )
-    if document.get("library") != "jaxpale" or type(version) is not int or version != FORMAT:
+    if document.get("library") != "jaxpale" or type(version) is not int or version < 1:
         raise ValueError("it is not a jaxpale result")
     return _decode(document["result"], 0)
 
@@ -153,7 +158,7 @@ def _decode(value: Any, depth: int) -> Any:
     ((tag, content),) = value.items()
     if tag == "dict":
         return {key: _decode(item, depth + 1) for key, item in content.items()}
-    return labels.decode(tag, content)
+    return _decode_label(tag, content)
 
 
 def _decode_array(array: str, dtype: str, shape: list[int], data: list[Any]) -> Any:
@@ -173,3 +178,84 @@ def _decode_array(array: str, dtype: str, shape: list[int], data: list[Any]) -> 
         values = np.array(data, np.int64).view(kind) if kind.kind in "mM" else np.array(data, kind)
     values = values.reshape(shape)
     return in_jax(values) if array == "jax" else values if array == "numpy" else values[()]
+
+
+def _zone(value: datetime.datetime | datetime.time) -> str | None:
+    """The name of a time's zone. Its offset is in the ISO text."""
+    return getattr(value.tzinfo, "key", None) or getattr(value.tzinfo, "zone", None)
+
+
+# A label that JSON lacks is an object with one key, its tag.
+_TAGS: dict[str, tuple[str, Callable[[Any], Any]]] = {
+    "builtins.float": ("float", repr),
+    "builtins.bytes": ("bytes", bytes.hex),
+    "decimal.Decimal": ("decimal", str),
+    "datetime.date": ("date", datetime.date.isoformat),
+    "datetime.time": ("time", datetime.time.isoformat),
+    "datetime.datetime": ("datetime", lambda v: [v.isoformat(), _zone(v)]),
+    "datetime.timedelta": ("timedelta", lambda v: [v.days, v.seconds, v.microseconds]),
+    "pandas.Timestamp": ("timestamp", lambda v: [v.isoformat(), _zone(v), v.unit]),
+    "pandas.Timedelta": ("duration", lambda v: [int(v.to_timedelta64().astype("i8")), v.unit]),
+    "pandas.Period": ("period", lambda v: [v.ordinal, v.freqstr]),
+    "pandas.Interval": ("interval", lambda v: [*map(_plain, (v.left, v.right)), v.closed]),
+}
+
+
+def _plain(end: Any) -> Any:
+    return _encode_label(end.item() if type(end).__module__ == "numpy" else end)
+
+
+def _encode_label(label: Any) -> Any:
+    kind = type(label)
+    if label is None or kind in (bool, int, str) or (kind is float and math.isfinite(label)):
+        return label
+    name = f"{kind.__module__.partition('.')[0]}.{kind.__name__}"
+    if name not in _TAGS:
+        raise TypeError(
+            f"The label {label!r} is a {kind.__name__}, which the file format cannot hold. Use "
+            "strings, numbers or dates, through feature_names, output_names or display."
+        )
+    tag, content = _TAGS[name]
+    return {tag: content(label)}
+
+
+def _pandas() -> Any:
+    try:
+        return importlib.import_module("pandas")
+    except ImportError:
+        raise ValueError("it has labels of a pandas type, and pandas is not installed") from None
+
+
+def _datetime(text: str, zone: str | None) -> datetime.datetime:
+    value = datetime.datetime.fromisoformat(text)
+    return value if zone is None else value.astimezone(zoneinfo.ZoneInfo(zone))
+
+
+def _timestamp(text: str, zone: str | None, unit: str) -> Any:
+    value = _pandas().Timestamp(text).as_unit(unit)
+    return value if zone is None else value.tz_convert(zoneinfo.ZoneInfo(zone))
+
+
+def _end(end: Any) -> Any:
+    return _decode_label(*end.popitem()) if isinstance(end, dict) else end
+
+
+_READERS: dict[str, Callable[[Any], Any]] = {
+    "float": float,
+    "bytes": bytes.fromhex,
+    "decimal": decimal.Decimal,
+    "date": datetime.date.fromisoformat,
+    "time": datetime.time.fromisoformat,
+    "datetime": lambda parts: _datetime(*parts),
+    "timedelta": lambda parts: datetime.timedelta(*parts),
+    "timestamp": lambda parts: _timestamp(*parts),
+    "duration": lambda parts: _pandas().Timedelta(parts[0], unit=parts[1]).as_unit(parts[1]),
+    "period": lambda parts: _pandas().Period(ordinal=parts[0], freq=parts[1]),
+    "interval": lambda parts: _pandas().Interval(_end(parts[0]), _end(parts[1]), parts[2]),
+}
+
+
+def _decode_label(tag: str, content: Any) -> Any:
+    if tag not in _READERS:
+        raise ValueError(f"it has the unknown tag {tag[:40]!r}")
+    return _READERS[tag](content)

@@ -10,7 +10,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 
 from jaxpale._checks import check_choice
-from jaxpale._engine.arrays import Array
+from jaxpale._engine.ops import Array
 
 LIBRARIES = ("pandas", "polars", "pyarrow")
 

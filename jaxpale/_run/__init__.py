@@ -1,1 +1,59 @@
-"""Runs: the model stage and the path stage, block by block, eagerly or traced."""
+"""The drivers. Each gives a run's engine a way to ask the model, and a way to summarise."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxpale._ale import mean_and_deviation
+from jaxpale._data.prepared import Prepared
+from jaxpale._engine import progress
+from jaxpale._engine.ops import Array
+from jaxpale._engine.protocol import Costs, Summaries, Task
+from jaxpale._models.backends import Connection
+from jaxpale._models.connect import ModelOptions, connect
+from jaxpale._options import Method
+from jaxpale._run import diagnose
+
+
+class Run(Connection):
+    """A model, a table and an engine, for the length of one call."""
+
+    @classmethod
+    def start(cls, model: Any, data: Prepared, options: ModelOptions, method: Method) -> "Run":
+        for rule in method.rules:
+            rule.check(data.layout)
+        return cls(*connect(model, data, options, method.by_gradient, method.key))
+
+    def map(self, task: Task, costs: Costs) -> Summaries:
+        """Every job's summary. One that is not `finite` is refused, unless it is traced."""
+        blocks = []
+        for block in self.engine.map(task, costs, self.model):
+            if not self.facts.traced and not (finite := block.summaries.finite).all():
+                diagnose.refuse_job(self, task.jobs, block.jobs[finite.argmin()])
+            blocks.append(block)
+        return Summaries(blocks)
+
+    def predict_table(self) -> Float[Array, "outputs rows"]:
+        """Predictions for the rows as they stand."""
+        progress.start("predictions", rows := self.data.layout.rows)
+        predicted = self.engine.fetch(diagnose.predict(self, self.model, *self._unmoved()))[:, 0]
+        if not self.facts.traced and not np.isfinite(predicted).all():
+            weight = self.engine.fetch(self.data.weight)
+            counted = np.ones(rows, bool) if weight is None else weight > 0
+            diagnose.refuse_passes(self, *self._unmoved(), counted, "of X")
+        return predicted.astype(float)
+
+    def mean_of(self, predicted: Float[Array, "outputs rows"]) -> Float[Array, " outputs"]:
+        return self.engine.fetch(
+            self.engine.compute(mean_and_deviation, predicted, self.data.weight)
+        )[0]
+
+    def slopes(self) -> Float[Array, "columns outputs rows"]:
+        """Every derivative of the predictions at the rows as they stand."""
+        progress.start("slopes", rows := self.data.layout.rows)
+        slopes = diagnose.predict(self, self.model.for_slopes(), *self._unmoved())
+        return slopes.reshape(-1, len(self.facts.outputs), rows)
+
+    def _unmoved(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.zeros((1, 0), np.int32), np.zeros((1, 0, self.data.layout.rows), np.int32)

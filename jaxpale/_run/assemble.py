@@ -1,28 +1,28 @@
 """From a run's arrays to the result types. Both engines' results get the same arrays and dtypes."""
 
-import operator
 from collections.abc import Hashable, Mapping
 from typing import TypeVar
 
 import jax
 import numpy as np
 
+from jaxpale._ale import sums
 from jaxpale._ale.bins import Bins
-from jaxpale._ale.groups import group_importance
+from jaxpale._ale.pairs import PairShape
 from jaxpale._data.packing import Matrices
-from jaxpale._data.prepared import Layout
-from jaxpale._engine.arrays import Array, or_zero
-from jaxpale._engine.executors import Stage
-from jaxpale._engine.placement import is_traced
-from jaxpale._models.predictor import Run
+from jaxpale._data.prepared import Layout, features_of
+from jaxpale._engine.ops import Array, namespace
+from jaxpale._engine.protocol import Summaries
+from jaxpale._options import PairPlan
 from jaxpale._results.effects import Curve, Effects
-from jaxpale._results.importance import STORED, Importance, Measures
+from jaxpale._results.importance import Importance, Measures
 from jaxpale._results.interactions import Interactions, PairVariances
-from jaxpale._run.first_order import Summaries
-from jaxpale._run.options import PairPlan
+from jaxpale._run import Run
+from jaxpale._run.first_order import Estimator
 from jaxpale._run.second_order import PairResults
 
 T = TypeVar("T")
+Groups = dict[Hashable, list[int]]
 
 
 def _rounded(run: Run, tree: T) -> T:
@@ -30,30 +30,155 @@ def _rounded(run: Run, tree: T) -> T:
         return jax.tree.map(lambda leaf: leaf.astype(run.facts.dtype), tree)
 
 
-def reported(run: Run, tree: T) -> T:
-    """In the result's dtype, and without the axis of outputs if there is one output."""
-    tree = _rounded(run, run.executor.fetch(tree))
-    return tree if len(run.facts.outputs) > 1 else jax.tree.map(lambda leaf: leaf[..., 0], tree)
+def reported(run: Run, tree: T, axis: int = 0) -> T:
+    """In the result's dtype, with the `axis` of outputs last, or gone if there is one output."""
+
+    def arranged(leaf: Array) -> Array:
+        leaf = namespace(leaf).moveaxis(leaf, axis, -1)
+        return leaf if leaf.shape[-1] > 1 else leaf[..., 0]
+
+    return _rounded(run, jax.tree.map(arranged, tree))
 
 
-def _in_jax(tree: T) -> T:
-    return tree if is_traced(tree) else jax.device_put(tree)
+def _squared(tree: T) -> T:
+    with np.errstate(over="ignore"):
+        return jax.tree.map(lambda root: root * root, tree)
 
 
 def in_user_weights(run: Run, counts: Array) -> Array:
     if run.data.weight_unit is None:
         return counts.astype(np.int32)
-    return _rounded(run, counts) * _rounded(run, run.executor.fetch(run.data.weight_unit))
+    return _rounded(run, counts) * _rounded(run, run.engine.fetch(run.data.weight_unit))
+
+
+def importance(run: Run, how: Estimator, summaries: Summaries, groups: Groups) -> Importance:
+    def measures(by_name: dict[str, Array] | None) -> Measures | None:
+        return Measures._named(reported(run, by_name, axis=1)) if by_name else None
+
+    roots = summaries.stacked(lambda own: own.estimate.roots)
+    errors = summaries.stacked(lambda own: own.stderr and own.stderr._replace(curve=None))
+    of_groups = _groups(run, how, summaries, groups) if groups else (None, None, None)
+    result = Importance(
+        **vars(measures(roots)),
+        variance=Measures._named(reported(run, _squared(roots), axis=1)),
+        stderr=measures(errors and errors.roots),
+        missing=run.engine.fetch(run.data.bins.missing),
+        features=run.data.features,
+        outputs=run.facts.outputs,
+        backend=run.facts.backend,
+        _library=run.data.layout.library,
+        _overall_stderr=measures(errors and errors.overall),
+        _groups=of_groups[0],
+        _groups_stderr=of_groups[1],
+        _overall_groups_stderr=of_groups[2],
+        _group_names=tuple(groups),
+        _variables=run.data.layout.variables,
+        _link=run.facts.link,
+    )
+    return run.engine.deliver(result)
+
+
+def _groups(
+    run: Run, how: Estimator, summaries: Summaries, groups: Groups
+) -> tuple[Array, Array | None, Array | None]:
+    """Their main importances, with standard errors by output and for all outputs together."""
+    engine, features, count = run.engine, features_of(run.data), len(groups)
+    feature_of = {variable: feature for feature, variable in enumerate(run.data.layout.explained)}
+    entries = np.array([(g, feature_of[v]) for g, own in enumerate(groups.values()) for v in own])
+    curves = summaries.stacked(lambda own: own.estimate.curve)
+    roots = engine.compute(
+        sums.group_main_importance, features, curves, entries, features.weight, groups=count
+    )
+    if how.draws is None:
+        return reported(run, engine.fetch(roots), axis=1), None, None
+    drawn = summaries.stacked(lambda own: own.curve_replicates)
+    both = engine.compute(sums.group_errors, features, drawn, entries, how.draws, groups=count)
+    by_output = reported(run, engine.fetch((roots, both[0])), axis=1)
+    return *by_output, _rounded(run, engine.fetch(both[1])) if len(run.facts.outputs) > 1 else None
+
+
+def _resized(array: Array, *lengths: int) -> Array:
+    """Cut or extended along its last axes, by repeating their ends."""
+    for axis, length in enumerate(lengths, -len(lengths)):
+        array = array.take(np.minimum(np.arange(length), array.shape[axis] - 1), axis)
+    return array
+
+
+def curves(run: Run, how: Estimator, summaries: Summaries) -> tuple[Curve, ...]:
+    layout, facts, made = run.data.layout, run.facts, []
+    for feature, edges in enumerate(_edges(run, run.data.bins)):
+        summary, labels, shape = (
+            summaries.of(feature),
+            layout.labels[feature],
+            layout.shapes[feature],
+        )
+        # A curve has as many points as it could have, so that results for different tables stack.
+        points = shape.bins + 1 if labels is None else len(labels)
+        stderr = summary.stderr and _resized(summary.stderr.curve, points)
+        paths = {
+            rule.name: _resized(summary.paths[rule.name][:, : rule.paths(layout, shape)], points)
+            for rule in how.rules
+            if how.keeps_paths
+        }
+        values, stderr, paths = reported(
+            run, (_resized(summary.estimate.curve, points), stderr, paths)
+        )
+        counts = in_user_weights(run, _resized(summary.counts, points))
+        name, about = layout.features[feature], (facts.outputs, labels, facts.link, layout.library)
+        made.append(Curve(values, counts, stderr, edges, paths, name, *about)._cut(points - 1))
+    return tuple(made)
+
+
+def effects(run: Run, how: Estimator, summaries: Summaries, groups: Groups) -> Effects:
+    ranking, mean = importance(run, how, summaries, groups), run.mean_of(run.predict_table())
+    n_bins, variables = run.engine.fetch(run.data.bins.n_bins), run.data.layout.variables
+    return Effects(ranking, reported(run, mean), curves(run, how, summaries), n_bins, variables)
+
+
+def interactions(run: Run, plan: PairPlan, results: PairResults) -> Interactions:
+    layout, bins, by_shape = (
+        run.data.layout,
+        results.pairs.features.bins,
+        dict[PairShape, list[int]](),
+    )
+    for job, shape in enumerate(plan.shapes):
+        by_shape.setdefault(shape, []).append(job)
+    surfaces, counts, occurrences = [], [], []
+    for (first, second), jobs in by_shape.items():
+        own, edges = results.summaries.of(jobs), (first.bins + 1, second.bins + 1)
+        surfaces.append(reported(run, _resized(own.surface, *edges), axis=1))
+        counts.append(in_user_weights(run, _resized(own.counts, first.bins, second.bins)))
+        occurrences.append(in_user_weights(run, _resized(own.occurrences, *edges)))
+    pairs, second_order, r2, main = results.together
+    measures = pairs, second_order, r2, PairVariances(*_squared((pairs, second_order)))
+    return Interactions(
+        *run.engine.deliver(reported(run, measures)),
+        _surfaces=tuple(surfaces),
+        _counts=tuple(counts),
+        _main=reported(run, main),
+        _mean=reported(run, results.mean),
+        _edges=_edges(run, bins),
+        _n_bins=run.engine.fetch(bins.n_bins),
+        features=layout.features,
+        outputs=run.facts.outputs,
+        backend=run.facts.backend,
+        _computed=tuple(tuple(map(tuple, plan.pairs[jobs].tolist())) for jobs in by_shape.values()),
+        _labels=layout.labels,
+        _variables=layout.variables,
+        _library=layout.library,
+        _link=run.facts.link,
+        _occurrences=tuple(occurrences),
+    )
 
 
 def _edges(run: Run, bins: Bins) -> tuple[Array | None, ...]:
     """Each numeric feature's edges as shown, in their own dtype unless the run is traced."""
-    data, layout, executor = run.data, run.data.layout, run.executor
+    data, layout, engine = run.data, run.data.layout, run.engine
     if data.original is None or run.facts.traced:
-        return executor.fetch(
-            executor.call(Stage(_edges_in_jax, layout), data.x, data.shown, bins.donor)
+        return engine.fetch(
+            engine.compute(_edges_in_jax, data.x, data.shown, bins.donor, layout=layout)
         )
-    features = zip(layout.explained, layout.labels, executor.fetch(bins.donor), strict=True)
+    features = zip(layout.explained, layout.labels, engine.fetch(bins.donor), strict=True)
     shown = data.original.shown
     return tuple(
         shown[v].values[donor] if labels is None else None for v, labels, donor in features
@@ -61,7 +186,7 @@ def _edges(run: Run, bins: Bins) -> tuple[Array | None, ...]:
 
 
 def _edges_in_jax(
-    layout: Layout, x: Matrices, shown: Mapping[int, Array], donor: Array
+    x: Matrices, shown: Mapping[int, Array], donor: Array, layout: Layout
 ) -> tuple[Array | None, ...]:
     first_columns = layout.variables.first_columns
 
@@ -73,98 +198,3 @@ def _edges_in_jax(
         return x[matrix][donor[feature], place]
 
     return tuple(of(f) if labels is None else None for f, labels in enumerate(layout.labels))
-
-
-def importance(run: Run, summaries: Summaries, groups: dict[Hashable, list[int]]) -> Importance:
-    def measures(field: str) -> Measures | None:
-        parts = [
-            {k: v for k, v in getattr(s, field).items() if k in STORED} for s in summaries.by_shape
-        ]
-        values = summaries.in_order(parts)
-        values = _rounded(run, values) if field == "overall_stderr" else reported(run, values)
-        return Measures(**{name: values.get(name) for name in STORED}) if values else None
-
-    group_roots, group_errors = _groups(run, summaries, groups) if groups else (None, None)
-    variance = measures("variance")
-    assert variance is not None
-    return _in_jax(
-        Importance(
-            **vars(measures("root")),
-            variance=variance,
-            stderr=measures("stderr"),
-            missing=run.executor.fetch(run.data.bins.missing),
-            features=run.data.features,
-            outputs=run.facts.outputs,
-            backend=run.facts.backend,
-            _library=run.data.layout.library,
-            _overall_stderr=measures("overall_stderr") if len(run.facts.outputs) > 1 else None,
-            _groups=group_roots,
-            _groups_stderr=group_errors,
-            _group_names=tuple(groups),
-            _variables=run.data.layout.variables,
-            _link=run.facts.link,
-        )
-    )
-
-
-def _groups(
-    run: Run, summaries: Summaries, groups: dict[Hashable, list[int]]
-) -> tuple[Array, Array | None]:
-    data, feature_of = run.data, {v: f for f, v in enumerate(run.data.layout.explained)}
-    entries = [(group, feature_of[v]) for group, own in enumerate(groups.values()) for v in own]
-    curves = summaries.padded([summary.curve for summary in summaries.by_shape])
-    drawn = [s.curve_replicates for s in summaries.by_shape if s.curve_replicates is not None]
-    arrays = np.array(entries, np.int32), curves, summaries.padded(drawn) if drawn else None
-    stage = Stage(group_importance, len(groups), data.layout.within_bin)
-    shared = data.bins, data.weight, summaries.draws
-    return reported(run, run.executor.fitted(lambda: run.executor.call(stage, *arrays, *shared)))
-
-
-def curves(run: Run, summaries: Summaries) -> tuple[Curve, ...]:
-    layout, facts, made = run.data.layout, run.facts, []
-    for feature, edges in enumerate(_edges(run, run.data.bins)):
-        summary, labels = summaries.of(feature), layout.labels[feature]
-        # A curve has as many points as it could have, so that results for different tables stack.
-        bins = layout.edge_rules[feature].bins if labels is None else len(labels) - 1
-        point, last = np.arange(bins + 1), len(summary.curve) - 1
-        paths = {rule: every[: layout.paths[feature]] for rule, every in summary.paths.items()}
-        at_points = jax.tree.map(
-            operator.itemgetter((..., np.minimum(point, last), slice(None))),
-            (summary.curve, summary.stderr.get("curve"), paths),
-        )
-        values, stderr, paths = reported(run, at_points)
-        counts = in_user_weights(run, or_zero(summary.counts, np.minimum(point, last + 1)))
-        name, about = layout.features[feature], (facts.outputs, labels, facts.link, layout.library)
-        made.append(Curve(values, counts, stderr, edges, paths, name, *about)._cut(bins))
-    return tuple(made)
-
-
-def effects(run: Run, summaries: Summaries, ranking: Importance, mean: Array) -> Effects:
-    n_bins, variables = run.executor.fetch(run.data.bins.n_bins), run.data.layout.variables
-    return Effects(ranking, reported(run, mean), curves(run, summaries), n_bins, variables)
-
-
-def interactions(run: Run, plan: PairPlan, results: PairResults) -> Interactions:
-    explained, layout = reported(run, results.explained), run.data.layout
-    measures = _in_jax(explained)
-    return Interactions(
-        pairs=measures.pairs,
-        second_order=measures.second_order,
-        r2=measures.r2,
-        variance=PairVariances(measures.pair_variance, measures.second_order_variance),
-        _surfaces=reported(run, tuple(summary.surface for summary in results.summaries)),
-        _counts=tuple(in_user_weights(run, summary.counts) for summary in results.summaries),
-        _main=explained.main_at_edges,
-        _mean=reported(run, results.mean),
-        _edges=_edges(run, results.bins),
-        _n_bins=results.bins.n_bins,
-        features=layout.features,
-        outputs=run.facts.outputs,
-        backend=run.facts.backend,
-        _computed=tuple(tuple(map(tuple, jobs.tolist())) for jobs in plan.jobs.values()),
-        _labels=layout.labels,
-        _variables=layout.variables,
-        _library=layout.library,
-        _link=run.facts.link,
-        _occurrences=tuple(in_user_weights(run, own.occurrences) for own in results.summaries),
-    )

@@ -7,52 +7,51 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpale import _checks
-from jaxpale._ale.bins import Bins, Shape
-from jaxpale._ale.differences import moves_to_edges
+from jaxpale._ale.bins import Bins, Feature
+from jaxpale._ale.local_effects import Predictor
+from jaxpale._ale.pairs import moves_to_corners
 from jaxpale._data.prepared import Prepared
-from jaxpale._engine.arrays import Array
-from jaxpale._engine.executors import Check, Stage
-from jaxpale._engine.placement import to_host
-from jaxpale._models.predictor import Run, predict_moved
+from jaxpale._engine.devices import to_host
+from jaxpale._engine.ops import Array
+from jaxpale._engine.protocol import Jobs
+from jaxpale._models.backends import Connection
 from jaxpale._models.readout import outside_domain
-from jaxpale._run.local_effects import ByGradient
-from jaxpale._run.options import Estimation
 
 
-def checker(run: Run, bins: Bins, shapes: tuple[Shape, ...], rows_a_job: int) -> Check:
-    """Refuses a block that is not finite, and counts one that is."""
-
-    def check(block: np.ndarray, summary: Any) -> None:
-        if not summary.finite.all():
-            _refuse_job(run, jax.tree.map(to_host, bins), shapes, block[summary.finite.argmin()])
-        run.predictor.count_finished(len(block) * rows_a_job)
-
-    return check
+def predict(run: Connection, model: Any, variables: Array, donors: Array) -> Array:
+    """`Predictor.moved`, outside any task."""
+    return run.engine.ask(_moved, model, len(donors) * donors.shape[2], variables, donors)
 
 
-def _refuse_job(run: Run, bins: Bins, shapes: tuple[Shape, ...], job: np.ndarray) -> NoReturn:
-    """Predict a feature or pair again, and raise for what went wrong."""
-    names = " and ".join(repr(run.data.features[index]) for index in job)
-    variables, donors = moves_to_edges(bins, job[None], shapes)
-    refuse_passes(run, variables, donors, (bins.bin[job] >= 0).all(0), f"with {names} moved")
+def _moved(predictor: Predictor, variables: Array, donors: Array) -> Array:
+    return predictor.moved(variables, donors)
+
+
+def refuse_job(run: Connection, jobs: Jobs, index: int) -> NoReturn:
+    """Predict a feature or a pair again, and raise for what went wrong."""
+    job = jax.tree.map(to_host, jobs).job(index, jobs.shapes[index])
+    features = [job] if isinstance(job, Feature) else job
+    names = " and ".join(repr(run.data.features[own.index]) for own in features)
+    counted = np.all([own.bins.bin >= 0 for own in features], axis=0)
+    refuse_passes(run, *moves_to_corners(*features), counted, f"with {names} moved")
     raise ValueError(
         f"The predictions are finite, but the local effects of {names} are not. Rescale the "
         "model's output if it is huge, or use local_effects='difference' if its gradient is NaN."
     )
 
 
-def refuse_passes(run: Run, variables: Array, donors: Array, counted: Array, when: str) -> None:
+def refuse_passes(
+    run: Connection, variables: Array, donors: Array, counted: Array, when: str
+) -> None:
     """Raise if these passes give a counted row a prediction that cannot be used."""
-    link, stage = run.facts.link, Stage(predict_moved)
-    predict = run.predictor.without_link().bind(stage, len(donors), donors.shape[2])
-    raw = to_host(predict(variables, donors))
-    broken = np.asarray(counted & ~np.isfinite(raw).all((0, 2)))
+    link, raw = run.facts.link, to_host(predict(run, run.model.without_link(), variables, donors))
+    broken = np.asarray(counted & ~np.isfinite(raw).all((0, 1)))
     if broken.any():
         raise ValueError(
             f"The model's prediction is not finite for {np.count_nonzero(broken):,} rows {when}, "
             f"first for row {broken.argmax()}. {_remedy(run.data, broken)}"
         )
-    if (outside := outside_domain(raw, link) & counted[:, None]).any():
+    if (outside := outside_domain(raw, link) & counted).any():
         domain = "from 0 to 1" if link == "logit" else "of 0 or more"
         raise ValueError(
             f"link={link!r} needs predictions {domain}, but the model gave {raw[outside][0]:.6g} "
@@ -77,22 +76,20 @@ def _remedy(data: Prepared, broken: np.ndarray) -> str:
     return "Make the model finite over the range of the data, or drop those rows."
 
 
-def review(run: Run, roots: dict[str, Array], how: Estimation) -> None:
-    """Look over the importances of all features, as far as they have values."""
-    run.executor.inspect(lambda own: check_range(run, np.stack(list(own.values()))), roots)
-    warn_of_skipped_codes(run, run.data.bins)
-    if how.local_effects is ByGradient:
-        return
-    if run.facts.coarsest.itemsize < 4:
+def review(run: Connection, roots: dict[str, np.ndarray] | None, by_differences: bool) -> None:
+    """Look over the importances of all features. They are None if they are traced."""
+    if roots is not None:
+        check_range(run, np.stack(list(roots.values())))
+    if by_differences and run.facts.coarsest.itemsize < 4:
         _checks.warn(
             f"The model computes in {run.facts.coarsest}, which is too coarse for the small "
             "differences that local effects are: totals will be inflated. Run it in float32."
         )
-    elif run.facts.link is None:
-        run.executor.inspect(lambda main: _warn_of_rounding(run, main), roots["main"])
+    elif by_differences and roots is not None and run.facts.link is None:
+        _warn_of_rounding(run, roots["main"])
 
 
-def warn_of_skipped_codes(run: Run, bins: Bins) -> None:
+def warn_of_skipped_codes(run: Connection, bins: Bins) -> None:
     """Codes of levels may pass for numbers only if each is an edge, so none is interpolated."""
     layout = run.data.layout
     coded = [f for f, variable in enumerate(layout.explained) if variable in run.facts.coded]
@@ -104,7 +101,7 @@ def warn_of_skipped_codes(run: Run, bins: Bins) -> None:
         )
 
 
-def check_range(run: Run, roots: np.ndarray) -> None:
+def check_range(run: Connection, roots: Array) -> None:
     limits, largest = jnp.finfo(run.facts.dtype), float(roots.max())
     if not largest <= float(limits.max):
         raise ValueError(
@@ -119,7 +116,7 @@ def check_range(run: Run, roots: np.ndarray) -> None:
         )
 
 
-def _warn_of_rounding(run: Run, main: np.ndarray) -> None:
+def _warn_of_rounding(run: Connection, main: np.ndarray) -> None:
     """Warn if rounding errors, summed along a path, could reach 1% of the model's spread."""
     assert run.facts.sample is not None
     dtype, bins = run.facts.coarsest, max(rule.bins for rule in run.data.layout.edge_rules)

@@ -1,98 +1,197 @@
-"""The driver for single features: local effects, an order for each path rule, variances."""
+"""The driver for single features: ask for local effects, and turn them into importances."""
 
 import functools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Float, PyTree
 
-from jaxpale._ale.bins import Shape, select
-from jaxpale._ale.bootstrap import Draws
-from jaxpale._ale.feature import Plan, Summary, Table, summarise
-from jaxpale._data.prepared import features_by_shape, table_of
-from jaxpale._engine import control
-from jaxpale._engine.arrays import Array
-from jaxpale._engine.executors import Stage, Step, Task
-from jaxpale._engine.placement import Team
-from jaxpale._models.predictor import Run
-from jaxpale._run import diagnose
-from jaxpale._run.options import Estimation
+from jaxpale._ale import bootstrap, norm, safe_sqrt, variances
+from jaxpale._ale.bins import Feature, Shape
+from jaxpale._ale.local_effects import ByDifferences, ByGradient, LocalEffects, Predictor
+from jaxpale._data.prepared import features_of
+from jaxpale._engine.ops import Array, for_each, namespace, pytree, remember, static, stop_gradient
+from jaxpale._engine.protocol import Cost, Summaries, Task
+from jaxpale._options import Method
+from jaxpale._paths.rules import PathRule
+from jaxpale._results.importance import preferred_rule
+from jaxpale._run import Run, diagnose
+
+Answers = tuple[LocalEffects, list[PyTree]]  # and what each path rule asked for
 
 
-class Summaries(NamedTuple):
-    """Summaries stacked by shape, and the features of each shape."""
+class Estimate(NamedTuple):
+    """In the units of the prediction. In a bootstrap, the second axis has the replicates."""
 
-    by_shape: list[Summary]
-    features: list[np.ndarray]
-    draws: Draws | None
+    curve: Float[Array, "outputs ... edges"]
+    roots: dict[str, Array]  # of the variances: "main", each rule's total, and "interaction"
+    overall: dict[str, Array]  # the same for all outputs together, on an axis of one
 
-    def of(self, feature: int) -> Summary:
-        shape = next(index for index, own in enumerate(self.features) if feature in own)
-        return control.entry(
-            self.by_shape[shape], int(np.searchsorted(self.features[shape], feature))
+
+class Summary(NamedTuple):
+    estimate: Estimate
+    stderr: Estimate | None
+    paths: dict[str, Float[Array, "outputs paths edges"]]
+    curve_replicates: Float[Array, "outputs replicates edges"] | None
+    counts: Float[Array, " edges"]
+    finite: Any
+    local_effects: Float[Array, "outputs members"] | None = None
+
+
+@pytree
+class Estimator:
+    """A `Method`, with the arrays that it needs on one run."""
+
+    local_effects: ByDifferences | ByGradient
+    rules: tuple[PathRule, ...]
+    draws: bootstrap.Draws | None
+    center: str = static()
+    keeps_paths: bool = static()
+    keeps_replicates: bool = static()
+
+
+def ask(predictor: Predictor, feature: Feature, how: Estimator) -> Answers:
+    """All that needs the model."""
+    return how.local_effects(predictor, feature), [
+        rule.ask(predictor, feature) for rule in how.rules
+    ]
+
+
+def summarise(answers: Answers, feature: Feature, how: Estimator) -> Summary:
+    """Arrays in, arrays out, on NumPy or JAX."""
+    local, asked = answers
+    fixed = [
+        remember(_by_output(rule.fix, local, feature, own))
+        for rule, own in zip(how.rules, asked, strict=True)
+    ]
+    found = estimate(local, feature, fixed, how)
+    paths, stderr, replicates = {}, None, None
+    if how.keeps_paths:
+        both = zip(how.rules, fixed, strict=True)
+        paths = {
+            rule.name: _paths(rule, local, feature, own, how, found.curve) for rule, own in both
+        }
+    if how.draws is not None:
+        held, fixed, centre = stop_gradient((local, fixed, found))
+        reweighted = functools.partial(held.reweighted, feature)
+        stderr = bootstrap.standard_errors(
+            lambda weight: estimate(reweighted(weight), feature, fixed, how), centre, how.draws
+        )
+        if how.keeps_replicates:
+            replicates = bootstrap.replicates_of(lambda w: _curve(reweighted(w)), how.draws)
+    return Summary(found, stderr, paths, replicates, feature.counts(), local.finite.all())
+
+
+def summarise_and_keep(answers: Answers, feature: Feature, how: Estimator) -> Summary:
+    """The same with the local effects, for further questions that are answered on the host."""
+    local = answers[0]
+    return summarise(answers, feature, how)._replace(local_effects=local.rescaled(local.values))
+
+
+def estimate(
+    local: LocalEffects, feature: Feature, fixed: list[PyTree], how: Estimator
+) -> Estimate:
+    """The curve, the main importance, and each rule's total as main plus its interaction."""
+
+    def interaction(rule: PathRule, one: LocalEffects, feature: Feature, own: PyTree) -> Array:
+        return variances.interaction(
+            rule.steps(one, feature, own), one.rows, feature.bins, how.center
         )
 
-    def in_order(self, parts: list[PyTree]) -> PyTree:
-        """A part of each shape's summary, joined in the order of the features."""
-        return control.entry(control.joined(parts), np.argsort(np.concatenate(self.features)))
+    main = variances.main_importance(local.means, local.rows)
+    beyond = {
+        rule.name: _by_output(functools.partial(interaction, rule), local, feature, own)
+        for rule, own in zip(how.rules, fixed, strict=True)
+    }
+    found = {"main": main} | {name: main + own for name, own in beyond.items()}
+    if beyond:
+        found["interaction"] = beyond[preferred_rule(beyond)]
+    roots = {name: local.rescaled(safe_sqrt(variance)) for name, variance in found.items()}
+    overall = {name: norm(own, axis=0)[None] for name, own in roots.items() if len(own) > 1}
+    return Estimate(_curve(local), roots, overall)
 
-    def padded(self, curves: list[Array]) -> Array:
-        """The same for arrays that end in edges and outputs, with the last edge repeated."""
-        edge = np.arange(max(curve.shape[-2] for curve in curves))
-        return self.in_order([c[..., np.minimum(edge, c.shape[-2] - 1), :] for c in curves])
+
+def _curve(local: LocalEffects) -> Array:
+    return local.rescaled(variances.centred_curve(local.means, local.rows))
 
 
-def run_features(run: Run, how: Estimation, plan: Plan) -> Summaries:
-    executor, layout, table = run.executor, run.data.layout, table_of(run.data)
-    draws, shapes = how.draws(run), features_by_shape(run.data, executor.pads_shapes)
-    for rule in how.rules:
-        rule.start(run)
+def _paths(
+    rule: PathRule,
+    local: LocalEffects,
+    feature: Feature,
+    fixed: PyTree,
+    how: Estimator,
+    curve: Array,
+) -> Array:
+    def gaps(one: LocalEffects, feature: Feature, own: PyTree) -> Array:
+        steps = rule.steps(one, feature, own)
+        return variances.gaps_from_the_curve(steps, one.rows, feature.bins, how.center)
 
-    def all_shapes() -> list[Summary]:
-        local_effects = how.local_effects(run)
+    return curve[:, None] + local.rescaled(_by_output(gaps, local, feature, fixed))
 
-        def step_for(shape: Shape, size: int) -> Step:
-            effects_of = local_effects.for_blocks((shape,), size)
-            gatherers = [rule.gatherer(run, shape, size) for rule in how.rules]
-            stage = Stage(_summarise_block, shape, plan, executor.team)
 
-            def step(block: Array) -> Summary:
-                effects = effects_of(block)
-                evidence = tuple(gather(block) for gather in gatherers)
-                return executor.call(stage, effects, evidence, block, table, draws)
+def _by_output(
+    function: Callable[..., PyTree], local: LocalEffects, feature: Feature, own: PyTree
+) -> PyTree:
+    """Each output has paths of its own."""
 
-            return step
+    def one(output: Array) -> PyTree:
+        return function(local.of_output(output), feature, jax.tree.map(lambda a: a[output], own))
 
-        return executor.run(
-            [
-                Task(
-                    features[:, None],
-                    functools.partial(step_for, shape),
-                    how.cost(layout, shape, len(run.facts.outputs)),
-                    diagnose.checker(run, run.data.bins, (shape,), how.model_rows(layout, shape)),
-                )
-                for shape, features in shapes.items()
-            ]
-        )
+    return for_each(one, namespace(local.values).arange(len(local.values)))
 
-    summaries = Summaries(executor.fitted(all_shapes), list(shapes.values()), draws)
-    diagnose.review(run, summaries.in_order([own.root for own in summaries.by_shape]), how)
+
+def estimator_for(
+    run: Run, method: Method, keeps_paths: bool = False, keeps_replicates: bool = False
+) -> Estimator:
+    rules = tuple(rule.for_table(run.data, run.facts.traced) for rule in method.rules)
+    local_effects = _by_gradient(run) if method.by_gradient else ByDifferences()
+    rules, draws = run.engine.place(rules), _draws(run, method)
+    return Estimator(local_effects, rules, draws, method.center, keeps_paths, keeps_replicates)
+
+
+def run_features(
+    run: Run, how: Estimator, summarise: Callable[..., PyTree] = summarise
+) -> Summaries:
+    cost = functools.partial(_cost, run, how)
+    summaries = run.map(Task("effects", ask, summarise, features_of(run.data), how), cost)
+    diagnose.warn_of_skipped_codes(run, run.data.bins)
+    roots = None if run.facts.traced else summaries.stacked(lambda own: own.estimate.roots)
+    diagnose.review(run, roots, by_differences=isinstance(how.local_effects, ByDifferences))
     return summaries
 
 
-def _summarise_block(
-    shape: Shape,
-    plan: Plan,
-    team: Team,
-    effects: Array,
-    evidence: PyTree,
-    block: Array,
-    table: Table,
-    draws: Draws | None,
-) -> Summary:
-    def one(item: tuple[Array, PyTree, Array]) -> Summary:
-        own_effects, own_evidence, feature = item
-        bins = select(table.bins, feature, shape)
-        return summarise(own_effects, bins, own_evidence, table, draws, shape, plan)
+def _by_gradient(run: Run) -> ByGradient:
+    slopes, layout = run.slopes(), run.data.layout
+    assert layout.packing is not None
+    real = np.array([jnp.issubdtype(dtype, jnp.floating) for dtype in layout.packing.kinds])
+    column = np.array(layout.variables.first_columns, np.int32)
+    return ByGradient(slopes, np.where(real[layout.packing.matrix_of_column[column]], column, -1))
 
-    return team.each(one, (effects, evidence, block[:, 0]))
+
+def _draws(run: Run, method: Method) -> bootstrap.Draws | None:
+    if method.key is None:
+        return None
+    layout, key = run.data.layout, run.engine.place(method.key)
+    cells = max(_cells(layout.rows, shape) for shape in set(layout.shapes))
+    at_once = bootstrap.batch_size(method.replicates, cells)
+    draws = bootstrap.Draws(key, run.data.weight, layout.rows, method.replicates, at_once)
+    # The caller's program should not grow with the replicates.
+    return draws if run.facts.traced else run.engine.compute(bootstrap.drawn_once, draws)
+
+
+def _cells(rows: int, shape: Shape) -> int:
+    return max(rows * (shape.visits - 1), shape.bins * shape.paths)
+
+
+def _cost(run: Run, how: Estimator, shape: Shape) -> Cost:
+    layout, outputs = run.data.layout, len(run.facts.outputs)
+    cells, rows = _cells(layout.rows, shape), layout.rows * shape.visits
+    scratch = 128 * cells + 16 * outputs * (rows + 2 * cells)
+    if how.draws is not None:
+        scratch += 8 * outputs * how.draws.replicates * shape.bins
+        scratch += (96 + 16 * outputs) * cells * how.draws.at_once
+    return Cost((rows,), scratch).plus(*(rule.cost(layout, shape, outputs) for rule in how.rules))

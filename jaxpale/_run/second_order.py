@@ -3,94 +3,61 @@
 import functools
 from typing import NamedTuple
 
-from jaxpale._ale.bins import Bins, select, weight_or_ones
-from jaxpale._ale.differences import passes_of
-from jaxpale._ale.pairs import PairSummary, summarise_pair
-from jaxpale._ale.second_order import Explained, PairShapes, add_up
-from jaxpale._data.prepare import rebin
-from jaxpale._engine.arrays import Array, widened
-from jaxpale._engine.executors import Stage, Step, Task
-from jaxpale._engine.placement import Team
-from jaxpale._engine.tuning import Cost
-from jaxpale._models.predictor import Model, Run
-from jaxpale._run import diagnose
-from jaxpale._run.first_order import run_features
-from jaxpale._run.local_effects import Effects, differences
-from jaxpale._run.options import Estimation, PairPlan
-from jaxpale._run.whole_table import predict_table
+from jaxpale._ale import sums
+from jaxpale._ale.local_effects import Predictor
+from jaxpale._ale.pairs import (
+    Pair,
+    Pairs,
+    PairShape,
+    PairSummary,
+    second_differences,
+    summarise_pair,
+)
+from jaxpale._data import coarser_features
+from jaxpale._data.prepared import features_of
+from jaxpale._engine.ops import Array
+from jaxpale._engine.protocol import Cost, Summaries, Task
+from jaxpale._options import PairPlan
+from jaxpale._run import Run, diagnose
 
 
 class PairResults(NamedTuple):
-    bins: Bins
-    summaries: list[PairSummary]
-    explained: Explained
+    pairs: Pairs
+    summaries: Summaries
+    together: sums.SecondOrder
     mean: Array
 
 
-def run_pairs(run: Run, plan: PairPlan) -> PairResults:
-    data, executor, layout = run.data, run.executor, run.data.layout
-    mains = run_features(run, Estimation(), Estimation().plan(layout))
-    curves = mains.padded([summary.curve for summary in mains.by_shape])
-    predicted, mean = predict_table(run)
-
-    def all_shapes() -> PairResults:
-        coarse = executor.place(rebin(data, plan.rule, executor))
-
-        def step_for(shapes: PairShapes, size: int) -> Step:
-            passes, stage = size * passes_of(shapes), Stage(_second_differences, shapes)
-            effects_of = run.predictor.bind(stage, passes, layout.rows)
-            stage = Stage(_summarise_block, shapes, layout.within_bin, executor.team)
-            return lambda block: executor.call(
-                stage, effects_of(block, coarse), block, coarse, data.weight
-            )
-
-        summaries = executor.run(
-            [
-                Task(
-                    jobs,
-                    functools.partial(step_for, shapes),
-                    _cost(shapes, layout.rows, len(run.facts.outputs)),
-                    diagnose.checker(run, coarse, shapes, layout.rows * passes_of(shapes)),
-                )
-                for shapes, jobs in plan.jobs.items()
-            ]
-        )
-        pairs = list(zip(plan.jobs.values(), summaries, strict=True))
-        together = Stage(add_up, tuple(plan.jobs), layout.within_bin)
-        centred = predicted - mean[None]
-        explained = executor.call(together, curves, pairs, centred, data.bins, coarse, data.weight)
-        return PairResults(coarse, summaries, explained, mean)
-
-    results = executor.fetch(executor.fitted(all_shapes))
-    executor.inspect(functools.partial(diagnose.check_range, run), results.explained.second_order)
-    diagnose.warn_of_skipped_codes(run, results.bins)
-    return results
+def ask(predictor: Predictor, pair: Pair, _: None) -> Array:
+    return second_differences(predictor, pair)
 
 
-def _cost(shapes: PairShapes, rows: int, outputs: int) -> Cost:
-    grid = shapes[0].bins * shapes[1].bins
-    cells, distances = max(rows, grid) * outputs, min(grid**2, 2**23)
-    return Cost(cells, 48 * passes_of(shapes) * cells + distances)
+def summarise(effects: Array, pair: Pair, _: None) -> PairSummary:
+    return summarise_pair(effects, pair)
 
 
-def _second_differences(
-    shapes: PairShapes, model: Model, _: object, block: Array, bins: Bins
-) -> Effects:
-    return differences(shapes, model, bins, block)
+def run_pairs(run: Run, plan: PairPlan, mains: Summaries) -> PairResults:
+    engine, predicted = run.engine, run.predict_table()
+    coarse = coarser_features(run.data, plan.rule, engine)
+    pairs = Pairs(coarse, engine.place(plan.pairs), plan.shapes)
+    cost = functools.partial(_cost, run.data.layout.rows, len(run.facts.outputs))
+    summaries = run.map(Task("pairs", ask, summarise, pairs, None), cost)
+    together = engine.compute(
+        sums.second_order,
+        features_of(run.data),
+        mains.stacked(lambda own: own.estimate.curve),
+        pairs,
+        [(block.jobs, block.summaries) for block in summaries.blocks],
+        predicted,
+        shapes=tuple(block.shape for block in summaries.blocks),
+    )
+    together = engine.fetch(together)
+    if not run.facts.traced:
+        diagnose.check_range(run, together.second_order)
+    diagnose.warn_of_skipped_codes(run, coarse.bins)
+    return PairResults(pairs, summaries, together, run.mean_of(predicted))
 
 
-def _summarise_block(
-    shapes: PairShapes,
-    within_bin: str,
-    team: Team,
-    effects: Array,
-    block: Array,
-    bins: Bins,
-    weight: Array | None,
-) -> PairSummary:
-    def one(item: tuple[Array, Array]) -> PairSummary:
-        own, job = widened(item[0]), item[1]
-        pair = select(bins, job[0], shapes[0]), select(bins, job[1], shapes[1])
-        return summarise_pair(own, pair, shapes, weight_or_ones(weight, bins, own), within_bin)
-
-    return team.each(one, (effects, block))
+def _cost(rows: int, outputs: int, shape: PairShape) -> Cost:
+    grid, passes = shape.first.bins * shape.second.bins, shape.first.visits * shape.second.visits
+    return Cost((passes * rows,), 48 * passes * max(rows, grid) * outputs + 4 * min(grid**2, 2**22))

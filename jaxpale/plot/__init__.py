@@ -4,17 +4,15 @@ Every function draws on the axes that it is given, or on a new figure, and retur
 calls `show` or changes matplotlib's settings.
 """
 
-from jaxpale._results.base import draw
+from jaxpale._results import draw
 from jaxpale._results.baseline import Baseline
 from jaxpale._results.effects import Curve, Effects
 from jaxpale._results.importance import Importance
 from jaxpale._results.interactions import Interactions, Surface
 from jaxpale._results.regions import FeatureRegions, Regions
-from jaxpale.plot._curves import curve, curves
-from jaxpale.plot._history import history
-from jaxpale.plot._importance import compare, importance
+from jaxpale.plot._curves import curve, curves, regions
+from jaxpale.plot._importance import compare, history, importance
 from jaxpale.plot._pairs import pairs, surface
-from jaxpale.plot._regions import regions
 
 __all__ = ["compare", "curve", "curves", "history", "importance", "pairs", "regions", "surface"]
 

@@ -1,12 +1,14 @@
-"""Main-effect curves, and the fan of paths about them."""
+"""Main-effect curves: alone, with a fan of paths, or region by region."""
 
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxpale._data.names import as_list
-from jaxpale._results.base import by_output, units
+from jaxpale._ale import norm
+from jaxpale._checks import as_list
+from jaxpale._results import by_output, find_output, units
 from jaxpale._results.effects import Curve, Effects
+from jaxpale._results.regions import FeatureRegions, Regions
 from jaxpale.plot import _style
 from jaxpale.plot._axis import feature_axis, room_below, room_for
 
@@ -15,6 +17,7 @@ if TYPE_CHECKING:
 
 MOST_PATHS = 64
 MOST_LINES = 7
+LONGEST_RULE = 90
 MOST_NUMBERED_COUNTS = 12
 
 
@@ -49,7 +52,7 @@ def curve(
     values = _style.unstacked(effect.values, effect.outputs, 2)
     fan = None if paths is None else by_output(effect.paths(paths), effect.outputs)
     several = len(effect.outputs) > 1
-    size = width_for(effect, 5) + 1.5 * several, height_for(effect, 3.4) + 0.4 * (fan is not None)
+    size = _width_for(effect, 5) + 1.5 * several, _height_for(effect, 3.4) + 0.4 * (fan is not None)
     (ax,) = _style.axes_for(ax, 1, size)
     x = feature_axis(ax, "x", effect.feature, effect.grid, effect.categorical, scale)
     outputs = _style.chosen_outputs(output, effect.outputs)
@@ -66,10 +69,10 @@ def curve(
         name = ": ".join(
             _style.shown(part) for part in [label] * bool(label) + [effect.outputs[index]] * several
         )
-        entries.append((draw_line(ax, x, values[:, index], effect, style | {"label": name}), name))
+        entries.append((_draw_line(ax, x, values[:, index], effect, style | {"label": name}), name))
     if rug and not earlier:
-        draw_counts(ax, x, effect)
-    label_effect(ax, effect)
+        _draw_counts(ax, x, effect)
+    _label_effect(ax, effect)
     if fan is not None:
         entries = [(line, name or "main effect") for line, name in entries]
         entries.append((strands[0], f"{len(strands)} {paths} paths: their spread is interaction"))
@@ -83,19 +86,19 @@ def curve(
     return ax
 
 
-def width_for(effect: Curve, least: float) -> float:
+def _width_for(effect: Curve, least: float) -> float:
     return room_for(len(effect.grid) * effect.categorical, least)
 
 
-def height_for(effect: Curve, least: float) -> float:
+def _height_for(effect: Curve, least: float) -> float:
     return least + (room_below(effect.grid) if effect.categorical else 0)
 
 
-def label_effect(ax: "Axes", effect: Curve) -> None:
+def _label_effect(ax: "Axes", effect: Curve) -> None:
     ax.set_ylabel(f"effect on {units(effect._link)}")
 
 
-def draw_line(
+def _draw_line(
     ax: "Axes", x: np.ndarray, y: np.ndarray, effect: Curve, style: dict[str, Any]
 ) -> Any:
     """With gaps where the curve has no data, as a region's may."""
@@ -129,7 +132,7 @@ def _draw_band(
         ax.fill_between(x, low, high, color=colour, alpha=0.25, linewidth=0, gid="band")
 
 
-def draw_counts(ax: "Axes", x: np.ndarray, effect: Curve) -> None:
+def _draw_counts(ax: "Axes", x: np.ndarray, effect: Curve) -> None:
     """Along the bottom: a mark at each edge, or a bar for each level's rows."""
     below, counts = ax.get_xaxis_transform(), np.asarray(effect.counts)
     if not effect.categorical:
@@ -201,8 +204,8 @@ def curves(
         note = ", ".join(
             filter(None, [note, _style.left_out(MOST_LINES, len(ranking.outputs), "outputs")])
         )
-    given, width = options.pop("ax", axes), max(width_for(effect, 3.1) for effect in chosen)
-    height = max(height_for(effect, 2.8) for effect in chosen)
+    given, width = options.pop("ax", axes), max(_width_for(effect, 3.1) for effect in chosen)
+    height = max(_height_for(effect, 2.8) for effect in chosen)
     panels = _style.axes_for(given, len(chosen), (width, height), max(int(14 // width), 1))
     for panel, effect in zip(panels, chosen, strict=True):
         curve(effect, ax=panel, **options)
@@ -223,3 +226,75 @@ def _keep_one_legend(panels: list["Axes"]) -> None:
     for panel in panels:
         if panel is not keeper and (legend := panel.get_legend()) is not None:
             legend.remove()
+
+
+def regions(
+    result: Regions | FeatureRegions,
+    *,
+    ax: Any = None,
+    features: Any = None,
+    top: int | None = 6,
+    output: Any = None,
+    scale: str = "auto",
+) -> Any:
+    """A curve for each region, labelled by its rule and share, beside the curve of all rows.
+
+    A region's curve has a gap where it has no data.
+
+    Args:
+        result: What to draw: all features, or one.
+        ax: Axes to draw on, one for each feature shown.
+        features: The features to show, in this order, in place of the `top` ones.
+        top: The most features to show, those with a split first; None shows all.
+        output: The output to show, by name or position. By default the one that varies most.
+        scale: As for [`curve`][jaxpale.plot.curve].
+    """
+    note = None
+    if isinstance(result, FeatureRegions):
+        chosen = [result]
+    elif features is not None:
+        chosen = [result[feature] for feature in as_list(features)]
+    else:
+        ranked = sorted(result._by_feature, key=lambda own: (len(own) == 1, -_size(own)))
+        chosen = ranked[: len(_style.largest(np.zeros(len(ranked)), top))]
+        note = _style.left_out(len(chosen), len(ranked), "features")
+    width, lines = max(_width_for(own.curve, 5.5) for own in chosen), max(map(len, chosen))
+    height = max(_height_for(own.curve, 3.2) for own in chosen)
+    size = (
+        (width + 2.5 * -(-lines // 15), height + 0.4)
+        if lines > 6
+        else (width, height + 0.2 * lines)
+    )
+    panels = _style.axes_for(ax, len(chosen), size, columns=2)
+    for panel, own in zip(panels, chosen, strict=True):
+        _draw_regions(panel, own, output, scale)
+    _style.share_scale(panels, "y")
+    if note and ax is None:
+        panels[0].figure.suptitle(note, fontsize="medium")
+    return _style.one_or_all(panels)
+
+
+def _size(own: FeatureRegions) -> float:
+    return sum(r.share * float(norm(by_output(r.main, own.curve.outputs))) for r in own)
+
+
+def _draw_regions(ax: "Axes", own: FeatureRegions, output: Any, scale: str) -> None:
+    whole, outputs = own.curve, own.curve.outputs
+    values = np.stack(
+        [by_output(curve.values, outputs) for curve in (whole, *(r.curve for r in own))]
+    )
+    index = (
+        _style.strongest_outputs(values, 1)[0] if output is None else find_output(output, outputs)
+    )
+    x = feature_axis(ax, "x", whole.feature, whole.grid, whole.categorical, scale)
+    overall = {"color": "0.55", "linestyle": "--", "linewidth": 1.5, "gid": "overall"}
+    lines, names = [_draw_line(ax, x, values[0, :, index], whole, overall)], ["overall"]
+    for place, region in enumerate(own):
+        lines.append(
+            _draw_line(ax, x, values[1 + place, :, index], region.curve, _style.line_style(place))
+        )
+        names.append(f"{region.rule} ({region.share:.0%} of rows)")
+    _draw_counts(ax, x, whole)
+    _label_effect(ax, whole)
+    title = f"output {_style.shown(outputs[index])}" if len(outputs) > 1 else None
+    _style.legend(ax, lines, names, title, above=len(own) <= 6, longest=LONGEST_RULE)

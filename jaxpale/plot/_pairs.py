@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxpale._results.base import units
+from jaxpale._results import units
 from jaxpale._results.interactions import Interactions, Surface
 from jaxpale.plot import _style
 from jaxpale.plot._axis import feature_axis, room_for

@@ -6,10 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxpale._checks import check_count
-from jaxpale._data.names import as_list
-from jaxpale._engine.arrays import norm
-from jaxpale._results.base import by_output, find_output
+from jaxpale._ale import norm
+from jaxpale._checks import as_list, check_count
+from jaxpale._results import by_output, find_output
 
 if TYPE_CHECKING:  # matplotlib is slow to import
     from matplotlib.axes import Axes

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -12,15 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpale import _checks
-from jaxpale._data.key_orders import sorted_for_good
-from jaxpale._data.matrix import as_numbers, narrowed_columns
-from jaxpale._data.packing import Matrices
+from jaxpale._data.packing import Matrices, as_numbers
 from jaxpale._data.prepared import Prepared
-from jaxpale._engine.placement import to_host
+from jaxpale._data.sources import sorted_for_good
+from jaxpale._engine.devices import devices_of, host_device, is_accelerator, on_device, to_host
 from jaxpale._models.adapted import Function
-from jaxpale._models.compiled_alone import CompiledAlone
-from jaxpale._models.host import HostFunction
-from jaxpale._models.jax_model import JaxModel
+from jaxpale._models.compiled import CompiledModel, JaxModel
+from jaxpale._models.host import read_on_host
 from jaxpale._models.program import matmul_precision
 
 T = TypeVar("T")
@@ -28,6 +26,7 @@ PROBE_ROWS = 16
 # A key gives other draws in 64 bits, and a callback has declared its dtypes.
 OTHERWISE_IN_64_BITS = ("random_bits", "pure_callback", "io_callback")
 MOST_EXTREMES = 496
+SAMPLE = 1_024  # values of a column, among which edges are looked for
 
 
 class Probe(NamedTuple):
@@ -53,9 +52,10 @@ class Probe(NamedTuple):
 
     def matrices(self, data: Prepared) -> Matrices:
         assert data.x is not None
-        if isinstance(data.x[0], np.ndarray):
-            return tuple(matrix[self.rows] for matrix in data.x)
-        return tuple(map(to_host, _take_rows(data.x, jax.device_put(self.rows.astype(np.int32)))))
+        if not any(map(is_accelerator, devices_of(data.x))):
+            return tuple(to_host(matrix)[self.rows] for matrix in data.x)
+        with jax.transfer_guard_host_to_device("allow"):
+            return tuple(map(to_host, _take_rows(data.x, self.rows.astype(np.int32))))
 
 
 @jax.jit
@@ -64,9 +64,12 @@ def _take_rows(x: Matrices, rows: jax.Array) -> Matrices:
 
 
 def size(data: Prepared, batch_size: int | None) -> int:
-    count = min(PROBE_ROWS, batch_size or PROBE_ROWS)
-    # With as many rows as columns, a model of one row would seem to return the right shape.
-    return count - 1 if 1 < count == len(data.layout.variables.of_column) else count
+    return unlike_the_columns(min(PROBE_ROWS, batch_size or PROBE_ROWS), data)
+
+
+def unlike_the_columns(rows: int, data: Prepared) -> int:
+    """With as many rows as columns, a model of one row would seem to return the right shape."""
+    return rows // 2 if 1 < rows == len(data.layout.variables.of_column) else rows
 
 
 def _extremes(values: np.ndarray) -> tuple[float, list[int]]:
@@ -94,7 +97,7 @@ def why_not_traceable(function: Function, table: Any) -> Exception | None:
     Under `make_jaxpr` every operation is recorded, and a library that is not meant for that may
     keep a tracer as its weights. Under `vmap` only what derives from the rows is a tracer.
     """
-    batched = jax.tree.map(lambda array: jax.device_put(array[None]), table)
+    batched = on_device(jax.tree.map(lambda array: array[None], table), host_device())
     try:
         with jax.transfer_guard("allow"):
             jax.vmap(lambda table: function(table) is None)(batched)
@@ -121,7 +124,7 @@ def agree(first: np.ndarray, second: np.ndarray) -> bool:
 
 
 def in_64_bits(
-    data: Prepared, probe: Probe, compiled: CompiledAlone, sample: np.ndarray
+    data: Prepared, probe: Probe, compiled: CompiledModel, sample: np.ndarray
 ) -> np.ndarray | None:
     """The predictions for the user's own numbers, if rounding those to 32 bits changes them."""
     narrowed, original, model = narrowed_columns(data), data.original, compiled.model
@@ -132,14 +135,14 @@ def in_64_bits(
     # A quick test that compiles nothing: round the other way.
     other = model.packing.pack(jax.tree.map(_rounded_the_other_way, exact, held))
     large = any(map(_is_large, jax.tree.leaves(exact)))
-    if not large and agree(sample, compiled(other, len(probe.rows))):
+    if not large and agree(sample, compiled.on(other)):
         return None
     precise = None
     if not compiled.program.has(OTHERWISE_IN_64_BITS):
         with contextlib.suppress(Exception):  # it may insist on 32 bits, in any way
             precise = _predict_widened(model, exact, len(probe.rows))
     if precise is None:  # so the quick test must do
-        precise = compiled(other, len(probe.rows))
+        precise = compiled.on(other)
     return None if agree(precise, sample) else precise
 
 
@@ -160,7 +163,7 @@ def _predict_widened(model: JaxModel, table: Any, rows: int) -> np.ndarray:
             # then feeds it to code compiled for 64 bits.
             with jax.disable_jit():
                 returned = unchanging(call)
-        return HostFunction(model.function, model.readout).read(returned, rows)
+        return read_on_host(model.readout, returned, rows)
 
 
 def _is_large(exact: np.ndarray) -> bool:
@@ -189,7 +192,7 @@ def warn_of_batch_dependence(first: np.ndarray, again: np.ndarray, dtype: np.dty
 
 
 def goes_by_key_order(
-    data: Prepared, rows: Probe, compiled: CompiledAlone, sample: np.ndarray
+    data: Prepared, rows: Probe, compiled: CompiledModel, sample: np.ndarray
 ) -> bool:
     """Whether the model predicts otherwise once `jit` has sorted the keys of its dicts."""
     if all(list(keys) == sorted(keys) for keys in data.layout.key_orders):  # type: ignore[type-var]
@@ -197,9 +200,39 @@ def goes_by_key_order(
     model = compiled.model
     other = dataclasses.replace(model, function=lambda x: model.function(sorted_for_good(x)))
     try:
-        twin = CompiledAlone(other, compiled.chunk, compiled.looped)
+        twin = compiled.like(other)
     except Exception:  # then it cannot have been trained so
         return False
     if twin.program == compiled.program:
         return False
-    return not agree(sample, twin(rows.matrices(data), len(rows.rows)))
+    return not agree(sample, twin.on(rows.matrices(data)))
+
+
+def narrowed_columns(data: Prepared) -> dict[int, np.dtype]:
+    """The columns that JAX holds in fewer bits than they came in, with the dtype that it uses."""
+    packing = data.layout.packing
+    if data.original is None or packing is None:
+        return {}
+    held = [packing.kinds[matrix] for matrix in packing.matrix_of_column]
+    return {
+        column: dtype
+        for column, (values, dtype) in enumerate(zip(data.original.floats, held, strict=True))
+        if values is not None and dtype.itemsize == 4 and not np.can_cast(values.dtype, dtype)
+    }
+
+
+def merged_columns(data: Prepared) -> tuple[Hashable, ...]:
+    """The columns, explained or not, in which JAX's precision loses levels or many edges."""
+    merged, variables = [], data.layout.variables
+    for column, dtype in narrowed_columns(data).items():
+        assert data.original is not None
+        values = np.asarray(data.original.floats[column])
+        is_levels = data.original.columns[variables.of_column[column]].categorical
+        values = np.sort(values if is_levels else values[:: -(-len(values) // SAMPLE)])
+        values = values[np.isfinite(values)]
+        edges = np.unique(values if is_levels else values[:: max(len(values) // 32, 1)])
+        with np.errstate(over="ignore"):
+            rounded = np.unique(edges.astype(dtype))
+        if np.isinf(rounded).any() or len(rounded) < len(edges) * (1 if is_levels else 0.75):
+            merged.append(variables.column_names[column])
+    return tuple(merged)

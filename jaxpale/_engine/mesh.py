@@ -1,49 +1,19 @@
-"""Where arrays are: traced or concrete, on one device or on a mesh."""
+"""Work on several devices. Each holds all of every array, and takes a share of the work."""
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any, NamedTuple, TypeAlias, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
-from jaxpale._engine import control, tuning
+from jaxpale._engine.devices import concrete_arrays, is_staging, is_traced
 
 T = TypeVar("T")
 AnyMesh: TypeAlias = Mesh | AbstractMesh
-
-
-def is_traced(tree: PyTree) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
-
-
-def is_staging() -> bool:
-    """Whether operations are being recorded, as under `jit`, even those on concrete arrays."""
-    return is_traced(jax.device_put(np.int32(0)))
-
-
-def devices_of(tree: PyTree) -> set[jax.Device]:
-    """The devices that hold any of the concrete arrays."""
-    arrays = (a for a in jax.tree.leaves(tree) if isinstance(a, jax.Array) and not is_traced(a))
-    return {device for array in arrays for device in array.sharding.device_set}
-
-
-def to_host(array: Any) -> np.ndarray:
-    """A concrete array's values, gathered from other processes if they hold some."""
-    if type(array) is np.ndarray:
-        return array
-    if isinstance(array, jax.Array):
-        if not (array.is_fully_addressable or array.is_fully_replicated):
-            array = replicate(array, array.sharding.mesh)  # type: ignore[attr-defined]
-        return np.asarray(jax.device_get(array))
-    if hasattr(array, "detach"):  # a PyTorch tensor
-        array = array.detach()
-        array = array.cpu() if hasattr(array, "cpu") else array
-    return np.asarray(array)
 
 
 def explicit_mesh(tree: PyTree) -> AnyMesh | None:
@@ -54,6 +24,14 @@ def explicit_mesh(tree: PyTree) -> AnyMesh | None:
             if isinstance(sharding, NamedSharding) and sharding.mesh.explicit_axes:
                 return sharding.mesh
     return None
+
+
+def mesh_around(tree: PyTree) -> Mesh | None:
+    """The mesh that is set, or else that of the first array that is on several devices."""
+    if not jax.sharding.get_abstract_mesh().empty:
+        return jax.sharding.get_mesh()
+    spread = (a.sharding for a in concrete_arrays(tree) if len(a.sharding.device_set) > 1)
+    return next((getattr(sharding, "mesh", None) for sharding in spread), None)
 
 
 def _is_split(leaf: object) -> bool:
@@ -79,6 +57,14 @@ def replicate(tree: T, mesh: AnyMesh) -> T:
     return jax.tree.map(one, tree)
 
 
+def kept_whole(array: jax.Array) -> jax.Array:
+    """Stop XLA from splitting our sums as a model or a table is split. It can miscount padding."""
+    mesh = jax.typeof(array).sharding.mesh
+    if not mesh.auto_axes or mesh.explicit_axes or mesh.manual_axes:
+        return array
+    return lax.with_sharding_constraint(array, NamedSharding(mesh, PartitionSpec()))
+
+
 def on_mesh(function: Callable[..., T], mesh: AnyMesh | None) -> Callable[..., T]:
     """Run a function on every device of the mesh, from whole arguments to a whole result."""
     if mesh is None:
@@ -94,6 +80,15 @@ def as_on_mesh(mesh: AnyMesh | None) -> AbstractContextManager[Any]:
         return nullcontext()
     manual = (AxisType.Manual,) * len(mesh.axis_names)
     return jax.sharding.use_abstract_mesh(mesh.abstract_mesh.update(axis_types=manual))
+
+
+def shared_out(apply: Callable[[jax.Array], T], count: int, mesh: AnyMesh | None) -> T:
+    """`apply(arange(count))`. Within `on_mesh` each device takes a share, and all get the whole."""
+    if mesh is None:
+        return apply(jnp.arange(count))
+    axes, share = tuple(mesh.axis_names), -(-count // mesh.size)
+    results = apply(jnp.minimum(lax.axis_index(axes) * share + jnp.arange(share), count - 1))
+    return jax.tree.map(lambda part: lax.all_gather(part, axes, tiled=True)[:count], results)
 
 
 def data_parallel(
@@ -117,37 +112,3 @@ def data_parallel(
         return gathered[: len(jax.tree.leaves(batch)[0])]
 
     return spread
-
-
-def device_count(mesh: AnyMesh | None) -> int:
-    return 1 if mesh is None else mesh.size
-
-
-class Team(NamedTuple):
-    """The devices that share a stage's work, by the names of their mesh axes. None is one."""
-
-    axes: tuple[Any, ...] = ()
-
-    @classmethod
-    def of(cls, mesh: AnyMesh | None) -> "Team":
-        return cls(() if mesh is None else tuple(mesh.axis_names))
-
-    def one_by_one(self, function: Callable[[Any], T], items: PyTree) -> T:
-        return self._share(lambda own: control.for_each(function, own), items)
-
-    def each(self, function: Callable[[Any], T], items: PyTree) -> T:
-        """The same, but side by side where the platform wants that."""
-        if control.engine_of(items) is np or tuning.current().sequential:
-            return self.one_by_one(function, items)
-        return self._share(jax.vmap(function), items)
-
-    def _share(self, apply: Callable[[Any], T], items: PyTree) -> T:
-        """Within `on_mesh`, each device takes a share of the items, and all get the result."""
-        if not self.axes:
-            return apply(items)
-        count = len(jax.tree.leaves(items)[0])
-        share = -(-count // lax.axis_size(self.axes))
-        own = lax.axis_index(self.axes) * share + jnp.arange(share, dtype=jnp.int32)
-        own = jnp.minimum(own, count - 1)
-        results = apply(jax.tree.map(lambda leaf: jnp.asarray(leaf)[own], items))
-        return jax.tree.map(lambda a: lax.all_gather(a, self.axes, tiled=True)[:count], results)

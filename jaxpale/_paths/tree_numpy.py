@@ -1,4 +1,4 @@
-"""The tree on NumPy. One step of a loop cuts every node of a depth.
+"""The tree of `tree.py` again, several times as fast on NumPy.
 
 Each candidate column has a *list* of the members. In every list a region fills the same run of
 slots, sorted by that list's column, so a region's left side is a prefix of its run and its sum is a
@@ -15,11 +15,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxpale._ale import running_sum
 from jaxpale._ale.bins import Members
 from jaxpale._ale.slabs import widths
-from jaxpale._engine.arrays import Array, accumulate
-from jaxpale._paths.tree.nodes import TIED_SCORES
-from jaxpale._paths.tree.shortlist import Shortlist
+from jaxpale._engine.ops import Array
+from jaxpale._paths.tree import TIED_SCORES
 
 AT_ONCE = 2**19  # entries of the lists: threads take turns at the interpreter between operations
 
@@ -53,22 +53,21 @@ def leaf_order(
     residual: Float[Array, " members"],
     members: Members,
     by_bin: Int[Array, " members"],
-    candidates: Shortlist,
+    orders: Int[Array, "candidates rows"],
+    allowed: Bool[Array, " candidates"],
     n_paths: Int[Array, ""],
     paths: int,
-    weighted: bool,
 ) -> Int[Array, " members"]:
     """The members, bin by bin, in the order of the tree's leaves."""
-    count, paths = int(members.first[-2]), int(n_paths)
-    if paths == 1 or len(candidates.order) == 0 or count == 0:
+    count, paths = int(members.count.sum()), int(n_paths)
+    if count == 0:
         return by_bin
     number_mask = (1 << (len(residual) - 1).bit_length()) - 1
-    lists = _lists(_entries(np.asarray(residual), members, number_mask), members, candidates)
+    lists = _lists(_entries(np.asarray(residual), members, number_mask), members, orders, allowed)
     # As one complex number, width and area take one gather and one running sum.
-    width_and_area = widths(members) * (1 + 1j * residual) if weighted else None
+    width_and_area = None if members.weight is None else widths(members) * (1 + 1j * residual)
 
-    size, zero = np.diff(members.first)[None, :-1], np.zeros(1, int)
-    size = size[:, size[0] > 0]
+    size, zero = np.asarray(members.count[None, members.count > 0]), np.zeros(1, int)
     depth = Depth(zero, zero + paths, zero, _starts(size), size, np.zeros_like(size))
     for remaining in reversed(range((paths - 1).bit_length())):
         # A member whose middle is exactly on the cut goes right, whichever way that was rounded.
@@ -97,9 +96,9 @@ def _entries(residual: np.ndarray, members: Members, number_mask: int) -> np.nda
     return scaled.astype(np.int64) & ~number_mask | np.arange(len(residual))
 
 
-def _lists(entries: np.ndarray, members: Members, candidates: Shortlist) -> Lists:
-    allowed, count = candidates.allowed, int(members.first[-2])
-    orders = candidates.order[allowed] if allowed.any() else candidates.order[:1]
+def _lists(entries: np.ndarray, members: Members, orders: Array, allowed: Array) -> Lists:
+    count = int(members.count.sum())
+    orders = orders[allowed] if allowed.any() else orders[:1]
     bin = members.bin.astype(np.min_scalar_type(members.bins))  # for NumPy's counting sort
     lists = np.empty((len(orders), count), np.int64)
     for part in _parts(lists):
@@ -157,7 +156,7 @@ def _cut_by_count(depth: Depth, target: np.ndarray, lists: Lists, number_mask: i
     share, scores = left / np.maximum(size, 1), []
     for part in _parts(lists):
         # Summed as one, since NumPy holds the interpreter lock while it sums along an axis.
-        running = accumulate(lists[part].ravel())
+        running = running_sum(lists[part].ravel())
         sums = running[:-1].reshape(-1, lists.shape[1])
         at_start = running.take(start)  # at the ends of regions, the same in every list
         level = at_start + ((running.take(start + size) - at_start) * share).astype(np.int64)
@@ -183,7 +182,7 @@ def _scores_by_width(
     width_and_area: np.ndarray, depth: Depth, target: np.ndarray
 ) -> tuple[Array, Array, Array]:
     """For one list, each node's score, and the count and width of each left side."""
-    start, end, running = depth.start, depth.start + depth.size, accumulate(width_and_area)
+    start, end, running = depth.start, depth.start + depth.size, running_sum(width_and_area)
     own, reach, area = width_and_area.real, running.real, running.imag
     cut = np.clip(np.searchsorted(reach[1:] - own / 2, reach[start] + target), start, end)
     cut[~depth.is_cut] = end[~depth.is_cut]

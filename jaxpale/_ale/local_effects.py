@@ -1,0 +1,198 @@
+"""Local effects: all that the statistics know of the model."""
+
+from typing import NamedTuple, Protocol, runtime_checkable
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxpale._ale import safe_divide, unit_of
+from jaxpale._ale.bins import Feature, Members
+from jaxpale._engine.ops import Array, cond, namespace, pytree
+
+FEW_MEMBERS = 8
+
+
+class Mixtures(NamedTuple):
+    """Rows that are made up of other rows' values.
+
+    A *base* takes each variable from a donor row. Each row is a base with one variable moved again.
+    """
+
+    donors: Int[Array, "bases variables"]
+    base: Int[Array, " rows"]
+    variable: Int[Array, ""]
+    donor: Int[Array, " rows"]
+    needed: Bool[Array, " rows"]  # the others may get any prediction
+
+
+class ModelFailure(Exception):
+    """A host model raised on the mixtures of the feature named. Its own error is the cause."""
+
+
+@runtime_checkable
+class Predictor(Protocol):
+    """A model that is bound to a table."""
+
+    def moved(
+        self,
+        variables: Int[Array, "passes moved"],
+        donors: Int[Array, "passes moved rows"],
+        needed: Bool[Array, ""] | None = None,
+    ) -> Float[Array, "outputs passes rows"]:
+        """Predictions for the table, with each pass's variables taken from donor rows.
+
+        If they are not `needed`, they may be anything.
+        """
+
+    def mixed(self, mixtures: Mixtures) -> Float[Array, "outputs rows"]: ...
+
+
+class Occupancy(NamedTuple):
+    """How the rows lie in the bins: all that a variance over rows needs to know of them."""
+
+    share: Float[Array, "*replicates bins"]  # of the weight
+    position_mean: Float[Array, "*replicates bins"]
+    position_variance: Float[Array, "*replicates bins"]
+
+    @classmethod
+    def of(cls, feature: Feature, members: Members, weight: Array | None) -> "Occupancy":
+        if feature.shape.visits == 3:  # here a row counts in its own bin alone
+            members = Members.of(feature.own_bin, feature.shape.bins, weight)
+        xp, rest = namespace(members.bin), 1 - feature.position  # 0 for rows on the upper edge
+        mean, square = members.means(xp.stack([rest, rest * rest]))
+        share = safe_divide(members.size, members.size.sum(-1, keepdims=True))
+        return cls(share, 1 - mean, xp.maximum(square - mean**2, 0))
+
+
+class LocalEffects(NamedTuple):
+    """One feature's local effects e_ik, and their mean and variance in each bin.
+
+    They are in units of `unit`, a power of two near the largest, so that squares stay in range.
+    """
+
+    values: Float[Array, "*outputs members"]  # 0 for placeholders
+    residual: Float[Array, "*outputs members"]  # e_ik - m_k, under the table's own weights
+    means: Float[Array, "... bins"]  # m_k, by output and replicate
+    variance: Float[Array, "... bins"]
+    unit: Float[Array, "*outputs"]
+    finite: Bool[Array, "*outputs"]  # or else all values have been set to 0
+    members: Members
+    rows: Occupancy
+
+    @classmethod
+    def of(cls, feature: Feature, values: Float[Array, "outputs members"]) -> "LocalEffects":
+        xp, members, values = namespace(values), feature.members(), values.astype(float)
+        values = xp.where(members.bin < members.bins, values, 0)
+        finite = xp.isfinite(values).all(-1) & feature.bins.usable
+        values = xp.where((finite & (feature.bins.n_bins > 0))[:, None], values, 0)
+        unit = unit_of(values)
+        values = values / unit[:, None]
+        means = members.means(values)
+        means += members.means(values - members.own(means))  # so that equal values leave exactly 0
+        residual = values - members.own(means)
+        rows = Occupancy.of(feature, members, feature.weight)
+        return cls(values, residual, means, members.means(residual**2), unit, finite, members, rows)
+
+    def reweighted(
+        self, feature: Feature, weight: Float[Array, "replicates rows"]
+    ) -> "LocalEffects":
+        xp, members = namespace(weight), self.members.reweighted(weight)
+        shift, square = members.means(xp.stack([self.residual, self.residual**2]))
+        return self._replace(
+            means=self.means[:, None] + shift,
+            variance=xp.maximum(square - shift**2, 0),
+            members=members,
+            rows=Occupancy.of(feature, members, weight),
+        )
+
+    def of_output(self, output: Array | int) -> "LocalEffects":
+        by_output = "values", "residual", "means", "variance", "unit", "finite"
+        return self._replace(**{name: getattr(self, name)[output] for name in by_output})
+
+    def rescaled(self, values: Float[Array, "outputs ..."]) -> Float[Array, "outputs ..."]:
+        """From `unit` to the units of the prediction; NaN for an output that was not finite."""
+        return namespace(values).where(self.finite, values.T * self.unit, np.nan).T
+
+
+def edge_donors(feature: Feature) -> Int[Array, "visits rows"]:
+    """The rows that hold the edges which each row visits.
+
+    A row that is on an edge already is its own donor, which can save its prediction.
+    """
+    xp, bins, edge = namespace(feature.bins.bin), feature.bins, feature.visited_edges
+    on_edge = (bins.position == 0) | (bins.position == 1)
+    stays = on_edge & (edge == bins.bin + (bins.position == 1))
+    return xp.where(stays, xp.arange(len(bins.bin)), bins.donor[xp.clip(edge, 0, bins.n_bins)])
+
+
+def differences(
+    predictor: Predictor, feature: Feature, needed: Bool[Array, ""] | None = None
+) -> Float[Array, "outputs members"]:
+    """e_ik = f(i; z_k) - f(i; z_{k-1})."""
+    xp, donors = namespace(feature.bins.bin), edge_donors(feature)[:, None]
+    at_edges = predictor.moved(xp.full((len(donors), 1), feature.bins.variable), donors, needed)
+    return (at_edges[:, 1:] - at_edges[:, :-1]).reshape(len(at_edges), -1)
+
+
+def from_slopes(
+    slope: Float[Array, "outputs rows"], feature: Feature
+) -> Float[Array, "outputs rows"]:
+    """e_ik = (df/dx at row i) (z_k - z_{k-1}), less the bin's least-squares line in t_i.
+
+    Curvature makes slopes vary along a bin, which would otherwise pass for interaction.
+    """
+    xp, members = namespace(slope), feature.members()
+    width, position = (
+        xp.diff(feature.bins.offset).astype(float),
+        feature.bins.position.astype(float),
+    )
+    effect = slope * members.own(width)
+    position -= members.own(members.means(position))
+    centred = effect - members.own(members.means(effect))
+    trend = safe_divide(members.means(position * centred), members.means(position**2))
+    return effect - members.own(_with_borrowed_curvature(trend, width, members.count)) * position
+
+
+def _with_borrowed_curvature(
+    trend: Float[Array, "outputs bins"], width: Float[Array, " bins"], count: Int[Array, " bins"]
+) -> Float[Array, "outputs bins"]:
+    """A line through a few members would erase their spread, so they take a neighbour's curvature.
+
+    It may explain part of the bin's own trend, but never more than all of it.
+    """
+    xp, width = namespace(trend), safe_divide(width, width.max())
+    curvature, large, bin = (
+        safe_divide(trend, width**2),
+        count >= FEW_MEMBERS,
+        xp.arange(len(width)),
+    )
+    nearest = xp.where(large, abs(bin[:, None] - bin), len(bin)).argmin(1)
+    share = count * width**2
+    pooled = safe_divide((share * curvature).sum(-1, keepdims=True), share.sum())
+    borrowed = xp.where(large.any(), curvature[:, nearest], pooled) * width**2
+    return xp.where(large, trend, xp.clip(borrowed, xp.minimum(trend, 0), xp.maximum(trend, 0)))
+
+
+@pytree
+class ByDifferences:
+    def __call__(self, predictor: Predictor, feature: Feature) -> LocalEffects:
+        return LocalEffects.of(feature, differences(predictor, feature))
+
+
+@pytree
+class ByGradient:
+    """One backward pass serves all features. Categorical and discrete ones keep differences."""
+
+    slopes: Float[Array, "columns outputs rows"]
+    column: Int[Array, " variables"]  # -1 for integers, which have no slope
+
+    def __call__(self, predictor: Predictor, feature: Feature) -> LocalEffects:
+        if feature.shape.visits == 3:
+            return ByDifferences()(predictor, feature)
+        column = self.column[feature.bins.variable]
+        has_slope = feature.bins.smooth & (column >= 0)
+        otherwise = differences(predictor, feature, needed=~has_slope).astype(float)
+        values = cond(
+            has_slope, lambda: from_slopes(self.slopes[column], feature), lambda: otherwise
+        )
+        return LocalEffects.of(feature, values)

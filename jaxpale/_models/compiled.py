@@ -1,0 +1,166 @@
+"""A JAX model as a function of packed matrices, and the same compiled on its own for NumPy rows."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Float
+
+from jaxpale._data.packing import Matrices, Packing
+from jaxpale._engine import progress
+from jaxpale._engine.devices import devices_of, on_device, to_host
+from jaxpale._engine.mesh import AnyMesh, as_on_mesh
+from jaxpale._engine.ops import Array
+from jaxpale._models.adapted import Function
+from jaxpale._models.program import Program, trace
+from jaxpale._models.readout import Readout
+
+BUFFER_CELLS, MOST_CHUNKS = 2**20, 256
+ALIGNMENT = 64  # bytes: from such an address, JAX on a CPU reads an array without copying it
+
+
+@dataclasses.dataclass(frozen=True)
+class JaxModel:
+    function: Function
+    packing: Packing
+    readout: Readout
+    precision: str | None
+    around: Callable[[Function], Function] = lambda predict: predict
+    gives_slopes: bool = False  # in place of predictions
+    traces: dict[Any, Any] = dataclasses.field(default_factory=dict, init=False, compare=False)
+
+    def predict(self, x: Matrices) -> Float[Array, "rows outputs"]:
+        """Checked predictions, on the scale of the link."""
+
+        def matrix(x: Matrices) -> Array:
+            return self.readout.matrix(self.function(self.packing.unpack(x)), len(x[0]))
+
+        return self.readout.finish(as_floats(self.around(matrix)(x)))
+
+    def slopes(self, x: Matrices) -> Float[Array, "rows derivatives"]:
+        """Each row's derivatives, by column and output; NaN where it predicts no number."""
+        real = [jnp.issubdtype(matrix.dtype, jnp.floating) for matrix in x]
+        predicted, pull_back = jax.vjp(self.predict, x)
+        rows, dtype = len(predicted), predicted.dtype
+
+        def of_output(seed: Array) -> Array:
+            (slopes,) = pull_back(jnp.tile(seed, (rows, 1)))
+            both = zip(slopes, real, strict=True)
+            parts = [
+                s.astype(dtype) if is_real else jnp.zeros(s.shape, dtype) for s, is_real in both
+            ]
+            if len(parts) == 1:
+                return parts[0]
+            return jnp.concatenate(parts, 1)[:, np.argsort(np.concatenate(self.packing.columns))]
+
+        slopes = jnp.moveaxis(lax.map(of_output, jnp.eye(predicted.shape[1], dtype=dtype)), 0, -1)
+        return jnp.where(jnp.isfinite(predicted)[:, None], slopes, jnp.nan).reshape(rows, -1)
+
+    def trace(self, rows: int, mesh: AnyMesh | None = None) -> tuple[Program, list[Array]]:
+        if (rows, mesh) not in self.traces:
+            function = self.slopes if self.gives_slopes else self.predict
+            with as_on_mesh(mesh):
+                traced = trace(function, self.packing.batch(rows), self.precision)
+            self.traces[rows, mesh] = traced
+        return self.traces[rows, mesh]
+
+    def for_slopes(self) -> "JaxModel":
+        return dataclasses.replace(self, gives_slopes=True)
+
+    def without_link(self) -> "JaxModel":
+        return dataclasses.replace(self, readout=dataclasses.replace(self.readout, link=None))
+
+
+def as_floats(predictions: Array) -> jax.Array:
+    wide = predictions.dtype == np.float64
+    return jnp.asarray(predictions).astype(jnp.result_type(float) if wide else jnp.float32)
+
+
+class CompiledModel:
+    """One program serves any number of rows of `x`.
+
+    They travel in a buffer of a fixed size, of which the program reads only the chunks in use.
+    """
+
+    def __init__(
+        self,
+        model: JaxModel,
+        x: Matrices,
+        device: jax.Device,
+        chunk: int,
+        chunks: int = MOST_CHUNKS,
+    ) -> None:
+        self.model, self.x, self.device, self.chunk = model, x, device, chunk
+        self.program, weights = model.trace(chunk)
+        self.weights = weights if len(devices_of(weights)) > 1 else on_device(weights, device)
+        width = max(len(model.packing.matrix_of_column), self.program.result_type.shape[1])
+        self.capacity = chunk * min(max(BUFFER_CELLS // (chunk * width), 1), chunks)
+        self._locate = functools.cache(model.packing.locate)
+
+    def __call__(self, rows: np.ndarray, moved: Mapping[int, np.ndarray]) -> np.ndarray:
+        """Predictions for `rows`, with each `moved` column taken from rows of its own."""
+        parts = []
+        for start in range(0, len(rows), self.capacity):
+            part = slice(start, start + self.capacity)
+            parts.append(self._start(rows[part], {c: own[part] for c, own in moved.items()}))
+        progress.say("")
+        return np.concatenate([to_host(p).reshape(self.capacity, -1)[:n] for p, n in parts])
+
+    def _start(self, rows: np.ndarray, moved: Mapping[int, np.ndarray]) -> tuple[Array, int]:
+        # The same rows fill up the last chunk, so that the model sees no others.
+        filler = np.arange(-len(rows) % self.chunk) % len(rows)
+        buffers = [_aligned((self.capacity, matrix.shape[1]), matrix.dtype) for matrix in self.x]
+        for buffer, matrix in zip(buffers, self.x, strict=True):
+            matrix.take(rows, axis=0, mode="clip", out=buffer[: len(rows)])  # type: ignore[arg-type]
+        for column, donors in moved.items():
+            which, place = self._locate(column)
+            buffers[which][: len(rows), place] = self.x[which][:, place][donors]
+        for buffer in buffers:
+            buffer[len(rows) : len(rows) + len(filler)] = buffer[filler]
+        chunks = tuple(buffer.reshape(-1, self.chunk, buffer.shape[1]) for buffer in buffers)
+        count = np.int32(-(-len(rows) // self.chunk))
+        with jax.default_device(self.device), jax.transfer_guard_host_to_device("allow"):
+            return _predict_chunks(self.program, self.weights, chunks, count), len(rows)
+
+    def like(self, model: JaxModel | None = None, x: Matrices | None = None) -> "CompiledModel":
+        chunks = self.capacity // self.chunk
+        return CompiledModel(model or self.model, x or self.x, self.device, self.chunk, chunks)
+
+    def on(self, x: Matrices) -> np.ndarray:
+        """Predictions for other matrices."""
+        return self.like(x=x)(np.arange(len(x[0])), {})
+
+    def for_slopes(self) -> "CompiledModel":
+        return self.like(self.model.for_slopes())
+
+    def without_link(self) -> "CompiledModel":
+        return self.like(self.model.without_link())
+
+
+@jax.jit(static_argnums=0)
+def _predict_chunks(
+    program: Program, weights: list[Array], chunks: Matrices, count: Array
+) -> Array:
+    """The program on the first `count` chunks of a buffer."""
+    progress.say("compiling the model")
+    if len(chunks[0]) == 1:
+        return program(weights, [matrix[0] for matrix in chunks])[None]
+
+    def step(index: Array, results: jax.Array) -> jax.Array:
+        return results.at[index].set(program(weights, [matrix[index] for matrix in chunks]))
+
+    kind = program.result_type
+    return lax.fori_loop(0, count, step, jnp.zeros((len(chunks[0]), *kind.shape), kind.dtype))
+
+
+def _aligned(shape: tuple[int, int], dtype: np.dtype) -> np.ndarray:
+    size = math.prod(shape) * dtype.itemsize
+    memory = np.empty(size + ALIGNMENT, np.uint8)
+    start = -memory.__array_interface__["data"][0] % ALIGNMENT
+    return memory[start : start + size].view(dtype).reshape(shape)

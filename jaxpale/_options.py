@@ -1,0 +1,194 @@
+"""The options that say what to estimate, checked."""
+
+import itertools
+import numbers
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpale import _checks
+from jaxpale._ale.edges import AdaptivePairEdges, EdgeRule, QuantileEdges
+from jaxpale._ale.pairs import PairShape
+from jaxpale._data import pair_shapes
+from jaxpale._data.binning import sorted_rows_of
+from jaxpale._data.prepared import Layout, Prepared
+from jaxpale._engine.devices import host_device, to_host
+from jaxpale._engine.ops import GENERATOR, Array
+from jaxpale._paths import read_paths
+from jaxpale._paths.rules import PathRule
+from jaxpale._regions import Greedy, Limits, Search, Subgroups
+
+MAX_DEPTH, MAX_SUBGROUPS = 4, 50
+
+
+class Method(NamedTuple):
+    """By default, main effects alone."""
+
+    rules: tuple[PathRule, ...] = ()
+    center: str = "optimal"
+    by_gradient: bool = False
+    replicates: int = 0
+    key: Array | None = None
+
+    @classmethod
+    def checked(
+        cls,
+        paths: Any = (),
+        center: Any = "optimal",
+        local_effects: Any = "difference",
+        bootstrap: Any = 0,
+        key: Any = None,
+    ) -> "Method":
+        _checks.check_choice("center", center, ("optimal", "mean"))
+        _checks.check_choice("local_effects", local_effects, ("difference", "gradient"))
+        replicates = _checks.check_count("bootstrap", bootstrap, least=0)
+        if replicates == 1:
+            raise ValueError(
+                "bootstrap=1 has no spread. Pass 0, or enough replicates, such as 200."
+            )
+        key = raw_key(key) if replicates else None
+        return cls(read_paths(paths), center, local_effects == "gradient", replicates, key)
+
+    @property
+    def follows_partners(self) -> bool:
+        return any(rule.follows_partners for rule in self.rules)
+
+
+def read_groups(groups: Any, layout: Layout) -> dict[Hashable, list[int]]:
+    """Each group's variables."""
+    if groups is not None and not isinstance(groups, Mapping):
+        raise TypeError(
+            f"groups is a {type(groups).__name__}. Pass a dict such as {{'size': ['a', 'b']}}."
+        )
+    members = {}
+    for name, keys in (groups or {}).items():
+        members[name] = list(dict.fromkeys(layout.variables.locate_all(f"groups[{name!r}]", keys)))
+        if not members[name]:
+            raise ValueError(f"groups[{name!r}] is empty. List the group's columns.")
+        if lacking := [
+            layout.variables.names[v] for v in members[name] if v not in layout.explained
+        ]:
+            raise ValueError(
+                f"groups[{name!r}] holds {_checks.listing(lacking)}, which features leaves out. "
+                "Add them there."
+            )
+    return members
+
+
+def read_key(key: Any) -> jax.Array:
+    if key is None or _checks.is_integer(key):
+        return jax.random.key(key or 0)
+    remedy = "Pass one key, such as jax.random.key(0), or an integer."
+    if not isinstance(key, jax.Array | np.ndarray):
+        raise TypeError(f"key is a {type(key).__name__}. {remedy}")
+    if key.ndim == 0 and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+        return jnp.asarray(key)
+    if key.ndim == 0 and jnp.issubdtype(key.dtype, jnp.integer):
+        return jax.random.key(key)
+    if key.dtype == np.uint32 and key.shape == jax.random.key_data(jax.random.key(0)).shape:
+        return jax.random.wrap_key_data(jnp.asarray(key))
+    raise TypeError(f"key is an array of {key.dtype} with shape {key.shape}. {remedy}")
+
+
+def raw_key(key: Any) -> Array:
+    """Raw data for our own generator, which can cross between threads and processes."""
+    with jax.transfer_guard("allow"), jax.default_device(host_device()):
+        typed = read_key(key)
+        if typed.dtype != jax.random.key(0, impl=GENERATOR).dtype:
+            typed = jax.random.key(jax.random.bits(typed, dtype=jnp.uint32), impl=GENERATOR)
+        return jax.random.key_data(typed)
+
+
+class PairPlan(NamedTuple):
+    rule: EdgeRule
+    pairs: np.ndarray  # of features
+    shapes: tuple[PairShape, ...]
+
+
+def read_pairs(layout: Layout, pairs: Any, pair_bins: Any) -> PairPlan:
+    rule: EdgeRule = AdaptivePairEdges(min(max(round(layout.rows ** (1 / 3)), 2), 40))
+    if pair_bins is not None:
+        rule = QuantileEdges(
+            _checks.check_count("pair_bins", pair_bins, most=_checks.MAX_PAIR_BINS)
+        )
+    return plan_pairs(layout, _all_pairs(layout) if pairs is None else _listed(layout, pairs), rule)
+
+
+def plan_pairs(layout: Layout, pairs: Sequence[Sequence[int]], rule: EdgeRule) -> PairPlan:
+    shapes = pair_shapes(layout, rule)
+    # One orientation for each pair, so that swapping it gives an exact transpose.
+    pairs = [sorted(pair, key=lambda f: (shapes[f].family, layout.explained[f])) for pair in pairs]
+    for first, second in pairs:
+        if shapes[first].bins * shapes[second].bins > _checks.MAX_CELLS:
+            raise ValueError(
+                f"The pair {layout.features[first]!r}, {layout.features[second]!r} has over "
+                f"{_checks.MAX_CELLS:,} cells. Merge rare levels, or leave it out of pairs."
+            )
+    own = tuple(PairShape(shapes[first], shapes[second]) for first, second in pairs)
+    return PairPlan(rule, np.array(pairs, np.int32), own)
+
+
+def _all_pairs(layout: Layout) -> list[tuple[int, ...]]:
+    features = len(layout.explained)
+    if features < 2:
+        raise ValueError("There is one feature, so no pair. Pass two or more in features.")
+    if (count := features * (features - 1) // 2) > _checks.MAX_UNLISTED_PAIRS:
+        raise ValueError(
+            f"{features:,} features make {count:,} pairs, over the limit of "
+            f"{_checks.MAX_UNLISTED_PAIRS:,}. Choose features, or list the pairs that you want."
+        )
+    return list(itertools.combinations(range(features), 2))
+
+
+def _listed(layout: Layout, pairs: Any) -> list[tuple[int, ...]]:
+    listed = []
+    for pair in _checks.as_list(pairs):
+        sides = [layout.variables.locate_all("pairs", [key]) for key in _checks.as_list(pair)]
+        both = [own for own in itertools.product(*sides) if len(own) == len(set(own)) == 2]
+        if not both:
+            raise ValueError(
+                f"pairs holds {pair!r}. Pass a list of pairs of different features, such as "
+                "[('a', 'b')]."
+            )
+        if not set(itertools.chain(*both)) <= set(layout.explained):
+            raise ValueError(f"pairs holds {pair!r}, which is not within features. Add it there.")
+        listed += [tuple(sorted(map(layout.explained.index, own))) for own in both]
+    if not listed:
+        raise ValueError("pairs is empty. List at least one pair, or leave it out for all.")
+    return list(dict.fromkeys(listed))
+
+
+def read_limits(max_depth: Any, min_share: Any, min_gain: Any) -> Limits:
+    if not (isinstance(min_share, numbers.Real) and 0 < float(min_share) <= 0.5):
+        raise ValueError(f"min_share={min_share!r} is not in (0, 0.5]. Pass a share, such as 0.05.")
+    if not (isinstance(min_gain, numbers.Real) and 0 <= float(min_gain) <= 1):
+        raise ValueError(f"min_gain={min_gain!r} is not in [0, 1]. Pass a share, such as 0.05.")
+    depth = _checks.check_count("max_depth", max_depth, least=0, most=MAX_DEPTH)
+    return Limits(depth, float(min_share), float(min_gain))
+
+
+def read_search(data: Prepared, by: Any, limits: Limits) -> Search:
+    assert data.original is not None and data.partners is not None
+    columns, order = data.original.columns, to_host(data.partners.order)
+    if by is None:
+        allowed = np.flatnonzero(to_host(data.partners.allowed)).tolist()
+        return Greedy(
+            columns, {variable: order[variable].astype(int) for variable in allowed}, limits
+        )
+    if not isinstance(by, Hashable):
+        raise TypeError(
+            f"by is a {type(by).__name__}. Name one column of X, or pass the subgroups as a column."
+        )
+    column = columns[variable := data.layout.variables.locate("by", by)]
+    if column.fault is not None:
+        raise column.fault
+    if len(column.labels or ()) > MAX_SUBGROUPS:
+        raise ValueError(
+            f"by={by!r} has {len(column.labels or ()):,} levels, over the limit of "
+            f"{MAX_SUBGROUPS}. "
+            "Merge rare levels, or leave by out to search."
+        )
+    return Subgroups(variable, column, sorted_rows_of(column, None))
