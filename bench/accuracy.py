@@ -5,47 +5,53 @@ import argparse
 import numpy as np
 
 import jaxpale
-from bench.truth import CASES, FITTED
+from bench.truth import CASES, FITTED, SOBOL
 
 RULES = ("quantile", "connected", "guided")
-SIZES = (1_000, 10_000)
-KNOWN_LIMIT = "rare_partner"  # every rule runs low on it, so it is left out of the means
+TABLES = {1_000: 10, 10_000: 4}  # how many there are of each length
 
 
-def totals(case, rows, seeds=4):
-    """Each rule's total for column 0, averaged over tables."""
-    options = {
-        "features": [0],
-        "categorical": case.categorical,
-        "backend": "host",
-        "progress": False,
-    }
+def totals(case, rows, rules):
+    """Each rule's total for column 0, on each table."""
+    options = {"features": [0], "categorical": case.categorical, "backend": "host"}
     results = [
-        jaxpale.importance(case.model, case.sample(rows, seed), **options) for seed in range(seeds)
+        jaxpale.importance(case.model, case.sample(rows, seed), paths=rules, **options)
+        for seed in range(TABLES[rows])
     ]
-    return {
-        rule: float(np.mean([getattr(result, rule)[0] for result in results])) for rule in RULES
-    }
+    return {rule: np.array([getattr(result, rule)[0] for result in results]) for rule in rules}
 
 
-def errors(cases, sizes=SIZES, seeds=4):
-    """By number of rows, case and rule: the total over the truth, less 1."""
+def errors(cases, rules=RULES):
+    """By number of rows, case and rule: each table's total over the truth, less 1."""
     truths = {name: case.truth() for name, case in cases.items()}
     return {
         rows: {
-            name: {
-                rule: total / truths[name] - 1 for rule, total in totals(case, rows, seeds).items()
-            }
+            name: {rule: own / truths[name] - 1 for rule, own in totals(case, rows, rules).items()}
             for name, case in cases.items()
         }
-        for rows in sizes
+        for rows in TABLES
     }
 
 
 def mean_error(by_case, rule):
-    return np.mean(
-        [abs(by_case[name][rule]) for name in by_case if name in CASES and name != KNOWN_LIMIT]
-    )
+    """Of the mean over tables, which shows the bias."""
+    return np.mean([abs(by_case[name][rule].mean()) for name in CASES])
+
+
+def error_of_one_table(by_case, rule):
+    return np.mean([abs(by_case[name][rule]) for name in CASES])
+
+
+def sobol_errors(rows=10_000):
+    """For each model, the largest error of a column with `center="path"`, over four tables."""
+    tables = [np.random.default_rng(seed).random((rows, 3)) for seed in range(4)]
+    options = {"paths": "guided", "center": "path", "backend": "host"}
+    return {
+        name: abs(
+            np.mean([jaxpale.importance(model, X, **options).total for X in tables], 0) / truth - 1
+        ).max()
+        for name, (model, truth) in SOBOL.items()
+    }
 
 
 def draw(by_rows, path):
@@ -58,7 +64,7 @@ def draw(by_rows, path):
         for rule, marker, colour in zip(
             RULES, "^so", ("#E69F00", "#009E73", "#0072B2"), strict=True
         ):
-            ratios = [1 + own[rule] for own in by_case.values()]
+            ratios = [1 + own[rule].mean() for own in by_case.values()]
             ax.plot(ratios, list(by_case), marker, color=colour, label=rule)
         ax.axvline(1, color="0.4", linewidth=0.8, zorder=0)
         ax.set(xscale="log", xlim=(0.15, 5), xlabel="total over the truth", title=f"{rows:,} rows")
@@ -79,11 +85,11 @@ def main():
     for rows, by_case in by_rows.items():
         print(f"\n{f'{rows:,} rows':24}" + "".join(f"{rule:>11}" for rule in RULES))
         for name, own in by_case.items():
-            print(f"{name:24}" + "".join(f"{own[rule]:+11.1%}" for rule in RULES))
-        print(
-            f"{'mean, without sign':24}" + "".join(f"{mean_error(by_case, r):11.1%}" for r in RULES)
-        )
-    print(f"\nThe means leave out {KNOWN_LIMIT} and the fitted models.")
+            print(f"{name:24}" + "".join(f"{own[rule].mean():+11.1%}" for rule in RULES))
+        for name, mean in ("mean, without sign", mean_error), ("of one table", error_of_one_table):
+            print(f"{name:24}" + "".join(f"{mean(by_case, rule):11.1%}" for rule in RULES))
+    print("\nThe means leave out the fitted models.\n\nAgainst Sobol's totals, at 10,000 rows")
+    print("\n".join(f"{name:24}{error:11.1%}" for name, error in sobol_errors().items()))
     draw(by_rows, options.picture)
 
 

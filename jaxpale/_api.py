@@ -24,6 +24,7 @@ from jaxpale._run.second_order import run_pairs
 Columns = Iterable[Hashable] | Hashable | None
 BinsOption = int | Mapping[Any, Any] | None
 WithinBin = Literal["linear", "step", "midpoint"] | None
+Missing = Literal["level", "ignore"] | None
 Rule = str | Callable[[Any, int], Any]
 Link = Literal["logit", "log", "sigmoid", "softmax", "centered"] | None
 Backend = Literal["auto", "jax", "host"]
@@ -46,6 +47,7 @@ def prepare(
     within_bin: WithinBin = None,
     sample_weight: Any = None,
     display: Any = None,
+    missing: Missing = None,
 ) -> Prepared:
     """Sort and bin a table once, to explain many models or many steps of training.
 
@@ -71,6 +73,8 @@ def prepare(
             treat it as a count of repeats.
         display: The same rows in the units and labels that people know, as a frame or a dict of
             columns. It changes grids and labels, and never an importance.
+        missing: By default, `"level"`, lacking a number is one more value of a feature, with an
+            effect of its own. With `"ignore"`, those rows take no part in that feature's results.
 
     Returns:
         A pytree to pass in place of `X`.
@@ -90,6 +94,7 @@ def prepare(
         within_bin,
         sample_weight,
         display,
+        missing,
     )
     data = read_table(X, table, keep=True)
     if devices.is_traced(data):
@@ -111,13 +116,14 @@ def importance(
     within_bin: WithinBin = None,
     sample_weight: Any = None,
     display: Any = None,
+    missing: Missing = None,
     params: Any = None,
     kwargs: Mapping[str, Any] | None = None,
     output: Any = None,
     output_names: Iterable[Hashable] | None = None,
     paths: Iterable[Rule] | Rule = ("quantile", "connected", "guided"),
     groups: Mapping[Any, Columns] | None = None,
-    center: Literal["optimal", "mean"] = "optimal",
+    center: Literal["optimal", "mean", "path"] = "optimal",
     local_effects: Literal["difference", "gradient"] = "difference",
     link: Link = None,
     bootstrap: int = 0,
@@ -135,7 +141,7 @@ def importance(
     importance. Accumulating single local effects along paths through the bins gives many curves,
     whose variance is the *total*. It works under `jit`, `scan`, `vmap` and `grad`.
 
-    The options from `features` to `display` are those of [`prepare`][jaxpale.prepare].
+    The options from `features` to `missing` are those of [`prepare`][jaxpale.prepare].
 
     Args:
         model: A Flax, Haiku, Keras or PyTorch network, a `TrainState`, a scikit-learn-style
@@ -152,6 +158,8 @@ def importance(
             gives the same `total` sooner, and `()` gives main effects alone.
         groups: Sets of features whose joint main importance to report, as `{name: columns}`.
         center: Pin the paths where their variance is least (`"optimal"`), or at the `"mean"`.
+            `"path"` centres each path on its own mean, which gives Sobol's total if the columns
+            are independent.
         local_effects: `"difference"`, or `"gradient"`: an approximation that takes one backward
             pass for all features.
         link: Applied to the predictions: `"logit"`, `"log"`, `"sigmoid"`, `"softmax"`, or
@@ -186,6 +194,7 @@ def importance(
         within_bin,
         sample_weight,
         display,
+        missing,
     )
     calling = ModelOptions(
         params, kwargs, output, output_names, link, backend, batch_size, precision, mesh
@@ -211,13 +220,14 @@ def effects(
     within_bin: WithinBin = None,
     sample_weight: Any = None,
     display: Any = None,
+    missing: Missing = None,
     params: Any = None,
     kwargs: Mapping[str, Any] | None = None,
     output: Any = None,
     output_names: Iterable[Hashable] | None = None,
     paths: Iterable[Rule] | Rule = ("quantile", "connected", "guided"),
     groups: Mapping[Any, Columns] | None = None,
-    center: Literal["optimal", "mean"] = "optimal",
+    center: Literal["optimal", "mean", "path"] = "optimal",
     local_effects: Literal["difference", "gradient"] = "difference",
     link: Link = None,
     bootstrap: int = 0,
@@ -250,6 +260,7 @@ def effects(
         within_bin,
         sample_weight,
         display,
+        missing,
     )
     calling = ModelOptions(
         params, kwargs, output, output_names, link, backend, batch_size, precision, mesh
@@ -277,6 +288,7 @@ def interactions(
     within_bin: WithinBin = None,
     sample_weight: Any = None,
     display: Any = None,
+    missing: Missing = None,
     params: Any = None,
     kwargs: Mapping[str, Any] | None = None,
     output: Any = None,
@@ -319,12 +331,13 @@ def interactions(
         within_bin,
         sample_weight,
         display,
+        missing,
     )
     calling = ModelOptions(
         params, kwargs, output, output_names, link, backend, batch_size, precision, mesh
     )
     with _progress_bar(progress, X, params):
-        data = read_table(X, table, partners=False)
+        data = read_table(X, table, partners=False, pair_bins=pair_bins)
         plan = read_pairs(data.layout, pairs, pair_bins)
         run = Run.start(model, data, calling, Method())
         mains = run_features(run, estimator_for(run, Method()))
@@ -348,6 +361,7 @@ def regions(
     within_bin: WithinBin = None,
     sample_weight: Any = None,
     display: Any = None,
+    missing: Missing = None,
     params: Any = None,
     kwargs: Mapping[str, Any] | None = None,
     output: Any = None,
@@ -390,6 +404,7 @@ def regions(
         within_bin,
         sample_weight,
         display,
+        missing,
     )
     calling = ModelOptions(
         params, kwargs, output, output_names, link, backend, batch_size, precision, mesh

@@ -42,7 +42,7 @@ class Method(NamedTuple):
         bootstrap: Any = 0,
         key: Any = None,
     ) -> "Method":
-        _checks.check_choice("center", center, ("optimal", "mean"))
+        _checks.check_choice("center", center, ("optimal", "mean", "path"))
         _checks.check_choice("local_effects", local_effects, ("difference", "gradient"))
         replicates = _checks.check_count("bootstrap", bootstrap, least=0)
         if replicates == 1:

@@ -1,5 +1,6 @@
 """The estimators as the manual states them: loops, float64, and no thought for speed."""
 
+import itertools
 import math
 from fractions import Fraction
 
@@ -25,14 +26,26 @@ def numeric_bins(x, bins):
     return edges, members, np.clip((x[rows, None] - edges[:-1]) / np.diff(edges), 0, 1)
 
 
+def bins_with_spur(x, bins):
+    """Each bin's two ends and members, u[i, k] for all rows, and the edge that a spur leaves."""
+    edges, members, of_values = numeric_bins(x, bins)
+    ends, missing = list(itertools.pairwise(edges)), np.isnan(x)
+    fork = np.searchsorted(edges, np.nanmedian(x))
+    if not missing.any():
+        return ends, members, of_values, fork
+    u = np.zeros((len(x), len(members) + 1))
+    u[~missing, :-1], u[missing, :fork], u[missing, -1] = of_values, 1, 1
+    return [*ends, (edges[fork], np.nan)], [*members, np.flatnonzero(missing)], u, fork
+
+
 def level_bins(x, levels):
     members = [np.flatnonzero(np.isin(x, levels[k : k + 2])) for k in range(len(levels) - 1)]
     rank = np.array([list(levels).index(value) for value in x])
     return levels, members, (rank[:, None] > np.arange(len(levels) - 1)).astype(float)
 
 
-def level_coordinates(X, column, categorical):
-    levels = np.unique(X[:, column])
+def level_coordinates(X, column, categorical, by_share=False):
+    levels, counts = np.unique(X[:, column], return_counts=True)
     distance = np.zeros((len(levels), len(levels)))
     for other in set(range(X.shape[1])) - {column}:
         x = X[:, other]
@@ -45,18 +58,19 @@ def level_coordinates(X, column, categorical):
                 grid = np.nanquantile(x, np.linspace(0, 1, 100))
                 gaps = [np.mean(parts[a] <= q) - np.mean(parts[b] <= q) for q in grid]
                 distance[a, b] += np.abs(gaps).max()
-    centring = np.eye(len(levels)) - 1 / len(levels)
-    return levels, np.linalg.eigh(-centring @ distance**2 @ centring / 2)[1][:, -1]
+    share = counts / len(X) if by_share else np.full(len(levels), 1 / len(levels))
+    centring, root = np.eye(len(levels)) - share, np.diag(share**0.5)
+    products = -centring @ distance**2 @ centring.T / 2
+    return levels, products @ root @ np.linalg.eigh(root @ products @ root)[1][:, -1]
 
 
-def total(ordered_effects, u, paths):
+def total(ordered_effects, u, paths, pins, center):
     slabs = np.array([np.repeat(e, paths).reshape(paths, -1).mean(1) for e in ordered_effects])
     hidden = np.array([e.var() for e in ordered_effects]) - slabs.var(1)
-    totals = []
-    for pin in range(len(slabs) + 1):
-        a = u - (np.arange(len(slabs)) < pin)
-        totals.append((a @ slabs).var() + (a**2 @ hidden).mean())
-    return min(totals)
+    if center == "path":
+        return (u @ slabs).var(0).mean() + u.var(0) @ hidden
+    pinned = (u - (np.arange(len(slabs)) < pin) for pin in range(pins))
+    return min((a @ slabs).var() + (a**2 @ hidden).mean() for a in pinned)
 
 
 def connected(X, column, members, effects, paths, categorical):
@@ -137,38 +151,24 @@ def adaptive_edges(x, bins, weight=None, cubic=True):
     return np.unique([values[np.argmax(running >= mass)] for mass in wanted])
 
 
-def guided_by_fixed_guides(model, X, column, bins, paths, seeds):
-    """The guided total where no other column moves, so that a guide is its seed's row."""
-    edges, members, u = numeric_bins(X[:, column], bins)
-    slabs, hidden = [], []
-    for k, rows in enumerate(members):
-        own, guides = (
-            moved(model, X, r, column, edges[k + 1]) - moved(model, X, r, column, edges[k])
-            for r in (rows, seeds)
-        )
-        quantile = np.repeat(np.sort(own), paths).reshape(paths, -1).mean(1)
-        followed = guides[np.arange(paths) * len(seeds) // paths]
-        slabs.append(quantile[np.argsort(np.argsort(followed, kind="stable"))])
-        hidden.append(own.var() - quantile.var())
-    pinned = (u - (np.arange(len(slabs)) < pin) for pin in range(len(slabs) + 1))
-    return min((a @ slabs).var() + (a**2 @ hidden).mean() for a in pinned)
-
-
-def importance(model, X, bins, paths, levels):
+def importance(model, X, bins, paths, levels, missing="level", center="optimal"):
     """Variances by measure. `levels` maps each categorical column to its levels, in order."""
     found = []
     for column, x in enumerate(X.T):
         edges, members, u = (
             level_bins(x, levels[column]) if column in levels else numeric_bins(x, bins)
         )
+        ends = list(itertools.pairwise(edges))
+        if missing == "level" and column not in levels:
+            ends, members, u, _ = bins_with_spur(x, bins)
         effects = [
-            moved(model, X, rows, column, edges[k + 1]) - moved(model, X, rows, column, edges[k])
-            for k, rows in enumerate(members)
+            moved(model, X, rows, column, upper) - moved(model, X, rows, column, lower)
+            for (lower, upper), rows in zip(ends, members, strict=True)
         ]
         if not effects:
             found.append([0, 0, 0])
             continue
-        by_tree = connected(X, column, members, effects, paths, levels)
+        orders = list(map(np.sort, effects)), connected(X, column, members, effects, paths, levels)
         main = (u @ [e.mean() for e in effects]).var()
-        found.append([main, total(list(map(np.sort, effects)), u, paths), total(by_tree, u, paths)])
+        found.append([main, *(total(own, u, paths, len(edges), center) for own in orders)])
     return dict(zip(("main", "quantile", "connected"), np.array(found).T, strict=True))

@@ -86,7 +86,9 @@ CALLS = {
     "defaults": lambda: _importance(curved, table()),
     "levels": lambda: _importance(curved, mixed_table(), **LEVELS),
     "weights": lambda: _importance(curved, mixed_table(), sample_weight=WEIGHT, **LEVELS),
-    "gaps": lambda: _importance(two_outputs, with_gaps(), center="mean", **LEVELS),
+    "gaps": lambda: _importance(
+        two_outputs, with_gaps(), missing="ignore", center="mean", **LEVELS
+    ),
     "bootstrap and groups": lambda: _importance(
         two_outputs, mixed_table(), bootstrap=12, key=3, groups={"g": [0, 2]}, **LEVELS
     ),
@@ -97,7 +99,9 @@ CALLS = {
         curved, mixed_table(), paths="connected", n_paths=4, bootstrap=5, within_bin="step"
     ),
     "pairs": lambda: _pairs(curved, mixed_table(), **LEVELS),
-    "weighted pairs with gaps": lambda: _pairs(two_outputs, with_gaps(), sample_weight=WEIGHT),
+    "weighted pairs with gaps": lambda: _pairs(
+        two_outputs, with_gaps(), missing="ignore", sample_weight=WEIGHT
+    ),
     "regions": lambda: _regions(curved, _even_table()),
     "regions by a column": lambda: _regions(curved, _even_table(), features=[0], by=1),
     "baselines": _baselines,

@@ -19,7 +19,7 @@ def test_gradients_agree_with_finite_differences(x64):
     def variances(step):
         moved = jax.tree.map(lambda p, d: p + step * d, params, direction)
         found = jaxpale.importance(network, data, params=moved).variance
-        return jnp.stack([found.main, found.quantile, found.connected])
+        return jnp.stack([found.main, found.quantile, found.connected, found.guided])
 
     expected = (variances(1e-7) - variances(-1e-7)) / 2e-7
     assert_allclose(jax.jit(jax.jacrev(variances))(0.0), expected, rtol=1e-5)
@@ -122,3 +122,26 @@ def test_gradient_mode_with_several_outputs_and_a_link():
 def test_gradient_mode_refuses_a_host_model():
     with pytest.raises(ValueError, match="needs a model that JAX can differentiate"):
         jaxpale.importance(lambda X: np.asarray(X)[:, 0], table(), local_effects="gradient")
+
+
+def test_a_guided_total_is_a_penalty_that_ends_in_an_additive_model():
+    X = np.random.default_rng(0).uniform(-1, 1, size=(400, 3)).astype(np.float32)
+    X[:, 1] += X[:, 0]
+    y, data = X[:, 0] + X[:, 0] * X[:, 2] + X[:, 1], jaxpale.prepare(X, features=[0])
+
+    def model(beta, X):
+        return X @ beta[:3] + beta[3] * X[:, 0] * X[:, 2]
+
+    def loss(beta):
+        found = jaxpale.importance(model, data, params=beta, paths="guided")
+        error = jnp.mean((model(beta, X) - y) ** 2)
+        return error + 4 * found.variance.interaction[0], found.total + found.interaction
+
+    step = jax.jit(jax.grad(loss, has_aux=True))
+    beta = jnp.array([1.0, 1.0, 0.0, 0.0])
+    roots = jax.jit(jax.grad(lambda beta: loss(beta)[1].sum()))
+    assert np.isfinite([step(beta)[0], roots(beta), roots(0 * beta)]).all()
+    for _ in range(300):
+        beta -= 0.3 * step(beta)[0]
+    # The penalty is 4 times the term's own mean square, so its coefficient shrinks to a fifth.
+    assert float(beta[3]) == pytest.approx(0.2, abs=0.02)

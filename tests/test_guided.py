@@ -4,13 +4,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-import plain
+import plain_guided
 import pytest
 from numpy.testing import assert_allclose
 from support import Counted, assert_same, curved, table
 
 import jaxpale
-from bench import accuracy, truth
+from bench import accuracy, coverage, truth
 from jaxpale._data.prepared import features_of
 from jaxpale._paths import connected
 from jaxpale._paths.guides import place_guides
@@ -21,54 +21,85 @@ def guides_of(X, **options):
     return place_guides(features.job(0, features.shapes[0]))
 
 
-def test_the_default_total_is_near_the_truth(unchecked_shapes):
-    small, large = accuracy.errors(truth.CASES).values()
-    assert accuracy.mean_error(small, "guided") <= 0.07
-    assert accuracy.mean_error(large, "guided") <= 0.025
-    rare = large.pop(accuracy.KNOWN_LIMIT)
-    assert max(abs(own["guided"]) for own in large.values()) <= 0.06
-    assert 1 + rare["guided"] == pytest.approx(1 + rare["quantile"], rel=0.02)
+def test_the_total_is_near_the_truth(unchecked_shapes):
+    small, large = accuracy.errors(truth.CASES, rules=["guided"]).values()
+    assert accuracy.mean_error(small, "guided") <= 0.028
+    assert accuracy.mean_error(large, "guided") <= 0.02
+    assert max(abs(own["guided"].mean()) for own in large.values()) <= 0.08
 
 
-def test_equals_the_plain_reference_where_no_column_moves(x64):
-    X = np.random.default_rng(0).normal(size=(1_500, 3))
-    options = {"features": [0], "bins": 12, "n_paths": 100}
-
-    def model(X):
-        return np.sin(X[:, 0] * X[:, 1] + X[:, 2])
-
-    donors = guides_of(X, **options).donors
-    assert (donors == donors[:1, :, :1]).all()
-    assert len(set(donors[0, :, 0])) == 64
-    expected = plain.guided_by_fixed_guides(model, X, 0, 12, 100, donors[0, :, 0])
-    assert_allclose(jaxpale.importance(model, X, **options).variance.guided, expected, rtol=1e-9)
+@pytest.mark.parametrize("case", coverage.CASES)
+def test_intervals_cover_the_truth(unchecked_shapes, case):
+    for summary in coverage.measure(case, samples=200, replicates=100).values():
+        assert summary.coverage.min() >= 0.9
+        assert 0.85 < summary.error_ratio.mean() < 1.2
 
 
-def test_guides_keep_their_rank_and_follow_the_shares_of_levels():
+def partners_of_each_kind():
+    """Independent, with a straight or a bent trend, with a growing spread, and of few values."""
+    x, *noise = np.random.default_rng(0).normal(size=(6, 1_500))
+    others = noise[0], x + noise[1], np.sin(2 * x) + np.exp(x / 2) * noise[2] / 4
+    return np.column_stack([x, *others, np.exp(x / 2) * noise[3], (x + noise[4]).round()])
+
+
+@pytest.mark.parametrize(
+    ("columns", "gaps", "center"),
+    [(2, False, "optimal"), (6, False, "optimal"), (6, True, "optimal"), (6, True, "path")],
+)
+def test_equals_the_plain_twin(x64, engine, columns, gaps, center):
+    X, options = partners_of_each_kind()[:, :columns], {"features": [0], "bins": 24}
+    X[: 300 * gaps, 0] = np.nan
+
+    def model(X, xp=jnp):
+        x = xp.where(xp.isnan(X[:, 0]), 1.5, X[:, 0])
+        return xp.sin(x * X[:, 1] + X[:, 1:].sum(1) / 2) + 4 * x * (X[:, 1] > 2.3)
+
+    seeds = guides_of(X, **options).seed
+    assert len(set(seeds)) == 64
+    expected = plain_guided.total(lambda X: model(X, np), X, 24, seeds, center)
+    found = jaxpale.importance(model, X, paths="guided", center=center, **options)
+    # Places among the ranks are found in float32, so a guide may take the next value.
+    assert_allclose(found.variance.guided, expected, rtol=1e-9 if columns == 2 else 1e-4)
+
+
+def test_guides_follow_a_trend_and_the_shares_of_levels():
     random = np.random.default_rng(0)
     x, noise = random.normal(size=(2, 20_000))
-    X = np.column_stack([x, x + noise, random.random(20_000) < truth.phi(x)])
-    donors, window = guides_of(X, categorical=[2], features=[0], bins=20)
-    members = np.array_split(np.argsort(x), 10)
-    assert window.tolist() == sorted([*range(10)] * 2)
-    ranks = np.array(
-        [
-            (X[rows, 1, None] < X[own[:, 1], 1]).mean(0)
-            for rows, own in zip(members, donors, strict=True)
-        ]
-    )
-    assert np.ptp(ranks, axis=0).mean() < 0.07
-    assert_allclose(
-        X[donors[..., 2], 2].mean(1), [X[rows, 2].mean() for rows in members], atol=0.15
-    )
+    X = np.column_stack([x, np.sin(2 * x) + noise / 5, random.random(20_000) < truth.phi(x)])
+    X[::10, 1] = np.nan
+    seed, donors, stand = guides_of(X, categorical=[2], features=[0], bins=20)
+    members, gaps = np.array_split(np.argsort(x), 20), np.isnan(X[seed, 1])
+    partner, level = X[donors[1, stand[:20]], 1], X[donors[2, stand[:20]], 2]
+    assert (np.isnan(partner) == gaps).all()
+    residual = partner[1:-1, ~gaps] - [[np.sin(2 * x[rows].mean())] for rows in members[1:-1]]
+    assert abs(residual - noise[seed][~gaps] / 5).mean() < 0.02
+    assert_allclose(level.mean(1), [X[rows, 2].mean() for rows in members], atol=0.15)
 
 
 def test_guides_take_values_only_from_rows_that_count():
     X, weight = table(), np.arange(400) % 2
     X[:, 1] = X[:, 0] + X[:, 1] / 9
     donors = guides_of(X, sample_weight=weight).donors
-    assert (donors[..., 1] != donors[..., 0]).any()
+    assert (donors[1] != donors[0]).any()
     assert (weight[donors] > 0).all()
+
+
+@pytest.mark.parametrize("case", truth.SOBOL)
+def test_centred_paths_give_sobols_total(case):
+    model, totals, X = *truth.SOBOL[case], np.random.default_rng(0).random((40_000, 3))
+    found = jaxpale.importance(model, X, paths="guided", center="path", backend="host")
+    assert_allclose(found.total, totals, rtol=0.03)
+    assert (found.total <= 1.02 * model(X).std()).all()
+
+
+@pytest.mark.parametrize("center", ["optimal", "path"])
+def test_paths_average_to_the_curve_and_hold_the_total(engine, center):
+    X = np.column_stack([np.arange(400) % 5, table()[:, 1]]).astype("f4")
+    found = jaxpale.effects(lambda X: jnp.sin(X[:, 0] * X[:, 1]), X, paths="guided", center=center)
+    paths = found["x0"].paths("guided")
+    assert paths.shape == (2 * 25, 5)
+    assert_allclose(paths.mean(0), found["x0"].values, atol=1e-5)
+    assert_allclose(paths.std(), found.importance.total[0], rtol=1e-5)
 
 
 def test_weights_undo_an_uneven_sample():
@@ -90,8 +121,8 @@ def test_alone_it_grows_no_tree_and_costs_its_guides(monkeypatch, engine):
     jaxpale.importance(plain_model, table(), paths=())
     assert (result.rule, result.quantile, result.connected) == ("guided", None, None)
     assert_same(result.total, expected.total)
-    # G (M + W) rows a feature, which NumPy's engine fills up to whole chunks.
-    assert model.rows - plain_model.rows == 3 * (720 if engine == "numpy" else 20 * (20 + 10))
+    # At most 2GM rows a feature and its spur, which fill up whole batches.
+    assert 3 * 25 * 20 < model.rows - plain_model.rows <= 3 * 1_200
 
 
 def places():
@@ -119,7 +150,7 @@ def test_a_lookup_that_raises_on_new_combinations(engine):
 
     with pytest.warns(jaxpale.AccuracyWarning, match="KeyError.*guides of 'x'.*do not move"):
         result = jaxpale.importance(lookup, frame, features="x", paths=["quantile", "guided"])
-    assert result.main[0] < result.guided[0] <= result.quantile[0]
+    assert_allclose(result.guided, result.quantile, rtol=0.05)
 
 
 def test_a_guide_with_no_prediction_is_no_error():
@@ -128,10 +159,10 @@ def test_a_guide_with_no_prediction_is_no_error():
     result = jaxpale.importance(
         lambda X: jnp.where(X[:, 1] == -X[:, 2], X[:, 0] * X[:, 1], jnp.nan), X, features=[0]
     )
-    assert result.main[0] < result.guided[0] <= result.quantile[0]
+    assert result.main[0] < result.guided[0] < 1.05 * result.quantile[0]
 
 
-def test_rounding_does_not_shuffle_the_guides():
+def test_rounding_does_not_disturb_a_rare_partner():
     X = np.random.default_rng(0).normal(size=(3_000, 3)).astype(np.float32)
 
     def model(X):

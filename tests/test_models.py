@@ -104,7 +104,7 @@ def test_a_new_model_does_not_recompile_the_paths(xla):
     jaxpale.importance(Network(), data)
     with compilations() as compiled:
         jaxpale.importance(network, data, params=weights(hidden=3))
-    assert len(compiled) == 2  # the model on a few rows, and the stage that asks it
+    assert compiled.count("jit(compiled)") == 1  # the stage that asks the model
 
 
 def test_a_plain_function_sees_its_weights_as_they_are_now():

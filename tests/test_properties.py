@@ -54,13 +54,17 @@ def draw(size, seed, distinct=0, gaps=False):
 @each_size
 @settings(max_examples=12)
 @given(tables)
-def test_equals_the_plain_reference(size, table):
+@pytest.mark.parametrize(("missing", "center"), [("level", "optimal"), ("ignore", "path")])
+def test_equals_the_plain_reference(size, missing, center, table):
     X, options = draw(size, *table)
-    data = jaxpale.prepare(X, **options)
+    data = jaxpale.prepare(X, missing=missing, **options)
     levels = {LEVELS: np.array(data.layout.labels[LEVELS])}
-    on_xla, on_numpy = compiled(jaxpale.importance, model, data), jaxpale.importance(model, data)
+    on_xla = compiled(jaxpale.importance, model, data, center=center)
+    on_numpy = jaxpale.importance(model, data, center=center)
     assert_same(on_xla.variance, on_numpy.variance, 1e-9, 1e-12)
-    for measure, expected in plain.importance(model, X, *size[1:3], levels).items():
+    for measure, expected in plain.importance(
+        model, X, *size[1:3], levels, missing, center
+    ).items():
         assert_allclose(getattr(on_xla.variance, measure), expected, rtol=1e-9, atol=1e-12)
 
 
@@ -71,7 +75,6 @@ def test_totals_and_special_features(size, table):
     X, options = draw(size, *table)
     result = jaxpale.importance(model, X, **options)
     main, quantile, connected = map(np.asarray, (result.main, result.quantile, result.connected))
-    assert (np.asarray(result.guided) <= quantile * (1 + 1e-12)).all()
     for total in (quantile, connected, np.asarray(result.guided)):
         assert (total >= main).all()
         assert_allclose(total[ADDITIVE], main[ADDITIVE], rtol=1e-12)
@@ -149,16 +152,16 @@ def test_any_features(size, table):
 
 
 @settings(max_examples=20)
-@given(st.integers(0, 2**32 - 1), st.integers(3, 9))
-def test_level_order_equals_the_plain_reference(seed, levels):
+@given(st.integers(0, 2**32 - 1), st.integers(3, 9), st.sampled_from([None, 10]))
+def test_level_order_equals_the_plain_reference(seed, levels, bins):
     random = np.random.default_rng(seed)
     level = random.integers(0, levels, 173)
     X = np.column_stack(
         [level, random.normal(np.sin(3 * level)), random.poisson(1 + level), np.r_[:173] // 2]
     )
     X[::9, 1] = np.nan
-    labels, coordinate = plain.level_coordinates(X, 0, categorical={2, 3})
-    found = jaxpale.prepare(X, categorical=[0, 2, 3], features=[0]).layout.labels[0]
+    labels, coordinate = plain.level_coordinates(X, 0, categorical={2, 3}, by_share=bins is None)
+    found = jaxpale.prepare(X, categorical=[0, 2, 3], features=[0], bins=bins).layout.labels[0]
     expected = tuple(labels[np.argsort(coordinate)])
     assert found in (expected, expected[::-1])
 

@@ -58,9 +58,11 @@ def test_a_linear_model_is_exact_on_any_column(x):
     assert_allclose(np.diff(found[0].values) / np.diff(found[0].grid), 2, rtol=1e-3)
 
 
-def test_missing_numbers_are_counted_and_left_out():
+def test_missing_numbers_are_counted_and_can_be_left_out():
     x = np.where(np.arange(ROWS) % 10, NOISE**2, np.nan)
-    result = main_effects(lambda X: 2 * jnp.nan_to_num(X).sum(1), beside_noise(x)).importance
+    result = main_effects(
+        lambda X: 2 * jnp.nan_to_num(X).sum(1), beside_noise(x), missing="ignore"
+    ).importance
     assert_allclose(result.main, [2 * np.nanstd(x), 2 * NOISE.std()], rtol=1e-5)
     assert result.missing.tolist() == [40, 0]
     assert "Missing values: x0 (40)" in str(result)

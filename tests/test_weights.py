@@ -9,7 +9,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from support import ROWS, Counted, assert_same, curved, mixed_table, table
 
 import jaxpale
-from bench import coverage
 from jaxpale._ale import bootstrap
 
 COUNTS = {"bins": 12, "n_paths": 30}
@@ -185,17 +184,10 @@ def test_standard_errors_of_a_linear_model_under_jit():
         )
         return explain.lower(jax.random.key(0)).compile()
 
-    few, many = compiled(40), compiled(2000)
+    few, many = compiled(100), compiled(2000)
     assert many.memory_analysis().temp_size_in_bytes == few.memory_analysis().temp_size_in_bytes
     found, x = many(jax.random.key(0)), X[:, 0] - X[:, 0].mean()
     # The slope is fixed, so only the sample's mean and deviation vary.
     assert_allclose(found[0].stderr, 2 * x.std() / ROWS**0.5, rtol=0.06)
     assert_allclose(found.importance.stderr.main[0], (x**2).std() / x.std() / ROWS**0.5, rtol=0.06)
     assert_allclose(found[0].interval().high - found[0].values, 1.96 * found[0].stderr, rtol=1e-3)
-
-
-def test_intervals_cover_the_population_value(unchecked_shapes):
-    """Of 240 intervals of 95%, under 90% cover in fewer than one run of a thousand."""
-    for summary in coverage.measure(samples=80, replicates=60).values():
-        assert summary.coverage.mean() >= 0.9
-        assert 0.85 < summary.error_ratio.mean() < 1.2

@@ -5,6 +5,7 @@ the sums, means and roots that all others use. They stay finite, and in the rang
 """
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Float
 
 from jaxpale._engine.ops import Array, namespace, stop_gradient
@@ -24,7 +25,14 @@ def safe_sqrt(variance: Array) -> Array:
 
 def running_sum(steps: Array, axis: int = -1) -> Array:
     """Running sums that start from 0, so one more than there are steps."""
-    return namespace(steps).cumulative_sum(steps, axis=axis, include_initial=True)
+    if namespace(steps) is jnp:
+        return jnp.cumulative_sum(steps, axis=axis, include_initial=True)
+    # NumPy's `cumulative_sum` would copy them all to put the 0 in front.
+    steps = steps.swapaxes(axis, -1)
+    sums = np.empty((*steps.shape[:-1], steps.shape[-1] + 1), steps.dtype)
+    sums[..., 0] = 0
+    np.add.accumulate(steps, -1, out=sums[..., 1:])
+    return sums.swapaxes(axis, -1)
 
 
 def sum_from_the_top(steps: Array) -> Array:

@@ -33,20 +33,29 @@ class Bins(NamedTuple):
     Shapes must not depend on ties, so edges past `n_bins` repeat the last, and their bins are
     empty. An edge is kept as a row that holds it, its *donor*, which serves any dtype and one-hot
     groups alike.
+
+    Rows that lack a number may have one more bin, the *spur*. It is numbered next after the others,
+    but leaves from the edge `fork`, and ends at "missing".
     """
 
     donor: Int[Array, "*features edges"]
     offset: Float[Array, "*features edges"]  # from the first edge; levels count by rank
-    bin: Int[Array, "*features rows"]  # b_i, from 0; -1 for a missing value or a weight of 0
+    bin: Int[Array, "*features rows"]  # b_i, from 0; -1 for a row that takes no part
     position: Float[Array, "*features rows"]  # linear, and 0 or 1 only on an edge
     n_bins: Int[Array, "*features"]
     n_paths: Int[Array, "*features"]
     mean_edge: Int[Array, "*features"]  # the first edge at or above the mean
+    fork: Int[Array, "*features"]  # the first edge at or above the median
     missing: Int[Array, "*features"]
     variable: Int[Array, "*features"]
     categorical: Bool[Array, "*features"]
     smooth: Bool[Array, "*features"]  # whether slopes may stand in for differences
     usable: Bool[Array, "*features"]  # False for traced values that an eager call would refuse
+
+    @property
+    def spur(self) -> Array:
+        """Its number, if there is one. A constant column still has a bin for its values."""
+        return namespace(self.n_bins).maximum(self.n_bins, 1)
 
 
 class Partners(NamedTuple):
@@ -54,6 +63,8 @@ class Partners(NamedTuple):
 
     order: Int[Array, "variables rows"]  # rising, ties shuffled; then missing; then weights of 0
     rank: UInt16[Array, "rows variables"]  # see `short_ranks`
+    value: Float[Array, "variables ranks"]  # at each rank, on a scale of its own; NaN if missing
+    continuous: Bool[Array, " variables"]  # a number, and no value in over a twentieth of the rows
     allowed: Bool[Array, " variables"]  # False for identifiers and columns that have no order
     unordered: Int[Array, " unordered"]  # the variables that have levels in no declared order
     level: Int[Array, "unordered rows"]
@@ -145,6 +156,15 @@ class Feature(NamedTuple):
         return lowest + xp.arange(self.shape.visits)[:, None]
 
     @property
+    def in_spur(self) -> Bool[Array, " rows"]:
+        return self.bins.bin == self.bins.spur
+
+    def only(self, rows: Bool[Array, " rows"]) -> "Feature":
+        """With these rows alone as members."""
+        bin = namespace(rows).where(rows, self.bins.bin, -1)
+        return self._replace(bins=self.bins._replace(bin=bin))
+
+    @property
     def own_bin(self) -> Int[Array, " rows"]:
         """b_i, or `shape.bins` for a row that has none."""
         return namespace(self.bins.bin).where(self.bins.bin < 0, self.shape.bins, self.bins.bin)
@@ -155,7 +175,7 @@ class Feature(NamedTuple):
         if self.shape.visits == 2:
             return self.own_bin[None]
         xp, lower = namespace(self.bins.bin), self.visited_edges[:-1]
-        inside = (self.bins.bin >= 0) & (lower >= 0) & (lower < xp.maximum(self.bins.n_bins, 1))
+        inside = (self.bins.bin >= 0) & (lower >= 0) & (lower < self.bins.spur)
         return xp.where(inside, lower, self.shape.bins)
 
     @property
@@ -165,7 +185,7 @@ class Feature(NamedTuple):
         if self.within_bin == "linear":
             return linear
         rule = (linear > 0).astype(float) if self.within_bin == "step" else 0.5
-        return namespace(linear).where(self.bins.categorical, linear, rule)
+        return namespace(linear).where(self.bins.categorical | self.in_spur, linear, rule)
 
     def members(self) -> Members:
         return Members.of(self.member_bins.ravel(), self.shape.bins, self.weight)
@@ -195,8 +215,8 @@ class Features:
     shapes: tuple[Shape, ...] = static()
 
     def exact_shapes(self) -> Sequence[Shape]:
-        both = zip(self.shapes, self.bins.n_bins.tolist(), strict=True)
-        return [shape._replace(bins=max(bins, 1)) for shape, bins in both]
+        both = zip(self.shapes, np.maximum(self.bins.bin.max(1) + 1, self.bins.spur), strict=True)
+        return [shape._replace(bins=int(bins)) for shape, bins in both]
 
     def job(self, index: Array | int, shape: Shape) -> Feature:
         own, edges = Bins(*(leaf[index] for leaf in self.bins)), slice(shape.bins + 1)
@@ -208,6 +228,13 @@ class Features:
         )
         weight = None if self.weight is None else self.weight.astype(float)
         return Feature(index, own, shape, weight, self.within_bin, self.partners)
+
+
+def distinct_first(rising: Array, length: int) -> tuple[Int[Array, " length"], Int[Array, ""]]:
+    """Where the distinct values are, with the last repeated up to `length`; and its index."""
+    xp = namespace(rising)
+    number = running_sum((rising[1:] > rising[:-1]).astype(int))
+    return xp.searchsorted(number, xp.minimum(xp.arange(length), number[-1])), number[-1]
 
 
 def windows_of(membership: Float[Array, " bins"], windows: int) -> Int[Array, " bins"]:

@@ -12,7 +12,7 @@ from jaxpale._engine.ops import Array, exponentials, fold, for_each, namespace, 
 
 T = TypeVar("T")
 MOST_STORED = 2**24  # weights
-BATCH_CELLS = 2**19
+BATCH_CELLS, MOST_AT_ONCE = 2**20, 50
 
 
 @pytree
@@ -46,7 +46,7 @@ class Draws:
 
 def batch_size(replicates: int, cells: int) -> int:
     """How many replicates go together, if each has arrays of `cells` numbers."""
-    batches = -(-replicates // min(max(BATCH_CELLS // cells, 1), 20))
+    batches = -(-replicates // min(max(BATCH_CELLS // cells, 1), MOST_AT_ONCE))
     return -(-replicates // batches)
 
 

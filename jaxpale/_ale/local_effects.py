@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol, runtime_checkable
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxpale._ale import safe_divide, unit_of
+from jaxpale._ale import safe_divide, sum_from_the_top, unit_of
 from jaxpale._ale.bins import Feature, Members
 from jaxpale._engine.ops import Array, cond, namespace, pytree
 
@@ -18,7 +18,7 @@ class Mixtures(NamedTuple):
     A *base* takes each variable from a donor row. Each row is a base with one variable moved again.
     """
 
-    donors: Int[Array, "bases variables"]
+    donors: Int[Array, "variables bases"]
     base: Int[Array, " rows"]
     variable: Int[Array, ""]
     donor: Int[Array, " rows"]
@@ -37,11 +37,11 @@ class Predictor(Protocol):
         self,
         variables: Int[Array, "passes moved"],
         donors: Int[Array, "passes moved rows"],
-        needed: Bool[Array, ""] | None = None,
+        needed: Bool[Array, " rows"] | None = None,
     ) -> Float[Array, "outputs passes rows"]:
         """Predictions for the table, with each pass's variables taken from donor rows.
 
-        If they are not `needed`, they may be anything.
+        Rows that are not `needed` may get any prediction.
         """
 
     def mixed(self, mixtures: Mixtures) -> Float[Array, "outputs rows"]: ...
@@ -50,9 +50,24 @@ class Predictor(Protocol):
 class Occupancy(NamedTuple):
     """How the rows lie in the bins: all that a variance over rows needs to know of them."""
 
-    share: Float[Array, "*replicates bins"]  # of the weight
-    position_mean: Float[Array, "*replicates bins"]
-    position_variance: Float[Array, "*replicates bins"]
+    share: Float[Array, "... bins"]  # of the weight
+    beyond: Float[Array, "... bins"]  # the share that has crossed the whole bin, so that u_ik = 1
+    position_mean: Float[Array, "... bins"]
+    position_variance: Float[Array, "... bins"]
+    fork: Int[Array, ""]
+    spur: Int[Array, ""]
+
+    @property
+    def before(self) -> Float[Array, "... bins"]:
+        """The share that does not reach the bin."""
+        return namespace(self.share).maximum(1 - self.share - self.beyond, 0)
+
+    @property
+    def mean_u(self) -> Float[Array, "... bins"]:
+        return self.beyond + self.share * self.position_mean
+
+    def for_paths(self) -> "Occupancy":
+        return Occupancy._make([*(own[..., None, :] for own in self[:4]), self.fork, self.spur])
 
     @classmethod
     def of(cls, feature: Feature, members: Members, weight: Array | None) -> "Occupancy":
@@ -61,7 +76,11 @@ class Occupancy(NamedTuple):
         xp, rest = namespace(members.bin), 1 - feature.position  # 0 for rows on the upper edge
         mean, square = members.means(xp.stack([rest, rest * rest]))
         share = safe_divide(members.size, members.size.sum(-1, keepdims=True))
-        return cls(share, 1 - mean, xp.maximum(square - mean**2, 0))
+        bin, fork, spur = xp.arange(members.bins), feature.bins.fork, feature.bins.spur
+        in_spur = xp.where(bin == spur, share, 0)
+        beyond = sum_from_the_top(share - in_spur)[..., 1:]
+        beyond += (bin < fork) * in_spur.sum(-1, keepdims=True)
+        return cls(share, beyond, 1 - mean, xp.maximum(square - mean**2, 0), fork, spur)
 
 
 class LocalEffects(NamedTuple):
@@ -82,9 +101,11 @@ class LocalEffects(NamedTuple):
     @classmethod
     def of(cls, feature: Feature, values: Float[Array, "outputs members"]) -> "LocalEffects":
         xp, members, values = namespace(values), feature.members(), values.astype(float)
-        values = xp.where(members.bin < members.bins, values, 0)
+        # The one bin of a constant column has no width, and so no effect.
+        counted = (members.bin < members.bins) & (members.bin >= (feature.bins.n_bins == 0))
+        values = xp.where(counted, values, 0)
         finite = xp.isfinite(values).all(-1) & feature.bins.usable
-        values = xp.where((finite & (feature.bins.n_bins > 0))[:, None], values, 0)
+        values = xp.where(finite[:, None], values, 0)
         unit = unit_of(values)
         values = values / unit[:, None]
         means = members.means(values)
@@ -120,15 +141,14 @@ def edge_donors(feature: Feature) -> Int[Array, "visits rows"]:
     A row that is on an edge already is its own donor, which can save its prediction.
     """
     xp, bins, edge = namespace(feature.bins.bin), feature.bins, feature.visited_edges
-    on_edge = (bins.position == 0) | (bins.position == 1)
-    stays = on_edge & (edge == bins.bin + (bins.position == 1))
-    return xp.where(stays, xp.arange(len(bins.bin)), bins.donor[xp.clip(edge, 0, bins.n_bins)])
+    donor = bins.donor.take(xp.where(feature.in_spur, bins.fork, edge), mode="clip")
+    return xp.where(edge - bins.bin == bins.position, xp.arange(len(bins.bin)), donor)
 
 
 def differences(
-    predictor: Predictor, feature: Feature, needed: Bool[Array, ""] | None = None
+    predictor: Predictor, feature: Feature, needed: Bool[Array, " rows"] | None = None
 ) -> Float[Array, "outputs members"]:
-    """e_ik = f(i; z_k) - f(i; z_{k-1})."""
+    """e_ik = f(i; z_k) - f(i; z_{k-1}), and in the spur f(i; missing) - f(i; z_fork)."""
     xp, donors = namespace(feature.bins.bin), edge_donors(feature)[:, None]
     at_edges = predictor.moved(xp.full((len(donors), 1), feature.bins.variable), donors, needed)
     return (at_edges[:, 1:] - at_edges[:, :-1]).reshape(len(at_edges), -1)
@@ -181,7 +201,7 @@ class ByDifferences:
 
 @pytree
 class ByGradient:
-    """One backward pass serves all features. Categorical and discrete ones keep differences."""
+    """One backward pass serves all features. Levels, discrete numbers and spurs do without."""
 
     slopes: Float[Array, "columns outputs rows"]
     column: Int[Array, " variables"]  # -1 for integers, which have no slope
@@ -191,8 +211,11 @@ class ByGradient:
             return ByDifferences()(predictor, feature)
         column = self.column[feature.bins.variable]
         has_slope = feature.bins.smooth & (column >= 0)
-        otherwise = differences(predictor, feature, needed=~has_slope).astype(float)
-        values = cond(
-            has_slope, lambda: from_slopes(self.slopes[column], feature), lambda: otherwise
-        )
-        return LocalEffects.of(feature, values)
+        sloped = has_slope & ~feature.in_spur
+        values = differences(predictor, feature, needed=~sloped).astype(float)
+
+        def with_slopes() -> Array:
+            own = from_slopes(self.slopes[column], feature.only(sloped))
+            return namespace(own).where(sloped, own, values)
+
+        return LocalEffects.of(feature, cond(has_slope, with_slopes, lambda: values))

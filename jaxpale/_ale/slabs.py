@@ -80,9 +80,7 @@ def _among_unequal(
     cell = bin * cuts + xp.clip(xp.ceil(start * cuts_a_slot).astype(int), 0, n_paths)
 
     # Count the slots that start at or before each cut. The last of them holds it.
-    cells, replicate = (bins + 1) * cuts, xp.arange(cell.size // len(bin))[:, None]
-    counts = sum_by((cell + cells * replicate).ravel(), cells * len(replicate))
-    started = xp.cumsum(counts.reshape(*width.shape[:-1], cells), -1)
+    started = xp.cumsum(sum_by(cell, (bins + 1) * cuts), -1)
     holder = started.reshape(*width.shape[:-1], bins + 1, cuts)[..., :-1, :].swapaxes(-1, -2) - 1
     holder = xp.clip(holder, first[:-1], xp.maximum(first[1:] - 1, first[:-1]))
     return holder, depth + (slot - holder) + (at_first[..., None, :-1] - _at(drift, holder))

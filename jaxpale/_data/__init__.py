@@ -24,7 +24,12 @@ from jaxpale._engine.protocol import Engine
 
 
 def read_table(
-    X: Any, options: TableOptions, *, partners: bool = True, keep: bool = False
+    X: Any,
+    options: TableOptions,
+    *,
+    partners: bool = True,
+    keep: bool = False,
+    pair_bins: Any = None,
 ) -> Prepared:
     """`partners` adds what connected and guided paths need; `keep` guards against changes to X."""
     if isinstance(X, Prepared):
@@ -47,8 +52,11 @@ def read_table(
         if not is_traced(data) and not jax.device_get(data.bins.usable).all():
             return _fetched(request)  # which says what is wrong
         return dataclasses.replace(data, reread=functools.partial(_fetched, request), origin=origin)
-    source = open_source(X)
-    data = prepare_concrete(read_request(source.copy() if keep else source, options), partners)
+    source = open_source(X, missing=options.missing)
+    request = read_request(source.copy() if keep else source, options)
+    if pair_bins is not None:
+        request = request._replace(levels_count_alike=True)
+    data = prepare_concrete(request, partners)
     return dataclasses.replace(data, origin=origin)
 
 
@@ -77,7 +85,7 @@ def pair_shapes(layout: Layout, rule: EdgeRule) -> tuple[Shape, ...]:
 
 
 def coarser_features(data: Prepared, rule: EdgeRule, engine: Engine) -> Features:
-    """The features for pairs: the numeric ones' edges are placed by `rule`."""
+    """The features for pairs: the numeric ones' edges are placed by `rule`, with no spur."""
     layout, original, shapes = data.layout, data.original, pair_shapes(data.layout, rule)
     if original is None or is_traced(data):
         bins = engine.compute(_rebin, dataclasses.replace(data, original=None), rule=rule)
@@ -86,7 +94,7 @@ def coarser_features(data: Prepared, rule: EdgeRule, engine: Engine) -> Features
         for feature in _numeric(layout):
             column, weight = original.columns[layout.explained[feature]], original.weight
             order, edges = sorted_rows_of(column, weight), bins.donor.shape[1]
-            own = bin_column(column, order, weight, original.weight_eps, rule, edges)
+            own = bin_column(column, order, weight, original.weight_eps, rule, edges, False)
             for stacked, leaf in zip(bins, own, strict=True):
                 stacked[feature] = leaf
     bins = engine.place(layout.numbered(bins))
@@ -108,6 +116,6 @@ def _rebin(data: Prepared, rule: EdgeRule) -> Bins:
     if not numeric:
         return old
     rules, edges = dict.fromkeys(numeric, rule), old.donor.shape[1]
-    new = bin_features(data.layout, data.x, data.partners.order, data.weight, rules, edges)
+    new = bin_features(data.layout, data.x, data.partners.order, data.weight, rules, edges, False)
     bins = jax.tree.map(lambda a, b: set_at(a, np.array(numeric), b), old, new)
     return bins._replace(usable=data.bins.usable)

@@ -1,15 +1,17 @@
 """Edges, bins and positions of one column, in the column's own dtype."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Int
 
-from jaxpale._ale import running_sum, safe_divide
-from jaxpale._ale.bins import Bins
+from jaxpale._ale import safe_divide, unit_of
+from jaxpale._ale.bins import Bins, distinct_first, rank_stride
 from jaxpale._ale.edges import EdgeRule, SortedColumn, is_smooth
 from jaxpale._data.columns import Column
-from jaxpale._engine.ops import Array, namespace, set_at
+from jaxpale._engine.ops import Array, namespace, set_at, sum_by
 from jaxpale._engine.sorting import group_by, shuffled, sort_by
 
 
@@ -35,47 +37,66 @@ def bin_numbers(
     eps: float,
     rule: EdgeRule,
     edges: int,
+    with_spur: bool,
 ) -> Bins:
     """A numeric feature's bins, padded to so many `edges`. `eps` is the weights' precision."""
     xp, floats = namespace(values), jax.dtypes.canonicalize_dtype(float)
     weighs = True if weight is None else weight > 0
     count = xp.count_nonzero(~missing & weighs)
     counted = xp.arange(len(order)) < count
-    mass = counted if weight is None else xp.where(counted, weight[order], 0)
-    column = SortedColumn(values[order], None if weight is None else mass, count, eps)
+    mass = None if weight is None else xp.where(counted, weight[order], 0)
+    column = SortedColumn(values[order], mass, count, eps)
 
-    # Move the distinct edges to the front, and repeat the last.
     ranks = rule.ranks(column)
-    distinct = running_sum((column.values[ranks[1:]] > column.values[ranks[:-1]]).astype(int))
-    ranks = ranks[xp.searchsorted(distinct, xp.minimum(xp.arange(edges), distinct[-1]))]
-    edge = column.values[ranks]
+    distinct, n_bins = distinct_first(column.values[ranks], edges)
+    edge, donor = column.values[ranks[distinct]], order[ranks[distinct]]
 
-    x = xp.where(counted, column.values, edge[0])
-    bin = xp.searchsorted(edge[1:], x)
-    lower, upper = edge[bin], edge[bin + 1]
+    x, slot = xp.where(counted, column.values, edge[-1]), xp.arange(len(order))
+    bin = xp.cumsum(sum_by(xp.searchsorted(x, edge[1:], "right"), len(x)))
+    width = _above(edge[1:], edge[:-1])
+    inside, limits = _above(x, edge[bin]), jnp.finfo(floats)
     # Only the values themselves may put a row on an edge, and never rounding.
-    limits, inside = jnp.finfo(floats), safe_divide(_above(x, lower), _above(upper, lower))
-    inside = xp.fmin(xp.fmax(inside, limits.tiny), 1 - limits.epsneg)
-    position = xp.where(x > lower, xp.where(x < upper, inside, 1), 0)
+    position = xp.fmin(
+        xp.fmax(inside / xp.where(width, width, 1)[bin], limits.tiny), 1 - limits.epsneg
+    )
+    position = xp.where(x > edge[0], xp.where(x < edge[1:][bin], position, 1), 0)
+
+    # In `order`, the rows that lack a value come next after those that have one.
+    lacking, spur = xp.count_nonzero(missing & weighs), xp.maximum(n_bins, 1)
+    spur_ends = count + lacking * (with_spur & (count > 0))
+    bin = xp.where(counted, bin, xp.where(slot < spur_ends, spur, -1))
+    donor = xp.where((xp.arange(edges) > spur) & (spur_ends > count), order[count % len(x)], donor)
 
     offset = xp.nan_to_num(_above(edge, edge[0]))
-    mean = (safe_divide(mass, mass.sum()) * _above(x, edge[0])).sum()
+    mean, median = _mean_and_median(x, column, edge[0])
     rounding = max(8 * float(jnp.finfo(offset.dtype).eps), 1e-12)
     return Bins(
-        donor=order[ranks].astype(np.int32),
+        donor=donor.astype(np.int32),
         # Only ratios of offsets are taken of times, whose nanoseconds float32 can still hold.
         offset=xp.minimum(offset, limits.max / 4).astype(floats),
-        bin=set_at(xp.zeros(len(x), np.int16), order, xp.where(counted, bin, -1)),
-        position=set_at(xp.zeros(len(x), floats), order, position),
-        n_bins=distinct[-1].astype(np.int32),
+        bin=set_at(xp.zeros(len(x), np.int16), order, bin),
+        position=set_at(xp.zeros(len(x), floats), order, xp.where(counted, position, bin >= 0)),
+        n_bins=n_bins.astype(np.int32),
         n_paths=xp.int32(1),
         mean_edge=xp.searchsorted(offset, xp.fmax(mean * (1 - rounding), 0)).astype(np.int32),
-        missing=xp.asarray(xp.count_nonzero(missing & weighs), np.int32),
+        fork=xp.searchsorted(edge, median).astype(np.int32),
+        missing=xp.asarray(lacking, np.int32),
         variable=xp.int32(0),
         categorical=xp.asarray(False),
         smooth=is_smooth(column, rule.bins),
         usable=~xp.isinf(edge).any(),
     )
+
+
+def _mean_and_median(x: Array, column: SortedColumn, least: Array) -> tuple[Array, Array]:
+    """The mean above the least value, and the upper of two middle values."""
+    xp, above = namespace(x), _above(x, least)
+    if column.weight is None:
+        shares = above / xp.maximum(column.count, 1)
+        return shares.sum(where=xp.arange(len(x)) < column.count), x[column.count // 2]
+    running = xp.cumsum(column.weight)
+    middle = xp.minimum(xp.searchsorted(running, running[-1] / 2, "right"), len(x) - 1)
+    return (safe_divide(column.weight, running[-1]) * above).sum(), x[middle]
 
 
 def _above(values: Array, base: Array) -> Array:
@@ -99,6 +120,7 @@ def bin_levels(column: Column, order: np.ndarray, weight: np.ndarray | None, edg
         n_bins=np.array(last, np.int32),
         n_paths=np.array(1, np.int32),
         mean_edge=np.array(0, np.int32),
+        fork=np.array(0, np.int32),
         missing=np.array(np.count_nonzero(column.absent & weighs), np.int32),
         variable=np.array(0, np.int32),
         categorical=np.array(True),
@@ -107,13 +129,25 @@ def bin_levels(column: Column, order: np.ndarray, weight: np.ndarray | None, edg
     )
 
 
-def bin_column(
-    column: Column,
-    order: np.ndarray,
-    weight: np.ndarray | None,
-    eps: float,
-    rule: EdgeRule,
-    edges: int,
-) -> Bins:
+def bin_column(column: Column, order: np.ndarray, weight: np.ndarray | None, *how: Any) -> Bins:
+    """`bin_numbers` for a concrete column."""
     with np.errstate(all="ignore"):
-        return bin_numbers(column.sortable, column.missing, order, weight, eps, rule, edges)
+        return bin_numbers(column.sortable, column.missing, order, weight, *how)
+
+
+def values_by_rank(values: Array, order: Array, count: Array) -> tuple[Array, Array]:
+    """A numeric column's `value` and `continuous` in `Partners`. Its first `count` rows have one.
+
+    They are measured from the middle one, so that float32 keeps what tells them apart.
+    """
+    xp, stride = namespace(values), rank_stride(len(order))
+    place = xp.minimum(xp.arange(stride - 1, len(order) + stride - 1, stride), len(order) - 1)
+    own, middle = values[order[place]], values[order[count // 2]][None]
+    if jnp.issubdtype(values.dtype, jnp.integer):
+        value = xp.where(own < middle, -_above(middle, own), _above(own, middle))
+    else:
+        value = _above(own, middle)
+    unit = unit_of(value[xp.array([0, xp.maximum(count // stride - 1, 0)])])
+    value = xp.where(place < count, value / unit, np.nan)
+    repeats = value == xp.roll(value, -(count // stride // 20))
+    return value.astype(jax.dtypes.canonicalize_dtype(float)), (count > 0) & ~repeats.any()

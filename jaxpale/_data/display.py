@@ -11,7 +11,7 @@ import numpy as np
 from jaxpale._checks import listing, suggestion
 from jaxpale._data.columns import Column
 from jaxpale._data.frames import FrameSource, is_frame
-from jaxpale._data.sources import ArraySource, Source, open_source
+from jaxpale._data.sources import ArraySource, Source, as_source
 from jaxpale._data.variables import Variables, columns_of_array
 from jaxpale._engine.devices import is_traced, to_host
 
@@ -31,7 +31,7 @@ def open_display(display: Any, source: Source) -> Opened:
             f"display is a {type(display).__name__} with no columns. Pass a frame, or a dict such "
             "as {'age': age_in_years}."
         )
-    return _with_the_same_rows("display", open_source(display), source)
+    return _with_the_same_rows("display", as_source(display), source)
 
 
 def _open_entry(name: str, values: Any, source: Source) -> Source:

@@ -23,10 +23,9 @@ class FrameSource:
     arrays = ()
     key_orders: tuple[Any, ...] = ()
 
-    def __init__(self, native: Any) -> None:
+    def __init__(self, native: Any, blank_lines: int = 0) -> None:
         native = native.to_native() if isinstance(native, nw.DataFrame) else native
-        self.blank_lines = _blank_lines(native)
-        self.native = native = native[: -self.blank_lines] if self.blank_lines else native
+        self.native, self.blank_lines = native, blank_lines
         self.is_pandas = nw.dependencies.is_pandas_like_dataframe(native)
         names = native.column_names if hasattr(native, "column_names") else native.columns
         self.labels: tuple[Hashable, ...] = tuple(names.tolist() if self.is_pandas else names)
@@ -92,10 +91,20 @@ class FrameSource:
         is_dictionary = sys.modules["pyarrow"].types.is_dictionary(native.type)
         return native if is_dictionary or _is_view(native.type) else None
 
+    def without_blank_lines(self) -> "FrameSource":
+        """Blank lines or bare separators at a file's end are read as rows that are null throughout.
+
+        They show by being null even in a column that has no other null.
+        """
+        count = min(int(series.null_count()) for series in self.series) if self.shape[1] > 1 else 0
+        if not count or any(own[-count:].null_count() < count for own in self.series):
+            return self
+        return FrameSource(
+            self.native.iloc[:-count] if self.is_pandas else self.native[:-count], count
+        )
+
     def copy(self) -> "FrameSource":
-        duplicate = FrameSource(nw.from_native(self.native).clone().to_native())
-        duplicate.blank_lines = self.blank_lines
-        return duplicate
+        return FrameSource(nw.from_native(self.native).clone().to_native(), self.blank_lines)
 
     def __reduce__(self) -> tuple[Callable[..., Any], tuple[Any]]:
         return FrameSource, (self.native,)
@@ -123,14 +132,3 @@ def _decoded(array: Any) -> tuple[nw.Series[Any], bool, np.ndarray | None]:
         whole = array.chunks[0] if array.num_chunks == 1 else array.combine_chunks()
         places = whole.indices.fill_null(0).to_numpy()
     return nw.from_native(arrow.chunked_array(chunks), series_only=True), True, places
-
-
-def _blank_lines(native: Any) -> int:
-    """polars reads blank lines at the end of a file as rows of nulls, which other readers skip.
-
-    Such rows are null throughout, even in a column that has no other null.
-    """
-    if not nw.dependencies.is_polars_dataframe(native) or native.width < 2:
-        return 0
-    count = min(native.null_count().row(0))
-    return count if count and min(native.tail(count).null_count().row(0)) == count else 0

@@ -10,8 +10,13 @@ QUANTILES = 100
 TIED = 1e-9
 
 
-def level_order(column: Column, others: Iterable[Column], weight: np.ndarray | None) -> np.ndarray:
-    """The column's codes, by classical one-dimensional scaling of the distances between levels."""
+def level_order(
+    column: Column, others: Iterable[Column], weight: np.ndarray | None, count_alike: bool
+) -> np.ndarray:
+    """The column's codes, by classical one-dimensional scaling of the distances between levels.
+
+    A level of three rows looks far from all others by chance, so each counts by its share.
+    """
     assert column.labels is not None
     levels = len(column.labels)
     if column.ordered or levels <= 2:
@@ -21,7 +26,8 @@ def level_order(column: Column, others: Iterable[Column], weight: np.ndarray | N
     for other in others:
         measure = _share_distance if other.categorical else _distribution_distance
         distance += measure(column.values, levels, other, weight)
-    return _scale(distance)
+    size = np.ones(levels) if count_alike else np.bincount(column.values, weight, levels)
+    return _scale(distance, size / size.sum())
 
 
 def _table(
@@ -84,20 +90,21 @@ def _distribution_distance(
     return _between(functions, "chebyshev") * np.outer(seen, seen)
 
 
-def _scale(distance: np.ndarray) -> np.ndarray:
-    levels = len(distance)
+def _scale(distance: np.ndarray, share: np.ndarray) -> np.ndarray:
+    """Sort by B(√w v), for B = -H D² Hᵀ / 2, H = I - 1wᵀ, and v the top eigenvector of √w B √w."""
+    levels, root = len(distance), np.sqrt(share)
     if distance.max() < TIED:
         return np.arange(levels)
-    squared = distance**2
-    centred = squared - squared.mean(0) - squared.mean(1)[:, None] + squared.mean()
-    values, vectors = np.linalg.eigh(-centred / 2)
+    mean = distance**2 @ share
+    products = -(distance**2 - mean - mean[:, None] + mean @ share) / 2
+    values, vectors = np.linalg.eigh(root[:, None] * products * root)
     top = vectors[:, values >= values[-1] * (1 - TIED)]
     # An eigenvector's sign, and its direction if the top eigenvalue repeats, vary by platform.
     # A projection does not: take that of the labels' ranks, or failing that of one level.
     for probe in (np.linspace(-1, 1, levels), *-np.eye(levels)):
-        coordinate = top @ (top.T @ probe)
-        if np.abs(coordinate).max() > 1e-6:
+        if np.abs(direction := top @ (top.T @ (root * probe))).max() > 1e-6 * root.max():
             break
+    coordinate = products @ (root * direction)
     order = np.argsort(coordinate)
     apart = np.diff(coordinate[order]) > TIED * np.ptp(coordinate)
     return order[np.lexsort((order, np.cumulative_sum(apart, include_initial=True)))]

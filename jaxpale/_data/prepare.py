@@ -10,9 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpale import _checks
-from jaxpale._ale.bins import Bins, Partners, short_ranks
+from jaxpale._ale.bins import Bins, Partners, rank_stride, short_ranks
 from jaxpale._ale.edges import EdgeRule
-from jaxpale._data.binning import bin_column, bin_levels, bin_numbers, sorted_rows, sorted_rows_of
+from jaxpale._data.binning import (
+    bin_column,
+    bin_levels,
+    bin_numbers,
+    sorted_rows,
+    sorted_rows_of,
+    values_by_rank,
+)
 from jaxpale._data.columns import Column
 from jaxpale._data.display import shown_column
 from jaxpale._data.levels import level_order
@@ -34,7 +41,9 @@ def prepare_concrete(request: Request, with_partners: bool) -> Prepared:
     original, unit = _read(request)
     columns, weight, explained = original.columns, original.weight, request.explained
     orders = {
-        v: level_order(columns[v], columns[:v] + columns[v + 1 :], weight)
+        v: level_order(
+            columns[v], columns[:v] + columns[v + 1 :], weight, request.levels_count_alike
+        )
         for v in explained
         if columns[v].categorical
     }
@@ -109,10 +118,12 @@ def _in_order(labels: Labels, order: np.ndarray | None) -> Labels:
 def _sort_and_bin(
     layout: Layout, original: Original, level_orders: dict[int, np.ndarray], with_partners: bool
 ) -> tuple[Bins, Partners | None]:
+    floats = jax.dtypes.canonicalize_dtype(float)
     columns, weight, rows = original.columns, original.weight, layout.rows
     edges = max(shape.bins for shape in layout.shapes) + 1
     order = np.empty((len(columns) if with_partners else 0, rows), np.int32)
-    rank = np.empty(order.shape, np.uint16)
+    rank, continuous = np.empty(order.shape, np.uint16), np.zeros(len(order), bool)
+    value = np.zeros((len(order), -(-rows // rank_stride(rows))), floats)
     feature_of = {variable: feature for feature, variable in enumerate(layout.explained)}
     # Written in place, as a stack of the features' own would hold a long table twice.
     nothing = bin_levels(
@@ -128,18 +139,28 @@ def _sort_and_bin(
         by_value = sorted_rows_of(column, weight) if is_sorted else shuffled(rows)
         if with_partners:
             order[variable], rank[variable] = by_value, short_ranks(by_value)
+        if with_partners and is_sorted and not column.categorical:
+            count = np.sum(~column.missing if weight is None else ~column.missing & (weight > 0))
+            with np.errstate(all="ignore"):
+                own_values = values_by_rank(column.sortable, by_value, count)
+            value[variable], continuous[variable] = own_values
         if feature is None:
             return
         if column.categorical:
             own = bin_levels(column, level_orders[variable], weight, edges)
         else:
             rule = layout.edge_rules[feature]
-            own = bin_column(column, by_value, weight, original.weight_eps, rule, edges)
+            own = bin_column(
+                column, by_value, weight, original.weight_eps, rule, edges, layout.with_spurs
+            )
         for stacked, leaf in zip(bins, own, strict=True):
             stacked[feature] = leaf
 
     _for_each(one, range(len(columns)) if with_partners else layout.explained, rows)
-    return layout.numbered(bins), _partners(columns, order, rank) if with_partners else None
+    partners = (
+        _partners(columns, order, rank.T.copy(), value, continuous) if with_partners else None
+    )
+    return layout.numbered(bins), partners
 
 
 def may_follow(column: Column) -> bool:
@@ -149,13 +170,13 @@ def may_follow(column: Column) -> bool:
     return len(column.labels) <= max(20, len(column.values) // 10)
 
 
-def _partners(columns: list[Column], order: np.ndarray, rank: np.ndarray) -> Partners:
-    allowed, rows = np.array([may_follow(column) for column in columns]), order.shape[1]
+def _partners(columns: list[Column], *by_rank: np.ndarray) -> Partners:
+    allowed, rows = np.array([may_follow(column) for column in columns]), len(columns[0].values)
     unordered = np.flatnonzero([c.categorical and not c.ordered for c in columns] & allowed)
     level = np.array([columns[v].values for v in unordered], np.int32).reshape(-1, rows)
     donor = np.zeros((len(level), level.max(initial=0) + 1), np.int32)
     np.put_along_axis(donor, level, np.arange(rows, dtype=np.int32)[None], axis=1)
-    return Partners(order, rank.T.copy(), allowed, unordered.astype("i4"), level, donor)
+    return Partners._make([*by_rank, allowed, unordered.astype("i4"), level, donor])
 
 
 def _warn_of_one_bin(bins: Bins, features: Sequence[Hashable]) -> None:
@@ -259,7 +280,9 @@ def _build(arrays: object, weight: Array | None, layout: Layout) -> tuple[Any, .
         x = tuple(jnp.where((weight > 0)[:, None], m, m[jnp.argmax(weight)]) for m in x)
     partners, edges = _sort_columns(layout, x, weight), max(s.bins for s in layout.shapes) + 1
     rules = dict(enumerate(layout.edge_rules))
-    bins = layout.numbered(bin_features(layout, x, partners.order, weight, rules, edges))
+    bins = layout.numbered(
+        bin_features(layout, x, partners.order, weight, rules, edges, layout.with_spurs)
+    )
     bins = jax.tree.map(jnp.asarray, bins._replace(usable=bins.usable & usable))
     return x, bins, partners, weight, unit
 
@@ -271,14 +294,15 @@ def _comparable(matrix: Array) -> Array:
 def _sort_columns(layout: Layout, x: Matrices, weight: Array | None) -> Partners:
     assert layout.packing is not None
 
-    def one(values: Array) -> tuple[Array, Array]:
+    def one(values: Array) -> tuple[Array, ...]:
         order = sorted_rows(values, None, weight).astype(np.int32)
-        return order, short_ranks(order)
+        count = (~jnp.isnan(values) & (True if weight is None else weight > 0)).sum()
+        return order, short_ranks(order), *values_by_rank(values, order, count)
 
     parts = [for_each(one, _comparable(matrix).T, layout.rows) for matrix in x]
-    order, rank = _joined_in_order(parts, layout.packing.columns)
-    none = jnp.zeros((0, layout.rows), np.int32)
-    return Partners(order, rank.T, jnp.ones(len(order), bool), none[:, 0], none, none[:, :1])
+    order, rank, value, continuous = _joined_in_order(parts, layout.packing.columns)
+    allowed, none = jnp.ones(len(order), bool), jnp.zeros((0, layout.rows), np.int32)
+    return Partners(order, rank.T, value, continuous, allowed, none[:, 0], none, none[:, :1])
 
 
 def _joined_in_order(parts: Sequence[T], indices: Sequence[Sequence[int] | np.ndarray]) -> T:
@@ -295,6 +319,7 @@ def bin_features(
     weight: Array | None,
     rules: dict[int, EdgeRule],
     edges: int,
+    with_spurs: bool,
 ) -> Bins:
     """The bins of some numeric features, each by its rule."""
     assert layout.packing is not None
@@ -308,7 +333,9 @@ def bin_features(
 
     def one(matrix: int, rule: EdgeRule, job: Array) -> Bins:
         values = _comparable(x[matrix])[:, job[2]]
-        return bin_numbers(values, xp.isnan(values), order[job[1]], weight, eps, rule, edges)
+        return bin_numbers(
+            values, xp.isnan(values), order[job[1]], weight, eps, rule, edges, with_spurs
+        )
 
     parts = [
         for_each(functools.partial(one, *kind), xp.array(jobs), layout.rows)

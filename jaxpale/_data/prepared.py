@@ -28,6 +28,7 @@ class Layout(NamedTuple):
     labels: tuple[Labels, ...]
     edge_rules: tuple[EdgeRule, ...]
     within_bin: str
+    with_spurs: bool  # whether rows that lack a number have a bin
     library: str | None
     key_orders: KeyOrders
     packing: Packing | None  # None if there is `text`

@@ -36,6 +36,7 @@ class TableOptions(NamedTuple):
     within_bin: str | None = None
     sample_weight: Any = None
     display: Any = None
+    missing: str | None = None
 
 
 class Request(NamedTuple):
@@ -47,6 +48,8 @@ class Request(NamedTuple):
     own_bins: dict[int, int | np.ndarray]  # by variable: a count, or edges
     n_paths: int | None
     within_bin: str
+    with_spurs: bool
+    levels_count_alike: bool  # when they are put in order, as in the paper
     weight: Array | None
     display: dict[int, display.Reader]  # by variable
 
@@ -89,6 +92,7 @@ class Request(NamedTuple):
             labels=labels,
             edge_rules=rules,
             within_bin=self.within_bin,
+            with_spurs=self.with_spurs,
             library=self.source.library,
             key_orders=self.source.key_orders,
             packing=packing,
@@ -108,7 +112,8 @@ class Request(NamedTuple):
                 f"{_checks.MAX_SLABS:,} slabs. Lower bins or n_paths."
             )
         # Two levels make one bin, as two numbers do.
-        return Shape(bins, paths, 2 if labels is None or bins == 1 else 3, count)
+        visits = 2 if labels is None or bins == 1 else 3
+        return Shape(bins + (self.with_spurs and labels is None), paths, visits, count)
 
 
 def read_request(source: Source, options: TableOptions) -> Request:
@@ -118,6 +123,8 @@ def read_request(source: Source, options: TableOptions) -> Request:
     variables = find_variables(source, names, options.one_hot)
     within_bin = "linear" if options.within_bin is None else options.within_bin
     _checks.check_choice("within_bin", within_bin, ("linear", "step", "midpoint"))
+    missing = "level" if options.missing is None else options.missing
+    _checks.check_choice("missing", missing, ("level", "ignore"))
     n_paths, weight, bins = options.n_paths, options.sample_weight, options.bins
     if n_paths is not None:
         n_paths = _checks.check_count("n_paths", n_paths, most=_checks.MAX_PATHS)
@@ -139,6 +146,8 @@ def read_request(source: Source, options: TableOptions) -> Request:
         own_bins=_read_own_bins(bins, variables) if isinstance(bins, Mapping) else {},
         n_paths=n_paths,
         within_bin=within_bin,
+        with_spurs=missing == "level",
+        levels_count_alike=isinstance(rule, QuantileEdges),
         weight=None if weight is None else read_weights(weight, source),
         display=display.match(shown, source, variables),
     )

@@ -119,9 +119,12 @@ def per_row(values: Array, source: Source) -> Array:
     return values[:rows] if values.shape[:1] == (rows + source.blank_lines,) else values
 
 
-def open_source(X: Any, fetch: bool = True) -> Source:
+def open_source(X: Any, fetch: bool = True, missing: str | None = "ignore") -> Source:
     """A table to explain. `fetch` brings arrays to the host from the devices that they are on."""
     source = as_source(X, fetch)
+    # polars reads even blank lines as rows, which other readers skip.
+    if isinstance(source, FrameSource) and (missing != "ignore" or source.library == "polars"):
+        source = source.without_blank_lines()
     if source.shape[0] < 2 or source.shape[1] < 1:
         raise ValueError(f"X has shape {source.shape}. Pass at least two rows and one column.")
     return source

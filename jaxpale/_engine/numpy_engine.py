@@ -14,7 +14,8 @@ from jaxpale._engine import devices, progress
 from jaxpale._engine.protocol import Block, Costs, Task, model_rows
 
 T = TypeVar("T")
-THREADS = min(devices.cores(), 8)
+THREADS = min(devices.cores() + 1, 8)  # one is often waiting for the model
+BUDGET = 2**31  # bytes of scratch memory, for more than two threads
 
 
 class NumpyEngine(NamedTuple):
@@ -33,7 +34,10 @@ class NumpyEngine(NamedTuple):
             stacked = jax.tree.map(lambda leaf: np.asarray(leaf)[None], summary)
             return Block(shapes[index], np.array([index]), stacked)
 
-        blocks = in_threads(lambda job: self.compute(work, job), range(len(shapes)), self.threads)
+        threads = min(
+            self.threads, max(BUDGET // max(costs(own).scratch for own in set(shapes)), 2)
+        )
+        blocks = in_threads(lambda job: self.compute(work, job), range(len(shapes)), threads)
         with contextlib.closing(blocks):
             yield from blocks
 

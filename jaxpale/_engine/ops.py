@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.ad_checkpoint import checkpoint_name
-from jaxtyping import Bool, Float, Int, PyTree, Real, UInt32
+from jaxtyping import Bool, Float, Int, Integer, PyTree, Real, UInt32
 
 from jaxpale._engine import devices
 
@@ -73,8 +73,13 @@ def positions_of(mask: Bool[Array, " items"], filler: Array) -> Int[Array, " cho
     return jnp.full(len(mask), filler, int).at[slot].set(jnp.arange(len(mask)), mode="drop")
 
 
+def room_for(count: Int[Array, ""], most: int) -> int:
+    """The length of an array for `count` entries. JAX's shapes are fixed, so there it is `most`."""
+    return int(count) if namespace(count) is np else most
+
+
 def sum_by(
-    group: Int[Array, " items"],
+    group: Integer[Array, "*lists items"],
     groups: int,
     values: Real[Array, "*columns items"] | None = None,
     weight: Float[Array, "*replicates items"] | None = None,
@@ -82,12 +87,21 @@ def sum_by(
     """Each group's sum of weight times value, leaving out the items of group `groups`.
 
     Either factor is 1 if it is not given. The result has the shape (*columns, *replicates, groups).
+    Several lists of groups, with one weight for each item, are counted apart.
     """
     xp = namespace(group, values, weight)
+    if group.ndim == 2 and xp is np:
+        return np.array([np.bincount(own, weight, groups + 1)[:groups] for own in group])
+    if group.ndim == 2:
+        cell = (group + (groups + 1) * jnp.arange(len(group))[:, None]).ravel()
+        weight = None if weight is None else jnp.tile(weight, len(group))
+        return sum_by(cell, len(group) * (groups + 1), weight).reshape(len(group), -1)[:, :groups]
+    if xp is np and weight is not None and weight.ndim == 2:
+        return _sums_of_replicates(
+            group, groups, np.ones(len(group)) if values is None else values, weight
+        )
     if values is None or weight is None:
         values = weight if values is None else values
-    elif xp is np and weight.ndim == 2:
-        return _sums_of_replicates(group, groups, values, weight)
     else:
         values = values * weight if weight.ndim == 1 else values[..., None, :] * weight
     if xp is jnp:
@@ -157,7 +171,7 @@ def fold(function: Callable[[T, Any], T], start: T, times: int) -> T:
     return lax.fori_loop(0, times, lambda turn, state: function(state, turn), start)
 
 
-def cond(condition: Bool[Array, ""], if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+def cond(condition: Any, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
     if namespace(condition) is np:
         return if_true() if condition else if_false()
     return lax.cond(condition, if_true, if_false)

@@ -1,8 +1,9 @@
 """A JAX model as a function of packed matrices, and the same compiled on its own for NumPy rows."""
 
+import copy
 import dataclasses
 import functools
-import math
+import threading
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -101,40 +102,43 @@ class CompiledModel:
         self.weights = weights if len(devices_of(weights)) > 1 else on_device(weights, device)
         width = max(len(model.packing.matrix_of_column), self.program.result_type.shape[1])
         self.capacity = chunk * min(max(BUFFER_CELLS // (chunk * width), 1), chunks)
-        self._locate = functools.cache(model.packing.locate)
+        self._locate, self._of_thread = functools.cache(model.packing.locate), threading.local()
 
     def __call__(self, rows: np.ndarray, moved: Mapping[int, np.ndarray]) -> np.ndarray:
         """Predictions for `rows`, with each `moved` column taken from rows of its own."""
-        parts = []
+        if not hasattr(self._of_thread, "buffers"):  # fresh memory is slow to touch
+            self._of_thread.buffers = [_aligned(self.capacity, matrix) for matrix in self.x]
+        buffers, predicted = self._of_thread.buffers, []
         for start in range(0, len(rows), self.capacity):
-            part = slice(start, start + self.capacity)
-            parts.append(self._start(rows[part], {c: own[part] for c, own in moved.items()}))
-        progress.say("")
-        return np.concatenate([to_host(p).reshape(self.capacity, -1)[:n] for p, n in parts])
-
-    def _start(self, rows: np.ndarray, moved: Mapping[int, np.ndarray]) -> tuple[Array, int]:
-        # The same rows fill up the last chunk, so that the model sees no others.
-        filler = np.arange(-len(rows) % self.chunk) % len(rows)
-        buffers = [_aligned((self.capacity, matrix.shape[1]), matrix.dtype) for matrix in self.x]
-        for buffer, matrix in zip(buffers, self.x, strict=True):
-            matrix.take(rows, axis=0, mode="clip", out=buffer[: len(rows)])  # type: ignore[arg-type]
-        for column, donors in moved.items():
-            which, place = self._locate(column)
-            buffers[which][: len(rows), place] = self.x[which][:, place][donors]
-        for buffer in buffers:
-            buffer[len(rows) : len(rows) + len(filler)] = buffer[filler]
-        chunks = tuple(buffer.reshape(-1, self.chunk, buffer.shape[1]) for buffer in buffers)
-        count = np.int32(-(-len(rows) // self.chunk))
-        with jax.default_device(self.device), jax.transfer_guard_host_to_device("allow"):
-            return _predict_chunks(self.program, self.weights, chunks, count), len(rows)
-
-    def like(self, model: JaxModel | None = None, x: Matrices | None = None) -> "CompiledModel":
-        chunks = self.capacity // self.chunk
-        return CompiledModel(model or self.model, x or self.x, self.device, self.chunk, chunks)
+            own = rows[part := slice(start, start + self.capacity)]
+            for buffer, matrix in zip(buffers, self.x, strict=True):
+                matrix.take(own, axis=0, mode="clip", out=buffer[: len(own)])
+            for column, donors in moved.items():
+                which, place = self._locate(column)
+                buffers[which][: len(own), place] = self.x[which][:, place][donors[part]]
+            predicted.append(self._predict(buffers, len(own)))
+        return np.concatenate(predicted)
 
     def on(self, x: Matrices) -> np.ndarray:
-        """Predictions for other matrices."""
-        return self.like(x=x)(np.arange(len(x[0])), {})
+        """Predictions for a few rows of other matrices."""
+        other = copy.copy(self)
+        other.x, other._of_thread = x, threading.local()
+        return other(np.arange(len(x[0])), {})
+
+    def _predict(self, buffers: list[np.ndarray], rows: int) -> np.ndarray:
+        # The same rows fill up the last chunk, so that the model sees no others.
+        filler = np.arange(-rows % self.chunk) % rows
+        for buffer in buffers:
+            buffer[rows : rows + len(filler)] = buffer[filler]
+        chunks = tuple(buffer.reshape(-1, self.chunk, buffer.shape[1]) for buffer in buffers)
+        with jax.default_device(self.device), jax.transfer_guard_host_to_device("allow"):
+            count = np.int32(-(-rows // self.chunk))
+            predicted = _predict_chunks(self.program, self.weights, chunks, count)
+        progress.say("")
+        return to_host(predicted).reshape(self.capacity, -1)[:rows].copy()
+
+    def like(self, model: JaxModel) -> "CompiledModel":
+        return CompiledModel(model, self.x, self.device, self.chunk, self.capacity // self.chunk)
 
     def for_slopes(self) -> "CompiledModel":
         return self.like(self.model.for_slopes())
@@ -159,8 +163,8 @@ def _predict_chunks(
     return lax.fori_loop(0, count, step, jnp.zeros((len(chunks[0]), *kind.shape), kind.dtype))
 
 
-def _aligned(shape: tuple[int, int], dtype: np.dtype) -> np.ndarray:
-    size = math.prod(shape) * dtype.itemsize
+def _aligned(rows: int, like: Array) -> np.ndarray:
+    size = rows * like.shape[1] * like.itemsize
     memory = np.empty(size + ALIGNMENT, np.uint8)
     start = -memory.__array_interface__["data"][0] % ALIGNMENT
-    return memory[start : start + size].view(dtype).reshape(shape)
+    return memory[start : start + size].view(like.dtype).reshape(rows, -1)

@@ -86,11 +86,17 @@ class HostPredictor:
         self,
         variables: Int[Array, "passes moved"],
         donors: Int[Array, "passes moved rows"],
-        needed: Bool[Array, ""] | None = None,
+        needed: Bool[Array, " rows"] | None = None,
     ) -> Float[Array, "outputs passes rows"]:
         passes, _, rows = donors.shape
-        if needed is not None and not needed:
-            return np.zeros((self.outputs, passes, rows))
+        if needed is not None and not needed.all():
+            predicted, chosen = (
+                np.zeros((self.outputs, passes * rows)),
+                np.flatnonzero(np.tile(needed, passes)),
+            )
+            if len(chosen):
+                predicted[:, chosen] = self._moved(variables, donors, chosen)
+            return predicted.reshape(-1, passes, rows)
         # Rows at their own values recur in every feature of a few values, and are predicted once.
         changed = np.flatnonzero((donors != np.arange(rows)).any(1))
         if passes * rows - len(changed) < MOSTLY * rows:
@@ -105,12 +111,12 @@ class HostPredictor:
 
     def mixed(self, mixtures: Mixtures) -> Float[Array, "outputs rows"]:
         donors, base, variable, donor, needed = map(np.asarray, mixtures)
-        own, chosen = donors[:, variable], np.flatnonzero(needed)
-        others = np.flatnonzero((donors != own[:, None]).any(0)).tolist()
+        own, chosen = donors[variable], np.flatnonzero(needed)
+        others = np.flatnonzero((donors != own).any(1)).tolist()
         predicted = np.zeros((self.outputs, len(base)))
         for batch in self._batches(len(chosen)):
             rows = chosen[batch]
-            moved = {other: donors[:, other][base[rows]] for other in others}
+            moved = {other: donors[other][base[rows]] for other in others}
             try:
                 new = self._predict(own[base[rows]], moved | {int(variable): donor[rows]})
             except Exception as error:

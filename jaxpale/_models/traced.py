@@ -29,7 +29,7 @@ class TracedPredictor:
         self,
         variables: Int[Array, "passes moved"],
         donors: Int[Array, "passes moved rows"],
-        needed: Bool[Array, ""] | None = None,
+        needed: Bool[Array, " rows"] | None = None,
     ) -> Float[Array, "outputs passes rows"]:
         return self.batches.together(TracedPredictor._moved, self, variables, donors, needed)
 
@@ -52,13 +52,13 @@ class TracedPredictor:
                 batch = self._overwritten(batch, variable[:, turn], donor[:, turn])
             return batch
 
-        needed = None if needed is None else jnp.repeat(needed, passes * rows)
+        needed = None if needed is None else jnp.tile(needed, passes).ravel()
         return self._predict(at, (jobs, passes, rows), needed)
 
     def _mixed(self, mixtures: Mixtures) -> Array:
         def at(index: Array) -> Matrices:
             job, row = jnp.divmod(index, mixtures.base.shape[1])
-            bases = self._gathered(mixtures.donors[job, mixtures.base[job, row]])
+            bases = self._gathered(mixtures.donors[job, :, mixtures.base[job, row]])
             return self._overwritten(bases, mixtures.variable[job], mixtures.donor[job, row])
 
         return self._predict(at, mixtures.base.shape, mixtures.needed.ravel())

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, dataclass_transform
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Int, PyTree, Real
+from jaxtyping import Float, Int, PyTree, Real
 
 from jaxpale._ale.bins import Feature, Shape
 from jaxpale._ale.local_effects import LocalEffects, Predictor
@@ -43,10 +43,6 @@ class PathRule(abc.ABC):
     def cost(self, layout: Layout, shape: Shape, outputs: int) -> Cost:
         return Cost()
 
-    def paths(self, layout: Layout, shape: Shape) -> int:
-        """How many of its paths are not padding, at most."""
-        return shape.paths
-
     def ask(self, predictor: Predictor, feature: Feature) -> PyTree:
         """What it needs of the model beyond the local effects, with a first axis of outputs."""
         return None
@@ -58,6 +54,12 @@ class PathRule(abc.ABC):
     @abc.abstractmethod
     def steps(self, local: LocalEffects, feature: Feature, fixed: PyTree) -> Steps:
         """For one output, and for each of the weightings that `local` has."""
+
+    def drawn(
+        self, gaps: Float[Array, "outputs paths edges"], layout: Layout, shape: Shape
+    ) -> Array:
+        """The paths that a result keeps, from how far those of `steps` lie from the curve."""
+        return gaps[:, : shape.paths]
 
 
 class Quantile(PathRule):

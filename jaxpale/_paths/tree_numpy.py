@@ -21,7 +21,7 @@ from jaxpale._ale.slabs import widths
 from jaxpale._engine.ops import Array
 from jaxpale._paths.tree import TIED_SCORES
 
-AT_ONCE = 2**19  # entries of the lists: threads take turns at the interpreter between operations
+AT_ONCE = 2**18  # entries of the lists: threads take turns at the interpreter between operations
 
 Lists = Int[np.ndarray, "candidates slots"]
 

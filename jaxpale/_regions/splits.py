@@ -15,19 +15,18 @@ WINDOWS = 10
 
 
 class Subset:
-    def __init__(self, feature: Feature, effects: np.ndarray, rows: np.ndarray) -> None:
-        """`effects` are by output and member, and `rows` is a mask."""
-        self.feature, self.effects, self.rows = feature, effects, rows
+    def __init__(
+        self, feature: Feature, effects: np.ndarray, rows: np.ndarray, overall: Array | None = None
+    ) -> None:
+        """`effects` are by output and member, `rows` is a mask, and `overall` the table's steps."""
+        self.feature, self.effects, self.rows, self.own = feature, effects, rows, feature.only(rows)
         self.row_weight = (
             np.ones(len(rows)) if feature.weight is None else np.asarray(feature.weight)
-        )
-        # The members outside it become placeholders.
-        self.own = feature._replace(
-            bins=feature.bins._replace(bin=np.where(rows, feature.bins.bin, -1))
         )
         self.members = self.own.members()
         self.weight = np.asarray(self.members.counted_weight)
         self.means = np.asarray(self.members.means(effects))
+        self.overall = self.means if overall is None else overall
 
     @classmethod
     def whole(cls, feature: Feature, effects: np.ndarray) -> "Subset":
@@ -37,7 +36,7 @@ class Subset:
         )
 
     def at(self, rows: np.ndarray) -> "Subset":
-        return Subset(self.feature, self.effects, rows)
+        return Subset(self.feature, self.effects, rows, self.overall)
 
     @property
     def share(self) -> float:
@@ -58,20 +57,10 @@ class Subset:
         """Members less occupied bins."""
         return int(self.members.count.sum() - np.count_nonzero(self.members.count))
 
-    @functools.cached_property
+    @property
     def steps(self) -> np.ndarray:
-        """m_k. A bin with no member here takes the mean slope of the nearest occupied bins."""
-        occupied, empty = (
-            np.flatnonzero(self.members.count),
-            np.flatnonzero(self.members.count == 0),
-        )
-        if len(occupied) == 0:
-            return self.means
-        width, steps = np.diff(self.feature.bins.offset).astype(float), self.means.copy()
-        slope, after = safe_divide(steps, width)[:, occupied], np.searchsorted(occupied, empty)
-        sides = slope[:, np.maximum(after - 1, 0)], slope[:, np.minimum(after, len(occupied) - 1)]
-        steps[:, empty] = (sides[0] + sides[1]) / 2 * width[empty]
-        return steps
+        """m_k. Across a bin that has no member here, the whole table's."""
+        return np.where(self.members.count > 0, self.means, self.overall)
 
     def curve(self, steps: np.ndarray | None = None) -> tuple[Array, Array]:
         """The curve of these steps, or of its own, centred here; and its variance by output."""

@@ -70,6 +70,18 @@ class Curve(Saved):
     _labels: tuple[Any, ...] | None = static()
     _link: str | None = static(default=None)
     _library: str | None = static(default=None)
+    _missing_effect: Array | None = None
+    _missing_stderr: Array | None = None
+    _missing_count: Array | None = None
+
+    @property
+    def missing_effect(self) -> Array | None:
+        """The effect of lacking a number, on the scale of `values`; None if no row lacks one.
+
+        Under `jit`, and for some entries of a stacked result, it is 0 in that case.
+        """
+        count = self._missing_count
+        return None if is_concrete(count) and not np.any(count) else self._missing_effect
 
     @property
     def categorical(self) -> bool:
@@ -113,6 +125,8 @@ class Curve(Saved):
         points, tail = self.grid.shape[-1], output_axis(self.outputs)
         yield (self.values[...], self.stderr), (points, *tail)
         yield self.counts[...], (points - 1 + self.categorical,)
+        yield (self._missing_effect, self._missing_stderr), tail
+        yield self._missing_count, ()
         yield dict(self._paths), (None, points, *tail)
 
     def _cut(self, bins: int) -> "Curve":
@@ -158,18 +172,12 @@ class Effects(Tabular):
     def to_frame(self, library: str | None = None) -> Any:
         """A row for each feature, grid point, output and stacked step.
 
-        `grid` holds the edge or level and `effect` the curve's value. `count` is that of the
-        level, or of the bin that ends at the edge. `library` is as for
-        [`Importance.to_frame`][jaxpale.Importance.to_frame].
+        `grid` holds the edge or level, or nothing for missing values, and `effect` the curve's
+        value. `count` is that of the level, or of the bin that ends at the edge. `library` is as
+        for [`Importance.to_frame`][jaxpale.Importance.to_frame].
         """
         parts = [_curve_columns(self._curve(index)) for index in range(len(self))]
-        columns = {
-            name: [value for part in parts for value in part[name]]
-            if isinstance(parts[0][name], list)
-            else np.concatenate([part[name] for part in parts])
-            for name in parts[0]
-        }
-        return make_frame(columns, library, self.importance._library)
+        return make_frame(_joined(parts), library, self.importance._library)
 
     def plot(self, **options: Any) -> Any:
         """Draw a grid of curves with [`plot.curves`][jaxpale.plot.curves], and return the axes."""
@@ -191,16 +199,43 @@ class Effects(Tabular):
 
 
 def _curve_columns(curve: Curve) -> dict[str, Any]:
+    grid, counts = np.asarray(curve.grid), np.asarray(curve.counts)
     values = {"effect": by_output(curve.values, curve.outputs)}
     if curve.stderr is not None:
         values["stderr"] = by_output(curve.stderr, curve.outputs)
-    shape, counts = values["effect"].shape, np.asarray(curve.counts)
     if not curve.categorical:
         counts = np.pad(counts, [(0, 0)] * (counts.ndim - 1) + [(1, 0)])
-    values = {"grid": np.broadcast_to(np.asarray(curve.grid)[..., None], shape), **values}
-    values["count"] = counts[..., None]
+    values = {"grid": grid[..., None], **values, "count": counts[..., None]}
+    parts = [values]
+    if curve.missing_effect is not None:
+        own = {"effect": curve._missing_effect, "stderr": curve._missing_stderr}
+        point = {
+            k: by_output(v, curve.outputs)[..., None, :] for k, v in own.items() if k in values
+        }
+        parts.append(
+            {
+                "grid": np.array(None),
+                **point,
+                "count": np.asarray(curve._missing_count)[..., None, None],
+            }
+        )
+    return _joined([_point_columns(curve, part) for part in parts])
+
+
+def _point_columns(curve: Curve, values: dict[str, np.ndarray]) -> dict[str, Any]:
+    shape = values["effect"].shape
+    values["grid"] = np.broadcast_to(values["grid"], shape)
     columns = long_columns({"feature": [curve.feature] * shape[-2]}, curve.outputs, values)
     return columns | {"grid": grid_column(columns["grid"])}
+
+
+def _joined(parts: list[dict[str, Any]]) -> dict[str, Any]:
+    return {
+        name: [value for part in parts for value in part[name]]
+        if isinstance(parts[0][name], list)
+        else np.concatenate([part[name] for part in parts])
+        for name in parts[0]
+    }
 
 
 def grid_column(grid: np.ndarray) -> list[Any]:

@@ -1,7 +1,7 @@
 """From a run's arrays to the result types. Both engines' results get the same arrays and dtypes."""
 
 from collections.abc import Hashable, Mapping
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -106,27 +106,65 @@ def _resized(array: Array, *lengths: int) -> Array:
 
 def curves(run: Run, how: Estimator, summaries: Summaries) -> tuple[Curve, ...]:
     layout, facts, made = run.data.layout, run.facts, []
+    n_bins = run.engine.fetch(run.data.bins.n_bins)
     for feature, edges in enumerate(_edges(run, run.data.bins)):
-        summary, labels, shape = (
-            summaries.of(feature),
-            layout.labels[feature],
-            layout.shapes[feature],
-        )
-        # A curve has as many points as it could have, so that results for different tables stack.
-        points = shape.bins + 1 if labels is None else len(labels)
-        stderr = summary.stderr and _resized(summary.stderr.curve, points)
+        labels, shape, own = layout.labels[feature], layout.shapes[feature], summaries.of(feature)
         paths = {
-            rule.name: _resized(summary.paths[rule.name][:, : rule.paths(layout, shape)], points)
+            rule.name: own.estimate.curve[:, None] + rule.drawn(own.gaps[rule.name], layout, shape)
             for rule in how.rules
             if how.keeps_paths
         }
-        values, stderr, paths = reported(
-            run, (_resized(summary.estimate.curve, points), stderr, paths)
+        # A curve has as many points as it could have, so that results for different tables stack.
+        point = np.arange(layout.edge_rules[feature].bins + 1 if labels is None else len(labels))
+        arrays = own.estimate.curve, own.counts, own.stderr and own.stderr.curve, paths
+        fields = curve_fields(run, labels is None, n_bins[feature], point, *arrays)
+        edges = (
+            None
+            if edges is None
+            else edges[namespace(edges, n_bins).minimum(point, n_bins[feature])]
         )
-        counts = in_user_weights(run, _resized(summary.counts, points))
-        name, about = layout.features[feature], (facts.outputs, labels, facts.link, layout.library)
-        made.append(Curve(values, counts, stderr, edges, paths, name, *about)._cut(points - 1))
+        about: dict[str, Any] = {"_labels": labels, "_link": facts.link, "_library": layout.library}
+        made.append(
+            Curve(
+                **fields,
+                _edges=edges,
+                feature=layout.features[feature],
+                outputs=facts.outputs,
+                **about,
+            )
+        )
     return tuple(made)
+
+
+def curve_fields(
+    run: Run,
+    numeric: bool,
+    n_bins: Array,
+    point: np.ndarray,
+    values: Array,
+    counts: Array,
+    stderr: Array | None = None,
+    paths: dict[str, Array] | None = None,
+) -> dict[str, Any]:
+    """A `Curve`'s arrays at so many points. The spur is taken out, and kept apart."""
+    xp = namespace(values, n_bins)
+    edge, spur = xp.minimum(point, n_bins), xp.maximum(n_bins, 1)
+    at_edges = jax.tree.map(lambda own: own[..., edge], (values, stderr, paths or {}))
+    fields: dict[str, Any] = dict(
+        zip(("values", "stderr", "_paths"), reported(run, at_edges), strict=True)
+    )
+    own_counts = xp.where(
+        point < spur + int(not numeric), counts[xp.minimum(point, len(counts) - 1)], 0
+    )
+    fields["counts"] = in_user_weights(run, own_counts[: len(point) - numeric])
+    if numeric and run.data.layout.with_spurs:
+        end = xp.minimum(spur + 1, len(counts) - 1)
+        at_end = jax.tree.map(
+            lambda own: xp.where(counts[spur] > 0, own[..., end], 0), (values, stderr)
+        )
+        fields["_missing_effect"], fields["_missing_stderr"] = reported(run, at_end)
+        fields["_missing_count"] = in_user_weights(run, xp.asarray(counts[spur]))
+    return fields
 
 
 def effects(run: Run, how: Estimator, summaries: Summaries, groups: Groups) -> Effects:

@@ -34,7 +34,7 @@ class Estimate(NamedTuple):
 class Summary(NamedTuple):
     estimate: Estimate
     stderr: Estimate | None
-    paths: dict[str, Float[Array, "outputs paths edges"]]
+    gaps: dict[str, Float[Array, "outputs paths edges"]]  # of each rule's paths from the curve
     curve_replicates: Float[Array, "outputs replicates edges"] | None
     counts: Float[Array, " edges"]
     finite: Any
@@ -68,12 +68,11 @@ def summarise(answers: Answers, feature: Feature, how: Estimator) -> Summary:
         for rule, own in zip(how.rules, asked, strict=True)
     ]
     found = estimate(local, feature, fixed, how)
-    paths, stderr, replicates = {}, None, None
-    if how.keeps_paths:
-        both = zip(how.rules, fixed, strict=True)
-        paths = {
-            rule.name: _paths(rule, local, feature, own, how, found.curve) for rule, own in both
-        }
+    gaps, stderr, replicates = {}, None, None
+    for rule, own in zip(how.rules, fixed, strict=True) if how.keeps_paths else ():
+        gaps[rule.name] = local.rescaled(
+            _along_paths(variances.gaps_from_the_curve, rule, local, feature, own, how)
+        )
     if how.draws is not None:
         held, fixed, centre = stop_gradient((local, fixed, found))
         reweighted = functools.partial(held.reweighted, feature)
@@ -82,7 +81,7 @@ def summarise(answers: Answers, feature: Feature, how: Estimator) -> Summary:
         )
         if how.keeps_replicates:
             replicates = bootstrap.replicates_of(lambda w: _curve(reweighted(w)), how.draws)
-    return Summary(found, stderr, paths, replicates, feature.counts(), local.finite.all())
+    return Summary(found, stderr, gaps, replicates, feature.counts(), local.finite.all())
 
 
 def summarise_and_keep(answers: Answers, feature: Feature, how: Estimator) -> Summary:
@@ -95,15 +94,9 @@ def estimate(
     local: LocalEffects, feature: Feature, fixed: list[PyTree], how: Estimator
 ) -> Estimate:
     """The curve, the main importance, and each rule's total as main plus its interaction."""
-
-    def interaction(rule: PathRule, one: LocalEffects, feature: Feature, own: PyTree) -> Array:
-        return variances.interaction(
-            rule.steps(one, feature, own), one.rows, feature.bins, how.center
-        )
-
     main = variances.main_importance(local.means, local.rows)
     beyond = {
-        rule.name: _by_output(functools.partial(interaction, rule), local, feature, own)
+        rule.name: _along_paths(variances.interaction, rule, local, feature, own, how)
         for rule, own in zip(how.rules, fixed, strict=True)
     }
     found = {"main": main} | {name: main + own for name, own in beyond.items()}
@@ -118,19 +111,18 @@ def _curve(local: LocalEffects) -> Array:
     return local.rescaled(variances.centred_curve(local.means, local.rows))
 
 
-def _paths(
+def _along_paths(
+    measure: Callable[..., Array],
     rule: PathRule,
     local: LocalEffects,
     feature: Feature,
     fixed: PyTree,
     how: Estimator,
-    curve: Array,
 ) -> Array:
-    def gaps(one: LocalEffects, feature: Feature, own: PyTree) -> Array:
-        steps = rule.steps(one, feature, own)
-        return variances.gaps_from_the_curve(steps, one.rows, feature.bins, how.center)
+    def of_output(one: LocalEffects, feature: Feature, own: PyTree) -> Array:
+        return measure(rule.steps(one, feature, own), one.rows, feature.bins, how.center)
 
-    return curve[:, None] + local.rescaled(_by_output(gaps, local, feature, fixed))
+    return _by_output(of_output, local, feature, fixed)
 
 
 def _by_output(

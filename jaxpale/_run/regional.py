@@ -73,14 +73,12 @@ def _region(
     assert original is not None
     words = described(sides, variables.names, original.columns, original.shown)
     values, variance = subset.curve()
-    values, main = assemble.reported(run, (values * unit, np.sqrt(variance) * unit))
-    counts = subset.own.counts()
-    curve = dataclasses.replace(
-        overall, values=values, counts=assemble.in_user_weights(run, counts)
-    )
+    points = not overall.categorical, subset.feature.bins.n_bins, np.arange(len(overall.values))
+    fields = assemble.curve_fields(run, *points, values * unit, subset.own.counts())
+    curve = dataclasses.replace(overall, **fields)
     return Region(
-        curve=curve._cut(len(overall.values) - 1),
-        main=main,
+        curve=curve,
+        main=assemble.reported(run, np.sqrt(variance) * unit),
         conditions=tuple(word.condition for word in words),
         rule=" and ".join(word.text for word in words) or "all rows",
         share=subset.share,

@@ -62,6 +62,33 @@ def feature_axis(
     return grid
 
 
+def place_for_missing(ax: "Axes", x: np.ndarray) -> float:
+    """The middle of a labelled band to the right of a numeric axis's values."""
+    for label in (text for text in ax.texts if text.get_gid() == "missing"):
+        return label.get_position()[0]
+    scale, ticks = ax.xaxis.get_transform(), ax.get_xticks()
+    low, high = scale.transform(np.array([x.min(), x.max()]))
+    start, middle, end = scale.inverted().transform(
+        high + np.array([0.05, 0.12, 0.19]) * (high - low or 1)
+    )
+    ax.axvspan(start, end, color="0.94", linewidth=0, zorder=0)
+    if ax.get_xscale() == "linear":
+        ax.set_xticks(ticks[(ticks >= x.min()) & (ticks < start)])
+    below = ax.get_xaxis_transform()
+    ax.text(
+        middle,
+        0.01,
+        "missing",
+        fontsize="x-small",
+        ha="center",
+        va="bottom",
+        rotation=90,
+        transform=below,
+        gid="missing",
+    )
+    return middle
+
+
 def _level_ticks(ax: "Axes", side: str, levels: np.ndarray) -> np.ndarray:
     """Label the levels. Those that an earlier curve on these axes has keep their places."""
     axis, names = getattr(ax, f"{side}axis"), [shown(level, LONGEST_LEVEL) for level in levels]

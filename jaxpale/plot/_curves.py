@@ -6,11 +6,11 @@ import numpy as np
 
 from jaxpale._ale import norm
 from jaxpale._checks import as_list
-from jaxpale._results import by_output, find_output, units
+from jaxpale._results import by_output, find_output, normal_quantile, units
 from jaxpale._results.effects import Curve, Effects
 from jaxpale._results.regions import FeatureRegions, Regions
 from jaxpale.plot import _style
-from jaxpale.plot._axis import feature_axis, room_below, room_for
+from jaxpale.plot._axis import feature_axis, place_for_missing, room_below, room_for
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -70,6 +70,7 @@ def curve(
             _style.shown(part) for part in [label] * bool(label) + [effect.outputs[index]] * several
         )
         entries.append((_draw_line(ax, x, values[:, index], effect, style | {"label": name}), name))
+        _draw_missing(ax, x, effect, index, style["color"], level)
     if rug and not earlier:
         _draw_counts(ax, x, effect)
     _label_effect(ax, effect)
@@ -115,6 +116,19 @@ def _draw_line(
         gaps = np.flatnonzero(empty) + 1
         x, y = np.insert(x, gaps, x[gaps]), np.insert(y.astype(float), gaps, np.nan)
     return ax.plot(x, y, **{"linewidth": 2, "gid": "curve", **style})[0]
+
+
+def _draw_missing(
+    ax: "Axes", x: np.ndarray, effect: Curve, output: int, colour: Any, level: float = 0.95
+) -> None:
+    """The effect of lacking a number, as a point of its own to the right of the curve."""
+    if effect.missing_effect is None:
+        return
+    place, y = place_for_missing(ax, x), by_output(effect.missing_effect, effect.outputs)[output]
+    ax.plot([place], [y], "D", color=colour, markersize=6, gid="missing")
+    if (stderr := effect._missing_stderr) is not None:
+        margin = normal_quantile(level, stderr) * by_output(stderr, effect.outputs)[output]
+        ax.vlines(place, y - margin, y + margin, color=colour, gid="band")
 
 
 def _draw_fan(ax: "Axes", x: np.ndarray, paths: np.ndarray, colour: Any) -> list[Any]:
@@ -289,7 +303,9 @@ def _draw_regions(ax: "Axes", own: FeatureRegions, output: Any, scale: str) -> N
     x = feature_axis(ax, "x", whole.feature, whole.grid, whole.categorical, scale)
     overall = {"color": "0.55", "linestyle": "--", "linewidth": 1.5, "gid": "overall"}
     lines, names = [_draw_line(ax, x, values[0, :, index], whole, overall)], ["overall"]
+    _draw_missing(ax, x, whole, index, overall["color"])
     for place, region in enumerate(own):
+        _draw_missing(ax, x, region.curve, index, _style.line_style(place)["color"])
         lines.append(
             _draw_line(ax, x, values[1 + place, :, index], region.curve, _style.line_style(place))
         )
