@@ -22,6 +22,7 @@ from jaxpale._run.first_order import estimator_for, run_features
 from jaxpale._run.second_order import run_pairs
 
 Columns = Iterable[Hashable] | Hashable | None
+Names = Iterable[Hashable] | Mapping[str, Any] | None
 BinsOption = int | Mapping[Any, Any] | None
 WithinBin = Literal["linear", "step", "midpoint"] | None
 Missing = Literal["level", "ignore"] | None
@@ -39,7 +40,7 @@ def prepare(
     X: Any,
     *,
     features: Columns = None,
-    feature_names: Iterable[Hashable] | None = None,
+    feature_names: Names = None,
     categorical: Columns = None,
     one_hot: Mapping[Any, Columns] | None = None,
     bins: BinsOption = None,
@@ -59,11 +60,13 @@ def prepare(
             tuple of such arrays. It is copied.
         features: The columns to explain; all by default. A feature's result does not depend on
             which others are asked for.
-        feature_names: A name for each column. By default the frame's, or `x0`, `x1`, ...
+        feature_names: A name for each column. By default the frame's, or `x0`, `x1`, ... For a
+            dict `X`, a dict of the names of each array's columns.
         categorical: Columns to treat as unordered levels, beyond strings, booleans and categories.
             The model still receives their values.
         one_hot: Groups of indicator columns that are one categorical feature, as in
-            `{"colour": [3, 4, 5]}`. All zeros is a level too.
+            `{"colour": [3, 4, 5]}`, or by a prefix as in `{"colour": "colour_"}`. All zeros is a
+            level too.
         bins: By default, adaptive edges make up to root-of-the-rows bins, from 2 to 100. A count
             gives the paper's quantile edges. A dict gives some features a count or a list of edges.
         n_paths: The number of paths. By default about the rows in a bin, up to 256.
@@ -108,7 +111,7 @@ def importance(
     X: Any,
     *,
     features: Columns = None,
-    feature_names: Iterable[Hashable] | None = None,
+    feature_names: Names = None,
     categorical: Columns = None,
     one_hot: Mapping[Any, Columns] | None = None,
     bins: BinsOption = None,
@@ -212,7 +215,7 @@ def effects(
     X: Any,
     *,
     features: Columns = None,
-    feature_names: Iterable[Hashable] | None = None,
+    feature_names: Names = None,
     categorical: Columns = None,
     one_hot: Mapping[Any, Columns] | None = None,
     bins: BinsOption = None,
@@ -280,7 +283,7 @@ def interactions(
     pairs: Iterable[Iterable[Hashable]] | None = None,
     pair_bins: int | None = None,
     features: Columns = None,
-    feature_names: Iterable[Hashable] | None = None,
+    feature_names: Names = None,
     categorical: Columns = None,
     one_hot: Mapping[Any, Columns] | None = None,
     bins: BinsOption = None,
@@ -353,7 +356,7 @@ def regions(
     min_share: float = 0.05,
     min_gain: float = 0.05,
     features: Columns = None,
-    feature_names: Iterable[Hashable] | None = None,
+    feature_names: Names = None,
     categorical: Columns = None,
     one_hot: Mapping[Any, Columns] | None = None,
     bins: BinsOption = None,

@@ -78,7 +78,7 @@ def permutation(
         random, targets, predicted = _generator(key), _targets(y, run), run.predict_table().T
         bar.start("shuffles", data.layout.rows * repeats * len(players))
         squares = _rise_in_error(run, list(players.values()), predicted, targets, repeats, random)
-    return _result("permutation", squares, run, tuple(players))
+    return _result("permutation", squares, run, tuple(players), groups)
 
 
 def shapley(
@@ -130,7 +130,7 @@ def shapley(
         run = _start(model, data, calling, key)
         bar.start("samples", data.layout.rows * samples * min(2 * len(players), len(names) + 1))
         squares = _mean_squared_shapley(run, list(players.values()), samples, _generator(key))
-    return _result("shapley", squares, run, tuple(players))
+    return _result("shapley", squares, run, tuple(players), groups)
 
 
 def _table(
@@ -178,11 +178,15 @@ def _targets(y: Any, run: Run) -> np.ndarray:
     return y
 
 
-def _result(method: str, squares: np.ndarray, run: Run, names: tuple[Hashable, ...]) -> Baseline:
+def _result(
+    method: str, squares: np.ndarray, run: Run, names: tuple[Hashable, ...], groups: Any
+) -> Baseline:
     facts, roots = run.facts, np.sqrt(np.maximum(squares, 0))
     values = run.engine.deliver(roots if len(facts.outputs) > 1 else roots[:, 0])
-    library = run.data.layout.library
-    return Baseline(values, names, facts.outputs, method, facts.backend, library, facts.link)
+    library, variables = run.data.layout.library, None if groups else run.data.layout.variables
+    return Baseline(
+        values, names, facts.outputs, method, facts.backend, library, facts.link, variables
+    )
 
 
 def _predict(run: Run, variables: np.ndarray, donors: np.ndarray) -> np.ndarray:

@@ -51,9 +51,11 @@ AMBIGUOUS = {
     "thousands points": [f"{100 * k:,}".replace(",", ".") for k in range(30)],
     "day first": DAYS.strftime("%d/%m/%Y"),
     "short years": DAYS.strftime("%d-%b-%y"),
+    "percentages": [f"{k}%" for k in range(30)],
+}
+WITH_STRAYS = {
     "a stray mark": ["?", *map(str, range(29))],
     "a stray word among dates": ["n/a", *DAYS.strftime("%Y-%m-%d")[1:]],
-    "percentages": [f"{k}%" for k in range(30)],
 }
 
 
@@ -84,6 +86,14 @@ def test_strings_that_a_float_cannot_hold_apart_stay_levels(other):
     frame = pd.DataFrame({"v": np.array(["1.1", "1.2", other])[STEP % 3]})
     result = jaxpale.importance(lambda t: t.v == other, frame, paths=())
     assert_allclose(result.main, np.std(STEP % 3 == 2), rtol=1e-5)
+
+
+@pytest.mark.parametrize("kind", WITH_STRAYS)
+def test_a_stray_string_counts_as_missing(kind):
+    with pytest.warns(jaxpale.AccuracyWarning, match="among its numbers or dates"):
+        curve = explained(WITH_STRAYS[kind], bins=ROWS)["v"]
+    assert_allclose(curve.values - curve.missing_effect, np.arange(1, 30), atol=1e-4)
+    assert explained(WITH_STRAYS[kind], categorical="v")["v"].categorical
 
 
 @pytest.mark.parametrize("kind", AMBIGUOUS)

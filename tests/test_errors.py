@@ -125,8 +125,8 @@ def test_data_options_beside_prepared_data():
 
 
 BAD_MODELS = [
-    (lambda X: X[:3, 0], {}, r"shape \(3,\) for 16 rows. It must return \(16,\)"),
-    (lambda X: X[:, :, None], {}, r"shape \(16, 3, 1\) for 16 rows"),
+    (lambda X: X[:3, 0], {}, r"shape \(3,\) for (\d+) rows. It must return \(\1,\)"),
+    (lambda X: X[:, :, None], {}, r"shape \((\d+), 3, 1\) for \1 rows"),
     (lambda X: {"y": X}, {}, "returned a dict that is not an array"),
     (lambda X: (X[:, 0], {}), {"backend": "jax"}, "returned a tuple that is not an array"),
     (lambda X: ["cat"] * len(X), {}, "real numbers.*not labels"),

@@ -34,6 +34,23 @@ def test_levels_weights_and_sizes_that_do_not_divide():
     assert_same(spread, jaxpale.effects(network, X, **options))
 
 
+@pytest.mark.parametrize("annotated", ["rows", "hidden"])
+def test_a_model_with_sharding_constraints_runs_on_its_mesh(annotated):
+    mesh = make_mesh(AxisType.Auto)
+
+    def constrained(name, array, spec):
+        sharding = NamedSharding(mesh, spec)
+        return jax.lax.with_sharding_constraint(array, sharding) if name == annotated else array
+
+    def model(params, X):
+        hidden = jnp.tanh(constrained("rows", X, P("rows")) @ params["inner"] + params["bias"])
+        return constrained("hidden", hidden, P(None, "rows")) @ params["outer"]
+
+    params = jax.device_put(weights(), NamedSharding(mesh, P()))
+    found = jaxpale.importance(model, table(), params=params, mesh=mesh)
+    assert_same(found, jaxpale.importance(network, table(), params=weights()))
+
+
 def test_pairs_on_a_mesh_of_two_axes():
     spread = jaxpale.interactions(
         network, table(), params=weights(), mesh=make_mesh(AxisType.Auto, (2, 2))

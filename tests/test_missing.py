@@ -98,6 +98,15 @@ def test_a_traced_table_and_a_mesh_have_the_same_spur():
         assert_same(found[0].missing_effect, expected[0].missing_effect)
 
 
+def test_groups_count_the_gaps():
+    rows = np.random.default_rng(0).normal(size=(2000, 2))
+    rows[:1000, 0] = rows[700:1200, 1] = np.nan
+    groups = {"one": [0], "both": [0, 1]}
+    result = jaxpale.importance(lambda X: np.nan_to_num(X).sum(1), rows, groups=groups)
+    assert_allclose(result.groups["one"], result.main[0], rtol=1e-5)
+    assert_allclose(result.groups["both"], np.nan_to_num(rows).sum(1).std(), rtol=1e-5)
+
+
 def test_second_order_sums_count_the_gaps():
     X = with_gaps()
     found = jaxpale.interactions(additive, X)

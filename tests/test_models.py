@@ -172,7 +172,8 @@ def test_outputs_are_named_by_a_returned_frame():
 def test_a_host_model_gets_one_large_call_for_a_feature():
     sizes = []
     on_host(lambda X: sizes.append(len(X)) or X[:, 0])
-    assert sizes == [16, 16, *[2 * len(X)] * 3]
+    # The trials have 16 rows from all over the table, and each column's two extremes.
+    assert sizes == [*[16 + 2 * 3] * 3, *[2 * len(X)] * 3]
 
 
 @pytest.mark.parametrize("backend", ["auto", "jax", "host"])

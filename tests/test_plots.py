@@ -216,3 +216,27 @@ def test_regions_have_gaps_where_they_have_no_data():
     assert all(np.isnan(line.get_ydata()).sum() > 5 for line in gids(ax, "curve"))
     assert len(found.plot()) == 2
     assert "x1 &lt;= 0" in found._repr_html_()
+
+
+@pytest.mark.parametrize("link", [None, "logit"])
+def test_a_binary_classifiers_results_say_which_class(link):
+    from sklearn.linear_model import LogisticRegression
+
+    rows = np.random.default_rng(0).normal(size=(200, 2))
+    model = LogisticRegression().fit(rows, np.where(rows[:, 0] > 0, "default", "repaid"))
+    effects = jaxpale.effects(model, rows, paths=(), link=link)
+    assert "repaid" in str(effects.importance)
+    assert "repaid" in effects["x0"].plot().get_ylabel()
+    assert "repaid" in effects.importance.plot().get_xlabel()
+
+
+@pytest.mark.parametrize("pair", [("job", "x"), ("x", "job")])
+def test_a_surface_marks_where_a_level_has_no_rows(pair):
+    random = np.random.default_rng(0)
+    job = pd.Categorical(
+        ["rare"] * 2 + [*random.choice(["a", "b"], 1998)], ["rare", "a", "b"], True
+    )
+    frame = pd.DataFrame({"job": job, "x": random.normal(size=2000)})
+    ax = jaxpale.interactions(lambda d: d.x * (d.job == "a"), frame)[pair].plot(joint=True)
+    # Two rows fill at most two of the 13 bins.
+    assert sum(len(line.get_xdata()) for line in ax.lines if line.get_marker() == "x") >= 11

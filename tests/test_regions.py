@@ -255,3 +255,44 @@ def test_contains_takes_any_few_rows(kind):
         assert sum(region.contains(frame[:1].assign(v=None)) for region in found) == 1
     with pytest.raises(TypeError, match=r"by is a Series\. Name one column"):
         jaxpale.regions(never, frame, by=frame.a > 0)
+
+
+def test_a_rule_mentions_missing_values_only_if_the_region_has_them():
+    rows = np.random.default_rng(0).random((3000, 2))
+    rows[:300, 1] = np.nan
+
+    def model(rows):
+        return (
+            np.asarray(rows)[:, 0] * 4.0 ** np.digitize(np.asarray(rows)[:, 1], [0.3, 0.6]) ** 0.5
+        )
+
+    regions = jaxpale.regions(model, rows, features=0)[0]
+    assert len(regions) > 2
+    for region in regions:
+        assert ("missing" in region.rule) == region.contains(rows)[0], region.rule
+
+
+@pytest.mark.parametrize("ordered", [False, True])
+def test_a_region_that_lacks_some_levels(ordered):
+    random, price = np.random.default_rng(0), np.random.default_rng(1).normal(size=10)
+    sold = {"a": [0, 1, 2, 3, 9], "b": [2, 3, 4, 5, 6], "c": [0, 5, 6, 7, 8], "d": [1, 4, 7, 8, 9]}
+    shop = random.choice(list(sold), 3000)
+    item = np.array([random.choice(sold[own]) for own in shop])
+    frame = pd.DataFrame({"item": pd.Categorical(item, ordered=ordered), "shop": shop})
+    found = jaxpale.regions(lambda d: price[np.asarray(d.item)], frame, features="item", by="shop")
+    for region in found["item"]:
+        assert region.main == pytest.approx(price[item[region.contains(frame)]].std(), rel=0.05)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_regions_curve_does_not_run_away_where_it_has_no_rows(sign):
+    common = np.r_[np.zeros(1600), np.random.default_rng(0).uniform(0, 10_000, 400).round()]
+    gain = np.r_[common, np.zeros(190), [5001.0] * 5, [10_000.0] * 5]
+    frame = pd.DataFrame({"gain": sign * gain, "rare": np.arange(2200) >= 2000})
+
+    def model(frame):
+        return 0.1 + 0.8 * (sign * np.asarray(frame.gain) > 5000)
+
+    for region in jaxpale.regions(model, frame, features="gain", by="rare")["gain"]:
+        assert region.main == pytest.approx(model(frame[region.contains(frame)]).std(), rel=0.25)
+        assert np.ptp(region.curve.values) <= 1

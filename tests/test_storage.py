@@ -135,7 +135,7 @@ LABELS = (
 
 def test_labels_come_back_as_they_were(results, tmp_path):
     named = dataclasses.replace(
-        results["baseline"], values=np.ones((len(LABELS), 2)), features=LABELS
+        results["baseline"], values=np.ones((len(LABELS), 2)), features=LABELS, _variables=None
     )
     named.save(tmp_path / "labels.json")
     assert list(map(repr, jaxpale.load(tmp_path / "labels.json").features)) == list(
@@ -206,3 +206,15 @@ def test_a_damaged_file_is_refused_or_is_usable(name, tmp_path):
             assert "fuzzed.json" in str(error)
             refused += 1
     assert refused > 20
+
+
+@pytest.mark.parametrize("entry", ["regions", "effects"])
+def test_a_file_grows_in_step_with_the_columns(entry, tmp_path):
+    sizes, options = [], {"regions": {"max_depth": 0}, "effects": {"paths": ()}}[entry]
+    for columns in 40, 400:
+        rows = np.random.default_rng(0).normal(size=(20, columns)).astype("f4")
+        getattr(jaxpale, entry)(lambda r: np.asarray(r).sum(1), rows, **options).save(
+            tmp_path / "r"
+        )
+        sizes.append((tmp_path / "r").stat().st_size)
+    assert sizes[1] < 15 * sizes[0]

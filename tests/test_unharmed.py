@@ -146,3 +146,11 @@ def test_on_the_host_a_function_may_change_its_module_and_changes_a_copy():
     with pytest.warns(jaxpale.AccuracyWarning, match="other rows in its batch"):
         main(lambda rows: predict(net, rows), X, backend="host")
     assert str(net) == before
+
+
+def test_a_cached_partial_in_training_mode_leaves_its_statistics():
+    net = Dropping()
+    before = str(net)
+    with pytest.warns(jaxpale.AccuracyWarning, match="other rows in its batch"):
+        main(nnx.cached_partial(predict, net), X)
+    assert str(net) == before

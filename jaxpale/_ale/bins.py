@@ -124,6 +124,11 @@ class Members(NamedTuple):
         """Each bin's weighted mean."""
         return safe_divide(sum_by(self.bin, self.bins, values, self.weight), self.size)
 
+    def exact_means(self, values: Float[Array, "*columns members"]) -> Array:
+        """A second pass makes them exact for equal values."""
+        rough = self.means(values)
+        return rough + self.means(values - self.own(rough))
+
     def own(self, per_bin: Array) -> Array:
         """Each member's entry of an array over bins, and 0 for placeholders."""
         xp = namespace(per_bin, self.bin)
@@ -190,11 +195,16 @@ class Feature(NamedTuple):
     def members(self) -> Members:
         return Members.of(self.member_bins.ravel(), self.shape.bins, self.weight)
 
+    @property
+    def point(self) -> Int[Array, " rows"]:
+        """Each row's level, or for a numeric feature its bin; -1 if it takes no part."""
+        bins = self.bins
+        return bins.bin + (bins.categorical & (bins.position == 1) & (bins.bin >= 0))
+
     def counts(self) -> Real[Array, " edges"]:
         """The rows' weight by level, or by bin with a 0 at the end."""
-        xp, bins, edges = namespace(self.bins.bin), self.bins, self.shape.bins + 1
-        point = bins.bin + (bins.categorical & (bins.position == 1))
-        return sum_by(xp.where(bins.bin < 0, edges, point), edges, weight=self.weight)
+        point, edges = self.point, self.shape.bins + 1
+        return sum_by(namespace(point).where(point < 0, edges, point), edges, weight=self.weight)
 
     def at_rows(self, curve: Float[Array, "*outputs edges"]) -> Float[Array, "*outputs rows"]:
         """Each row's value on a curve, (1 - t_i) at z_{b-1} plus t_i at z_b; 0 if it has no bin."""

@@ -108,8 +108,7 @@ class LocalEffects(NamedTuple):
         values = xp.where(finite[:, None], values, 0)
         unit = unit_of(values)
         values = values / unit[:, None]
-        means = members.means(values)
-        means += members.means(values - members.own(means))  # so that equal values leave exactly 0
+        means = members.exact_means(values)
         residual = values - members.own(means)
         rows = Occupancy.of(feature, members, feature.weight)
         return cls(values, residual, means, members.means(residual**2), unit, finite, members, rows)

@@ -46,7 +46,7 @@ class Pairs:
 class PairSummary(NamedTuple):
     surface: Float[Array, "outputs first_edges second_edges"]
     counts: Float[Array, "first_bins second_bins"]
-    occurrences: Float[Array, "first_edges second_edges"]  # rows at each two levels
+    occurrences: Float[Array, "first_edges second_edges"]  # rows by level, or by bin
     root: Float[Array, " outputs"]
     finite: Bool[Array, ""]
 
@@ -169,6 +169,5 @@ def _along_second(table: Array, line: Array, second: Feature) -> Array:
 
 def _occurrences(pair: Pair, weight: Array) -> Array:
     xp, (height, length) = namespace(weight), (own.shape.bins + 1 for own in pair)
-    down, across = (xp.maximum(own.bins.bin + (own.bins.position == 1), 0) for own in pair)
-    counts = sum_by(down * length + across, height * length, weight=weight).reshape(height, length)
-    return xp.where(pair[0].bins.categorical & pair[1].bins.categorical, counts, 0)
+    down, across = (xp.maximum(own.point, 0) for own in pair)
+    return sum_by(down * length + across, height * length, weight=weight).reshape(height, length)

@@ -26,6 +26,7 @@ class Column:
     floats: np.ndarray | None = None  # as a JAX model receives it; None for text and times
     fault: Exception | None = None  # why it cannot be explained; the model can still receive it
     doubt: str | None = None  # what its strings seem to be, if they may have an order
+    strays: tuple[Any, ...] = ()  # strings among its numbers, which count as missing
 
     @classmethod
     def opaque(cls, rows: int, fault: Exception) -> "Column":
@@ -54,7 +55,8 @@ class Column:
         if labels is not None:
             occurring, values = np.unique(values, return_inverse=True)
             labels = tuple(labels[code] for code in occurring)
-        changed = {"values": values, "labels": labels, "floats": floats}
+        changed: dict[str, Any] = {"values": values, "labels": labels, "floats": floats}
+        changed["strays"] = self.strays if self.missing[rows].any() else ()
         return dataclasses.replace(self, missing=self.missing[rows], **changed)
 
 
@@ -83,12 +85,13 @@ def read_column(
             distinct = set(present)
         except TypeError:
             return Column.opaque(len(missing), nested_error(name))
-        if not categorical and distinct and all(isinstance(v, str | bytes) for v in distinct):
-            text = {v: v if isinstance(v, str) else v.decode(errors="replace") for v in distinct}
-            meaning, as_levels, doubt = read_strings(set(text.values()))
-            if meaning is not None:
-                meaning = {value: meaning[text[value]] for value in distinct}
-                return _from_meaning(name, present, missing, meaning, as_levels)
+        if not categorical and (text := _as_text(distinct)):
+            reading = read_strings(set(text.values()))
+            if reading.meaning is not None:
+                meaning = {v: reading.meaning.get(text[v]) for v in distinct}
+                column = _from_meaning(name, present, missing, meaning, reading.as_levels)
+                return dataclasses.replace(column, strays=reading.strays)
+            doubt = reading.doubt
         if not categorical and distinct and all(type(v).__name__ == "Interval" for v in distinct):
             ends = {interval: (interval.left, interval.right) for interval in distinct}
             return _from_meaning(name, present, missing, ends, as_levels=True)
@@ -116,6 +119,21 @@ def read_column(
     return Column(_spread(present, missing, 0), missing, floats=floats)
 
 
+def _as_text(distinct: set[Any]) -> dict[Any, str] | None:
+    """Each value as a string, if all are strings or some are and the rest are numbers."""
+    words = {
+        v: v if isinstance(v, str) else v.decode(errors="replace")
+        for v in distinct
+        if isinstance(v, str | bytes)
+    }
+    rest = distinct - words.keys()
+    if not words or not all(
+        isinstance(v, numbers.Real | decimal.Decimal) and not isinstance(v, bool) for v in rest
+    ):
+        return None
+    return words | {v: str(v) for v in rest}
+
+
 def nested_error(name: Hashable) -> TypeError:
     return TypeError(
         f"Column {name!r} holds lists or other nested values. Spread them over columns of their "
@@ -130,7 +148,14 @@ def _from_meaning(
     meaning: dict[Any, Any],
     as_levels: bool,
 ) -> Column:
-    """A column that is ordered by what its values mean. The model still gets them as they are."""
+    """A column that is ordered by what its values mean. The model still gets them as they are.
+
+    Those that mean None count as missing.
+    """
+    if None in meaning.values():
+        is_known = np.array([meaning[value] is not None for value in present])
+        missing = ~_spread(is_known, missing, False)
+        present, meaning = present[is_known], {k: v for k, v in meaning.items() if v is not None}
     keys = sorted(meaning, key=lambda key: (meaning[key], str(key)) if as_levels else 0)
     place = {key: index for index, key in enumerate(keys)}
     places = np.fromiter(map(place.__getitem__, present), np.intp, len(present))

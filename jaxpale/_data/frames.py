@@ -55,7 +55,9 @@ class FrameSource:
         if series.dtype.is_nested():
             return Column.opaque(len(series), nested_error(name))
         missing = series.is_null().to_numpy().astype(bool)
-        present = (series.drop_nulls() if missing.any() else series).to_numpy()
+        series = series.drop_nulls() if missing.any() else series
+        too_wide = series.dtype in (nw.Int128, nw.UInt128)  # for NumPy
+        present = np.array(series.to_list(), object) if too_wide else series.to_numpy()
         declared = None if declared is None else declared[~missing]
         return read_column(name, present, missing, categorical, declared)
 

@@ -22,12 +22,13 @@ from jaxpale._data.binning import (
 )
 from jaxpale._data.columns import Column
 from jaxpale._data.display import shown_column
+from jaxpale._data.inspection import check_columns
 from jaxpale._data.levels import level_order
 from jaxpale._data.packing import Matrices, Packing, as_numbers, narrowed
 from jaxpale._data.prepared import Labels, Layout, Original, Prepared
 from jaxpale._data.request import Request, in_units
 from jaxpale._data.sources import ArraySource
-from jaxpale._data.variables import Variables, merge_groups
+from jaxpale._data.variables import merge_groups
 from jaxpale._engine.numpy_engine import THREADS, in_threads
 from jaxpale._engine.ops import Array, for_each, namespace, stop_gradient
 from jaxpale._engine.protocol import Engine
@@ -94,7 +95,7 @@ def _read(request: Request) -> tuple[Original, Any]:
         read, range(width), rows if isinstance(request.source, ArraySource) else 0
     )
     columns = merge_groups(by_column, variables)
-    _check_columns(columns, variables, request.explained)
+    check_columns(columns, variables, request.explained)
     shown, counted = list(columns), np.arange(rows) if stand_in is None else stand_in
     for variable, reader in request.display.items():
         shown[variable] = shown_column(
@@ -186,55 +187,6 @@ def _warn_of_one_bin(bins: Bins, features: Sequence[Hashable]) -> None:
             f"within_bin='midpoint' gives a main importance of 0 to a feature with one bin: "
             f"{_checks.listing(single)}. Use within_bin='linear', or list it in categorical."
         )
-
-
-def _check_columns(columns: list[Column], variables: Variables, explained: tuple[int, ...]) -> None:
-    """Refuse all columns at fault at once, and say which call would work.
-
-    A column that is not explained is passed to the model as it is.
-    """
-    names = [variables.names[variable] for variable in explained]
-    faults = {
-        name: fault
-        for name, variable in zip(names, explained, strict=True)
-        if (fault := _fault(name, columns[variable])) is not None
-    }
-    if faults:
-        kind = TypeError if all(isinstance(f, TypeError) for f in faults.values()) else ValueError
-        raise kind("\n".join([*map(str, faults.values()), _remedy(names, list(faults))]).strip())
-    for name, variable in zip(names, explained, strict=True):
-        if (doubt := columns[variable].doubt) is not None:
-            _checks.warn(
-                f"Column {name!r} holds strings that look like {doubt}. They are explained as "
-                "levels in no order. Convert the column to numbers or dates, or list it in "
-                "categorical if they are levels."
-            )
-
-
-def _fault(name: Hashable, column: Column) -> Exception | None:
-    numbers = column.floats if column.categorical else column.values
-    if numbers is not None and numbers.dtype.kind == "f" and (infinite := np.isinf(numbers)).any():
-        return ValueError(
-            f"Column {name!r} is infinite in {np.count_nonzero(infinite):,} rows, first in row "
-            f"{infinite.argmax()}. Replace those values with finite ones or with NaN, or drop "
-            "the rows."
-        )
-    if column.labels is not None and len(column.labels) > _checks.MAX_LEVELS:
-        remedy = "It may be an identifier."
-        if column.doubt is not None:
-            remedy = f"Its strings look like {column.doubt}. Convert it to numbers or dates."
-        return ValueError(
-            f"Feature {name!r} has {len(column.labels):,} levels, over the limit of "
-            f"{_checks.MAX_LEVELS:,}. {remedy}"
-        )
-    return column.fault
-
-
-def _remedy(names: list[Hashable], at_fault: list[Hashable]) -> str:
-    rest = [name for name in names if name not in at_fault]
-    if not rest:
-        return ""
-    return f"To explain the rest, pass features={rest!r}. The model still receives every column."
 
 
 def prepare_traced(request: Request, engine: Engine) -> Prepared:

@@ -3,7 +3,7 @@
 import bisect
 import collections
 import math
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -60,8 +60,11 @@ class Source(Protocol):
 class ArraySource:
     """An array of rows, or a dict, tuple or list of such arrays."""
 
-    def __init__(self, native: PyTree, key_orders: KeyOrders = ()) -> None:
-        self.native, self.key_orders, self.blank_lines = native, key_orders, 0
+    def __init__(
+        self, native: PyTree, key_orders: KeyOrders = (), kinds: Sequence[Any] = ()
+    ) -> None:
+        """`kinds` has, for each array, None or an empty copy of the tensor or frame that it was."""
+        self.native, self.key_orders, self.kinds, self.blank_lines = native, key_orders, kinds, 0
         self.library: str | None = None
         with_paths, self._structure = jax.tree.flatten_with_path(native)
         self._leaves = [leaf for _, leaf in with_paths]
@@ -97,15 +100,45 @@ class ArraySource:
             leaves[leaf][place] = self._leaves[leaf][place][donors]
         return jax.tree.unflatten(self._structure, leaves)
 
+    def as_passed(self, table: PyTree) -> PyTree:
+        """A rebuilt table, with the tensors and frames that the user's had."""
+        leaves = map(_of_kind, jax.tree.leaves(table), self.kinds)
+        return jax.tree.unflatten(self._structure, leaves)
+
     def with_own_index(self, rows: np.ndarray) -> None:
         """Arrays have no row labels."""
 
     def copy(self) -> "ArraySource":
         arrays = jax.tree.map(lambda a: a.copy() if isinstance(a, np.ndarray) else a, self.native)
-        return ArraySource(arrays, self.key_orders)
+        return ArraySource(arrays, self.key_orders, self.kinds)
 
-    def __reduce__(self) -> tuple[Callable[..., Any], tuple[PyTree, KeyOrders]]:
-        return ArraySource, (self.native, self.key_orders)
+    def __reduce__(self) -> tuple[Callable[..., Any], tuple[Any, ...]]:
+        return ArraySource, (self.native, self.key_orders, self.kinds)
+
+
+def _kind_of(part: Any) -> Any:
+    if hasattr(part, "new_tensor"):
+        return part.detach()[:0].clone()
+    if hasattr(part, "iloc"):
+        return part.iloc[:0]
+    own = nw.from_native(part, pass_through=True, allow_series=True)
+    return None if own is part else own[:0].to_native()
+
+
+def _of_kind(array: np.ndarray, kind: Any) -> Any:
+    if kind is None:
+        return array
+    if hasattr(kind, "new_tensor"):
+        return kind.new_tensor(array.astype(np.float32) if array.dtype.kind == "V" else array)
+    if hasattr(kind, "iloc"):
+        labels = {"columns": kind.columns} if array.ndim == 2 else {"name": kind.name}
+        return type(kind)(array, **labels).astype(kind.dtypes)
+    own = nw.from_native(kind, allow_series=True)
+    library = own.implementation
+    if isinstance(own, nw.Series):
+        return nw.new_series(own.name, array.tolist(), own.dtype, backend=library).to_native()
+    frame = nw.from_dict(dict(zip(own.columns, array.T.tolist(), strict=True)), backend=library)
+    return frame.select(nw.col(name).cast(dtype) for name, dtype in own.schema.items()).to_native()
 
 
 def _array_name(path: tuple[Any, ...]) -> str:
@@ -146,6 +179,8 @@ def _frame_source(X: Any, fetch: bool) -> Source | None:
 
 
 def _array_source(X: Any, fetch: bool) -> ArraySource:
+    if isinstance(X, np.ndarray) and X.dtype.names and X.ndim == 1:
+        X = {name: X[name] for name in X.dtype.names}
     if not _is_structure(X):
         array = _as_array(X, fetch)
         if array.ndim < 2:
@@ -153,11 +188,10 @@ def _array_source(X: Any, fetch: bool) -> ArraySource:
                 f"X must be 2-D, rows by columns, but is a {type(X).__name__} of shape "
                 f"{array.shape}. Pass an array or a data frame; for one feature, X.reshape(-1, 1)."
             )
-        return ArraySource(array)
+        return ArraySource(array, kinds=[_kind_of(X) if hasattr(X, "new_tensor") else None])
     X = dict(X) if isinstance(X, Mapping) and jax.tree_util.all_leaves([X]) else X
-    arrays = jax.tree.map(
-        lambda leaf: _as_array(leaf, fetch), X, is_leaf=lambda v: v is not X and _holds_numbers(v)
-    )
+    parts, structure = jax.tree.flatten(X, is_leaf=lambda v: v is not X and _holds_numbers(v))
+    arrays = jax.tree.unflatten(structure, [_as_array(part, fetch) for part in parts])
     shapes = {_array_name(path): a.shape for path, a in jax.tree.leaves_with_path(arrays)}
     if len({shape[:1] for shape in shapes.values()}) != 1 or () in shapes.values():
         listed = ", ".join(f"{name!r} has shape {shape}" for name, shape in shapes.items())
@@ -165,7 +199,7 @@ def _array_source(X: Any, fetch: bool) -> ArraySource:
             f"The arrays of X must have the same number of rows, but {listed or 'it has none'}. "
             "Put the rows on each array's first axis, and pass anything else in kwargs."
         )
-    return ArraySource(arrays, key_orders_of(X))
+    return ArraySource(arrays, key_orders_of(X), list(map(_kind_of, parts)))
 
 
 # Each returns None for a table that is not of its kind. The last takes anything.
@@ -185,9 +219,11 @@ def _is_array(value: object) -> bool:
 
 def _is_structure(X: Any) -> bool:
     if isinstance(X, list | tuple) and any(map(_is_array, X)):
-        # Rows of one length are a table.
         shapes = {getattr(item, "shape", None) if _is_array(item) else np.shape(item) for item in X}
-        return len(shapes) > 1 or any(shape is None or len(shape) > 1 for shape in shapes)
+        if len(shapes) > 1 or any(shape is None or len(shape) > 1 for shape in shapes):
+            return True
+        # Flat arrays of one length are a table's rows, unless they are a tuple of a few long ones.
+        return isinstance(X, tuple) and len(X[0]) >= 10 * len(X)
     return isinstance(X, Mapping)
 
 
@@ -200,7 +236,11 @@ def _as_array(X: Any, fetch: bool) -> Array:
             "dict, or give each the shape (rows, 1)."
         )
     if hasattr(X, "toarray"):
-        raise TypeError("X is a sparse matrix. Pass X.toarray(), or a sample of its rows.")
+        raise TypeError(
+            "X is a sparse matrix. Pass X.toarray(), or a sample of its rows. Some models read "
+            "absent entries as missing and not as 0, so give yours sparse rows again: "
+            "lambda X: model.predict(scipy.sparse.csr_matrix(X))."
+        )
     if np.ma.is_masked(X):
         raise TypeError("X is a masked array. Pass X.filled(np.nan) to mark missing values.")
     if isinstance(X, list | tuple) and np.asarray(X).dtype.kind in "US":

@@ -46,6 +46,7 @@ class Reading(NamedTuple):
     meaning: dict[str, Any] | None = None  # values that sort as the strings should
     as_levels: bool = False  # whether they give an order alone, and no distances
     doubt: str | None = None
+    strays: tuple[str, ...] = ()  # those that have no meaning, and so count as missing
 
 
 def read_strings(strings: Collection[str]) -> Reading:
@@ -62,7 +63,29 @@ def read_strings(strings: Collection[str]) -> Reading:
         reading = read_strings(set(bare.values()))
         if reading.meaning is not None:
             return reading._replace(meaning={own: reading.meaning[bare[own]] for own in strings})
-    return Reading(doubt=_doubt(strings))
+    return _without_strays(strings) or Reading(doubt=_doubt(strings))
+
+
+def are_few_strays(strays: int, others: int) -> bool:
+    """Of distinct values."""
+    return others > max(2, strays) and strays <= max(FEW_STRAYS, others // 20)
+
+
+def _without_strays(strings: Collection[str]) -> Reading | None:
+    """Numbers or dates among which a few cells say "n/a" or "#DIV/0!"."""
+    for matches in _NUMBER.fullmatch, _date:
+        strays = sorted(string for string in strings if not matches(string))
+        is_misread = any(
+            _MARKED_NUMBER.fullmatch(own) or _LOCAL_DATE.fullmatch(own) for own in strays
+        )
+        if is_misread or not are_few_strays(len(strays), len(strings) - len(strays)):
+            continue
+        reading = read_strings(set(strings).difference(strays))
+        if reading.meaning is not None and reading.as_levels:  # where they are levels too
+            return reading._replace(meaning=reading.meaning | dict.fromkeys(strays, math.inf))
+        if reading.meaning is not None:
+            return reading._replace(strays=tuple(strays))
+    return None
 
 
 def _without_unit(strings: Collection[str]) -> dict[str, str] | None:
@@ -87,7 +110,8 @@ def _read_numbers(strings: Collection[str]) -> Reading:
         return Reading()  # codes such as "12e345"
     if all(string.strip().isdigit() for string in strings):  # too long for a float
         return Reading({string: decimal.Decimal(string) for string in strings}, as_levels=True)
-    if len(set(meaning.values())) < len(strings) <= FEW_VERSIONS:
+    is_signed = any("-" in string for string in strings)
+    if len(set(meaning.values())) < len(strings) <= FEW_VERSIONS and not is_signed:
         return Reading(meaning, as_levels=True)  # the model may tell "1.1" from "1.10"
     pointed = [string for string in strings if not _WHOLE.fullmatch(string)]
     whole = [abs(meaning[string]) for string in strings if _WHOLE.fullmatch(string)]

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxpale._checks import as_list, check_distinct, is_integer, suggestion
+from jaxpale._checks import as_list, check_distinct, is_integer, listing, suggestion, warn
 from jaxpale._data.columns import Column, one_hot_column
 from jaxpale._data.sources import NamedArray, Source
 
@@ -16,6 +16,8 @@ class Variables(NamedTuple):
     of_column: tuple[int, ...]
     groups: tuple[int, ...]  # the variables that are one-hot groups
     arrays: tuple[NamedArray, ...] = ()
+    labels: tuple[Hashable, ...] | None = None  # the table's own, if `column_names` differ
+    prefixes: tuple[str, ...] | None = None  # for each group, what its levels' labels leave out
 
     @property
     def first_columns(self) -> tuple[int, ...]:
@@ -32,6 +34,8 @@ class Variables(NamedTuple):
         return (
             0 < len(set(self.column_names)) <= columns == len(self.column_names)
             and set(self.groups) <= owners == set(range(len(self.names)))
+            and len(self.labels or self.of_column) == columns
+            and len(self.prefixes or self.groups) == len(self.groups)
             and all(0 <= own.start <= own.columns.stop <= columns for own in self.arrays)
         )
 
@@ -51,6 +55,32 @@ class Variables(NamedTuple):
             owners = dict.fromkeys(self.of_column[column] for column in columns)
             located += [*owners] or [self.locate(argument, key)]
         return located
+
+    def level_labels(self, group: int) -> list[Hashable]:
+        prefix = self.prefixes[self.groups.index(group)] if self.prefixes else ""
+        names = [self.column_names[column] for column in self.columns(group)]
+        return [str(name).removeprefix(prefix) for name in names] if prefix else names
+
+    def find_column(self, source: Source, column: int) -> int:
+        """Where another table has one of these columns: by label, or without labels by place."""
+        name, label = self.column_names[column], (self.labels or self.column_names)[column]
+        is_as_wide = source.shape[1] == len(self.column_names)
+        if is_as_wide and not source.named:
+            return column
+        for known in (self.labels or ()) * source.named, self.column_names:
+            if known and known[column] in source.labels and (source.named or name == label):
+                return source.labels.index(known[column])
+        if is_as_wide and not set(source.labels) & {*self.column_names, *(self.labels or ())}:
+            return column
+        raise ValueError(f"X has no column {name!r}. {suggestion(name, source.labels)}")
+
+    def read(self, source: Source, variable: int, categorical: bool) -> Column:
+        """One variable of another table."""
+        own = [(self.find_column(source, c), self.column_names[c]) for c in self.columns(variable)]
+        parts = [source.column(place, name, categorical) for place, name in own]
+        if variable not in self.groups:
+            return parts[0]
+        return one_hot_column(self.names[variable], parts, self.level_labels(variable))
 
     def explained(self, features: Any) -> tuple[int, ...]:
         if features is None:
@@ -95,22 +125,22 @@ def columns_of_array(
 
 
 def find_variables(source: Source, feature_names: Any, one_hot: Any) -> Variables:
-    width, names = source.shape[1], source.labels
-    if feature_names is not None:
-        names = tuple(as_list(feature_names))
-        if len(names) != width:
-            raise ValueError(
-                f"feature_names has {len(names)} names, but X has {width} columns. Give one name "
-                "for each column."
-            )
-        check_distinct("feature_names", names)
+    names = source.labels if feature_names is None else _given_names(source, feature_names)
     if one_hot is not None and not isinstance(one_hot, Mapping):
         raise TypeError(
             f"one_hot is a {type(one_hot).__name__}. Pass a dict such as {{'colour': [3, 4, 5]}}."
         )
 
-    group_of: dict[int, Hashable] = {}
+    group_of, prefixes = dict[int, Hashable](), []
     for group, keys in (one_hot or {}).items():
+        is_name = (
+            not isinstance(keys, str)
+            or keys in names
+            or columns_of_array(keys, names, source.arrays)
+        )
+        starting = [] if is_name else [own for own in names if str(own).startswith(keys)]
+        prefixes.append(keys if starting else "")
+        keys = starting or keys
         columns = [
             column
             for key in as_list(keys)
@@ -129,14 +159,62 @@ def find_variables(source: Source, feature_names: Any, one_hot: Any) -> Variable
     index = {owner: variable for variable, owner in enumerate(dict.fromkeys(owners))}
     groups = tuple(index[group] for group in one_hot or {})
     of_column = tuple(index[owner] for owner in owners)
-    return Variables(names, tuple(index), of_column, groups, source.arrays)
+    labels = None if names == source.labels else source.labels
+    return Variables(names, tuple(index), of_column, groups, source.arrays, labels, tuple(prefixes))
+
+
+def _given_names(source: Source, given: Any) -> tuple[Hashable, ...]:
+    if isinstance(given, Mapping) and source.arrays:
+        names = list(source.labels)
+        for array, own in given.items():
+            columns = next((a.columns for a in source.arrays if a.name == array), None)
+            if columns is None:
+                known = [own.name for own in source.arrays]
+                raise ValueError(
+                    f"feature_names: X has no array {array!r}. {suggestion(array, known)}"
+                )
+            _check_one_each(
+                f"feature_names[{array!r}]",
+                own := as_list(np.ravel(np.array(own, object))),
+                len(columns),
+                "that array",
+            )
+            names[columns.start : columns.stop] = own
+    else:
+        _check_one_each("feature_names", names := as_list(given), source.shape[1], "X")
+        _warn_of_another_order(source, names)
+    check_distinct("feature_names", names)
+    return tuple(names)
+
+
+def _check_one_each(argument: str, names: list[Hashable], columns: int, whose: str) -> None:
+    if len(names) != columns:
+        raise ValueError(
+            f"{argument} has {len(names)} names, but {whose} has {columns} columns. Give one name "
+            "for each column."
+        )
+
+
+def _warn_of_another_order(source: Source, names: list[Hashable]) -> None:
+    if tuple(names) == source.labels:
+        return
+    if any(list(keys) != sorted(keys) for keys in source.key_orders):  # type: ignore[type-var]
+        warn(
+            "feature_names go to the arrays of X in the order of their sorted keys, "
+            f"{listing([own.name for own in source.arrays])}, not in the order that you wrote. "
+            "Give them array by array, as in feature_names={'numbers': ['age', 'income']}."
+        )
+    elif source.named and set(names) == set(source.labels):
+        warn(
+            "feature_names has the labels of X in another order. It renames the columns by "
+            "position, and does not reorder them. To choose their order, pass features."
+        )
 
 
 def merge_groups(columns: list[Column], variables: Variables) -> list[Column]:
     """One `Column` for each variable."""
     merged = dict(zip(variables.of_column, columns, strict=True))
     for group in variables.groups:
-        parts = variables.columns(group)
-        labels = [variables.column_names[part] for part in parts]
-        merged[group] = one_hot_column(variables.names[group], [columns[p] for p in parts], labels)
+        parts = [columns[column] for column in variables.columns(group)]
+        merged[group] = one_hot_column(variables.names[group], parts, variables.level_labels(group))
     return list(merged.values())

@@ -175,4 +175,6 @@ def to_host(array: Any) -> np.ndarray:
     if hasattr(array, "detach"):  # a PyTorch tensor
         array = array.detach()
         array = array.cpu() if hasattr(array, "cpu") else array
+        if str(array.dtype) == "torch.bfloat16":  # which it cannot hand to NumPy
+            return np.asarray(array.float()).astype(jax.numpy.bfloat16)
     return np.asarray(array)

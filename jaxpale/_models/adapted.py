@@ -1,10 +1,13 @@
 """What every kind of model is made into: a function of a table."""
 
+import functools
+import inspect
 import sys
 from collections.abc import Callable, Hashable
 from typing import Any, Literal, NamedTuple
 
 import jax
+import numpy as np
 
 from jaxpale._data.sources import KeyOrders, with_key_orders
 
@@ -18,12 +21,16 @@ class Given(NamedTuple):
     params: Any
     kwargs: dict[str, Any]
     key_orders: KeyOrders
+    precision: str | None = None
 
     def calling(self, function: Callable[..., Any], *first: Any) -> Function:
-        """`function(*first, table, **kwargs)`, with a tuple of arrays unpacked."""
+        """`function(*first, table, **kwargs)`. A tuple, or a dict of its arguments, is unpacked."""
+        names = _argument_names(getattr(function, "forward", function))[len(first) :]
 
         def call(table: Any) -> Any:
             table = with_key_orders(table, self.key_orders)
+            if isinstance(table, dict) and names and {names[0]} < table.keys() <= set(names):
+                return function(*first, **table, **self.kwargs)
             return function(*first, *(table if type(table) is tuple else (table,)), **self.kwargs)
 
         return call
@@ -34,6 +41,13 @@ class Given(NamedTuple):
                 f"params was given, but a {type(self.model).__name__} holds its own weights. "
                 "Leave params out, or pass a function model(params, X)."
             )
+
+
+def _argument_names(function: Any) -> list[str]:
+    try:
+        return list(inspect.signature(function).parameters)
+    except (TypeError, ValueError):
+        return []
 
 
 class Adapted(NamedTuple):
@@ -47,6 +61,12 @@ class Adapted(NamedTuple):
     outputs: tuple[Hashable, ...] | None = None
     classes: tuple[Hashable, ...] | None = None  # if its outputs are their probabilities
     second_of_two: bool = False  # whether to keep only that, of two probabilities that sum to 1
+    input_dtype: np.dtype | None = None  # that floats are cast to on their way in
+    weight_dtypes: tuple[np.dtype, ...] = ()  # that its layers are known to compute in
+
+    def or_else(self, other: "Adapted") -> "Adapted":
+        """With one more way to try, after those that it has."""
+        return self._replace(otherwise=self.otherwise.or_else(other) if self.otherwise else other)
 
 
 def is_from(value: Any, package: str, name: str) -> bool:
@@ -56,3 +76,9 @@ def is_from(value: Any, package: str, name: str) -> bool:
 
 def holds_jax_arrays(tree: Any) -> bool:
     return any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(tree))
+
+
+def owner_of(function: Any) -> Any:
+    while isinstance(function, functools.partial):
+        function = function.func
+    return getattr(function, "__self__", None)

@@ -3,8 +3,8 @@
 import itertools
 import re
 import traceback
-from collections.abc import Hashable, Sequence
-from typing import NoReturn
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, NoReturn
 
 import jax
 import numpy as np
@@ -30,7 +30,7 @@ def is_from_flax(error: BaseException) -> bool:
     return type(error).__module__.startswith("flax")
 
 
-def raise_with_remedy(error: Exception, adapted: Adapted, data: Prepared) -> NoReturn:
+def raise_with_remedy(error: Any, adapted: Adapted, data: Prepared) -> NoReturn:
     if is_from_flax(error):
         error.add_note(
             "jaxpale needs a model that changes no state and draws no random numbers. Pass an nnx "
@@ -55,8 +55,10 @@ def raise_with_remedy(error: Exception, adapted: Adapted, data: Prepared) -> NoR
         ) from error
     if "must be Tensor" in str(error):
         error.add_note("jaxpale makes tensors for a torch.nn.Module. Pass the module itself.")
-    if data.layout.text and adapted.kind == "unknown":
+    if data.layout.text and adapted.kind == "unknown" and _was_raised_in_jax(error):
         error.add_note(f"If this is a JAX model: {text_error(data)}")
+    if data.layout.library and not adapted.takes_frames and "integer" in str(error):
+        error.add_note("A network gets a frame as floats. Pass X.to_numpy(), or a dict of arrays.")
     raise error
 
 
@@ -86,14 +88,20 @@ def more_telling(on_host: Exception, in_jax: Exception) -> Exception:
     """
     if isinstance(on_host, PredictionError) or isinstance(in_jax, NEEDS_VALUES):
         return on_host
-    frames = [frame for frame, _ in traceback.walk_tb(on_host.__traceback__)]
-    through_jax = any(_package(frame.f_globals) == "jax" for frame in frames[-1:])
     further = _progress(in_jax) > _progress(on_host)
-    shown, other = (in_jax, on_host) if through_jax or further else (on_host, in_jax)
+    shown, other = (
+        (in_jax, on_host) if _was_raised_in_jax(on_host) or further else (on_host, in_jax)
+    )
     if str(other) != str(shown):
         form = "the table as it was passed" if other is on_host else "a JAX array"
         shown.add_note(f"With {form}, it raised {type(other).__name__}: {str(other)[:200]}")
     return shown
+
+
+def _was_raised_in_jax(error: Exception) -> bool:
+    frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
+    is_filtered = any("JAX has removed" in note for note in getattr(error, "__notes__", ()))
+    return is_filtered or any(_package(frame.f_globals) == "jax" for frame in frames[-1:])
 
 
 def _package(names: dict[str, object]) -> str:
@@ -124,10 +132,21 @@ def text_error(data: Prepared) -> TypeError:
     )
 
 
-def warn_of_merged(columns: Sequence[Hashable]) -> None:
+def note_arrays_of_rows(error: Exception, kwargs: Mapping[str, Any], rows: int) -> None:
+    if names := [name for name, own in kwargs.items() if getattr(own, "shape", ())[:1] == (rows,)]:
+        error.add_note(
+            f"kwargs has an entry for each row in {_checks.listing(names)}, but the model gets "
+            "other rows, in batches. Make those columns of X, pass a function that takes them from "
+            "there, and leave them out of features."
+        )
+
+
+def warn_of_merged(
+    columns: Sequence[Hashable], dtype: object = "float32", remedy: str = "or set jax_enable_x64"
+) -> None:
     _checks.warn(
-        f"float32 cannot tell some edges of {_checks.listing(columns)} apart, so their local "
-        "effects are lost. Centre those columns, or set jax_enable_x64."
+        f"{dtype} cannot tell some edges of {_checks.listing(columns)} apart, so their local "
+        f"effects are lost. Centre those columns, {remedy}."
     )
 
 

@@ -102,17 +102,21 @@ def call_on_host(adapted: Adapted, data: Prepared, setting: Setting, rows: Probe
 
 
 def on_host(first: HostCall, adapted: Adapted, data: Prepared, setting: Setting) -> Connection:
-    readout, pick, layout = first.callee.readout, first.probe.pick, data.layout
-    again = first.callee(first.probe.rows[pick], {})
-    probes.warn_of_batch_dependence(first.sample[pick], again, first.dtype)
-    if probes.agree(first.sample[pick], again) and _reads_the_index(first):
+    readout, layout, rows = first.callee.readout, data.layout, first.probe.rows
+    coarsest = probes.coarsest([first.dtype, *adapted.weight_dtypes, *probes.grid_of(first.sample)])
+    alone = probes.check_rows_are_treated_alone(
+        lambda pick: first.callee(rows[pick], {}), first.probe, first.sample, coarsest
+    )
+    if alone and _reads_the_index(first):
         advice.warn_of_index()
     if first.through_jax and (merged := probes.merged_columns(data)):
         advice.warn_of_merged(merged)
+    if adapted.input_dtype and (merged := probes.merged_columns(data, adapted.input_dtype)):
+        advice.warn_of_merged(merged, adapted.input_dtype, "or give the model wider floats")
 
     outputs, floats = readout.names or (), jax.dtypes.canonicalize_dtype(float)
     coded = coded_columns(adapted, layout.variables.column_names, layout.library is not None)
-    facts = Facts("host", outputs, readout.link, floats, first.dtype)._replace(
+    facts = Facts("host", outputs, readout.link, floats, coarsest)._replace(
         sample=first.sample[: first.probe.spread],
         coded=tuple(layout.variables.of_column[column] for column in coded),
     )
@@ -165,10 +169,7 @@ def trace_in_jax(function: Function, data: Prepared, setting: Setting) -> JaxTra
     program, weights = trace(first_look, packing.batch(rows), setting.precision)
     (readout,), dtype = settled, program.result_type.dtype
     arrays = list(program.arrays_of_rows(rows))
-    computed = [
-        a.dtype for a in arrays[len(program.inputs) :] if jnp.issubdtype(a.dtype, jnp.floating)
-    ]
-    coarsest = max([*computed, dtype], key=lambda dtype: float(jnp.finfo(dtype).eps))
+    coarsest = probes.coarsest([dtype, *program.dtypes_of_rows()])
     facts = Facts("jax", readout.names or (), readout.link, dtype, coarsest)
     model = JaxModel(function, packing, readout, setting.precision)
     model.traces[rows, None] = program, weights
@@ -193,6 +194,8 @@ def in_jax(
         return Connection(data, predictor, engine, facts), compiled
 
     in_batches = TracedModel(model, data.x, layout.variables.of_column, widest, setting.batch_size)
+    if model.trace(rows)[0].places_arrays:  # which `on_mesh` would forbid
+        in_batches = dataclasses.replace(in_batches, shares_itself=True)
     if (typed := explicit_mesh(weights)) is not None:
         around = functools.partial(data_parallel, weights=weights, mesh=typed)
         in_batches = dataclasses.replace(
@@ -203,8 +206,8 @@ def in_jax(
         )
     if traced:
         return Connection(data, in_batches, engine, facts), None
-    # A model may split its batch over the devices of its weights.
-    spread = max(len(devices.devices_of(weights)), 1)
+    # A model may split its batch over the devices.
+    spread = max(len(devices.devices_of(weights)), getattr(engine.home, "size", 1))
     few = -(-probes.size(data, setting.batch_size) // spread) * spread
     return Connection(data, in_batches, engine, facts), CompiledModel(
         model, (), engine.device, few, 1

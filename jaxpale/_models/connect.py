@@ -12,7 +12,7 @@ from jaxpale import _checks
 from jaxpale._data.prepared import Prepared
 from jaxpale._engine import progress
 from jaxpale._engine.devices import is_staging, is_traced
-from jaxpale._models import adapt, advice, backends, probes
+from jaxpale._models import adapt, advice, backends, guards, probes
 from jaxpale._models.adapted import Adapted, Given
 from jaxpale._models.backends import Connection, HostCall, Setting
 from jaxpale._models.compiled import CompiledModel
@@ -42,9 +42,9 @@ def connect(
 ) -> Connection:
     """`gradient` says whether the model will be differentiated. A traced `key` traces the run."""
     names = _checked(options)
-    adapted = adapt(
-        Given(model, options.params, dict(options.kwargs or {}), data.layout.key_orders)
-    )
+    kwargs, source = dict(options.kwargs or {}), data.original and data.original.source
+    given = Given(model, options.params, kwargs, data.layout.key_orders, options.precision)
+    adapted = adapt(given, source)
     readout = Readout(options.output, options.link, names, adapted.outputs, adapted.second_of_two)
     traced = is_staging() or is_traced((data, key, options.params))
     setting = Setting(readout, options.batch_size, options.precision, options.mesh, traced)
@@ -55,11 +55,21 @@ def connect(
         )
     if data.layout.library is None:
         warn_of_misplaced(adapted.inputs, data.layout.variables.column_names)
-    if adapted.kind == "host" or options.backend == "host":
+    try:
+        return _choose(adapted, data, setting, options.backend, gradient)
+    except Exception as error:
+        advice.note_arrays_of_rows(error, kwargs, data.layout.rows)
+        raise
+
+
+def _choose(
+    adapted: Adapted, data: Prepared, setting: Setting, backend: str, gradient: bool
+) -> Connection:
+    if adapted.kind == "host" or backend == "host":
         return _on_host(adapted, data, setting)
-    has_host = not traced and options.backend == "auto" and bool(data.original or data.reread)
-    trial = Trial(adapted, data, setting, Probe.of(data, options.batch_size, not traced), has_host)
-    choose = _for_unknown if adapted.kind == "unknown" and not traced else _for_jax
+    has_host = not setting.traced and backend == "auto" and bool(data.original or data.reread)
+    trial = Trial(adapted, data, setting, Probe.of(data, setting.batch_size), has_host)
+    choose = _for_unknown if adapted.kind == "unknown" and not setting.traced else _for_jax
     return choose(trial._replace(may_leave_jax=has_host and not gradient))
 
 
@@ -97,15 +107,15 @@ def _on_host(adapted: Adapted, data: Prepared, setting: Setting) -> Connection:
             "This prepared data has been through a JAX transformation, which keeps only what JAX "
             "models need. For a host model, pass what jaxpale.prepare returned."
         )
-    try:
-        rows = Probe.of(data, setting.batch_size, extremes=False)
-        first = backends.call_on_host(adapted, data, setting, rows)
-    except Exception as error:
-        if adapted.otherwise is not None:
-            with contextlib.suppress(Exception):  # the first error is the one to show
-                return _on_host(adapted.otherwise, data, setting)
-        advice.raise_with_remedy(error, adapted, data)
-    return backends.on_host(first, adapted, data, setting)
+    failure, way = None, adapted
+    while way is not None:
+        try:
+            first = backends.call_on_host(way, data, setting, Probe.of(data, setting.batch_size))
+        except Exception as error:
+            failure, way = failure or error, way.otherwise  # type: ignore[assignment]
+        else:
+            return backends.on_host(first, way, data, setting)
+    return advice.raise_with_remedy(failure, adapted, data)
 
 
 class Trial(NamedTuple):
@@ -135,8 +145,10 @@ def _for_unknown(trial: Trial) -> Connection:
         try:
             trial = trial._replace(real=trial.call_for_real())
         except Exception as error:
+            if advice.is_from_flax(error) and guards.is_from_a_transform(error):
+                return _on_host(adapted, data, trial.setting)  # it cannot run inside a trace
             # Tracing would not help a Flax module in training mode.
-            if advice.is_from_flax(error) or data.layout.packing is None:
+            if advice.is_from_flax(error) or not (data.layout.packing or adapted.otherwise):
                 advice.raise_with_remedy(error, adapted, data)
             failure = error
     obstacle: Exception | None = advice.text_error(data)
@@ -152,6 +164,8 @@ def _for_unknown(trial: Trial) -> Connection:
             return _in_jax_unless_in_doubt(trial, first)
     if trial.real is not None:
         return trial.on_host(trial.real)
+    if failure is not None and adapted.otherwise is not None:
+        return _on_host(adapted, data, trial.setting)
     if data.layout.packing is None:
         raise obstacle
     if failure is None and trial.has_host:
@@ -181,11 +195,15 @@ class Doubt(NamedTuple):
 
 def _in_jax_unless_in_doubt(trial: Trial, first: backends.JaxTrace) -> Connection:
     connection, compiled = backends.in_jax(first, trial.data, trial.setting)
+    if first.facts.coarsest.itemsize < 4:  # which it would also use on the host
+        trial = trial._replace(
+            adapted=trial.adapted._replace(weight_dtypes=(first.facts.coarsest,))
+        )
     if compiled is None:
         if merged := probes.merged_columns(trial.data):
             advice.warn_of_merged(merged)
         return connection
-    x, pick = trial.probe.matrices(trial.data), trial.probe.pick
+    x = trial.probe.matrices(trial.data)
     try:
         sample = compiled.on(x)
     except Exception:  # it traces but does not compile, as with checkify.check
@@ -197,8 +215,12 @@ def _in_jax_unless_in_doubt(trial: Trial, first: backends.JaxTrace) -> Connectio
             if doubt.host is not None and trial.may_leave_jax:
                 return trial.on_host(doubt.host)
             doubt.warn()
-    again = compiled.on(tuple(matrix[pick] for matrix in x))
-    probes.warn_of_batch_dependence(sample[pick], again, connection.facts.coarsest)
+    probes.check_rows_are_treated_alone(
+        lambda pick: compiled.on(tuple(matrix[pick] for matrix in x)),
+        trial.probe,
+        sample,
+        connection.facts.coarsest,
+    )
     return connection._replace(facts=connection.facts._replace(sample=sample[: trial.probe.spread]))
 
 

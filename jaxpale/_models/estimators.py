@@ -1,6 +1,8 @@
 """Estimators in the style of scikit-learn, and boosters: which of their outputs are quantities."""
 
+import contextlib
 import functools
+import inspect
 import itertools
 import json
 import sys
@@ -54,11 +56,8 @@ def method_of_estimator(given: Given) -> Adapted | None:
     method = given.model.func if isinstance(given.model, functools.partial) else given.model
     owner, name = getattr(method, "__self__", None), getattr(method, "__name__", "")
     is_booster = is_from(owner, "lightgbm", "Booster") or is_from(owner, "xgboost", "Booster")
-    if (
-        given.params is not None
-        or not (hasattr(owner, "fit") or is_booster)
-        or holds_jax_arrays(owner)
-    ):
+    is_fitted = hasattr(owner, "fit") or is_booster or _is_from_statsmodels(owner)
+    if given.params is not None or not is_fitted or holds_jax_arrays(owner):
         return None
     if name == "predict" and not given.kwargs and method is given.model:
         _warn_of_labels(owner)
@@ -115,8 +114,9 @@ def _xgboost_scores(booster: Any) -> Callable[..., Any]:
     margin = learner["objective"]["name"] in ("multi:softmax", "binary:hinge")
 
     def predict(table: Any, **options: Any) -> Any:
-        if learner["gradient_booster"]["name"] == "gblinear":
-            matrix = sys.modules["xgboost"].DMatrix(table)
+        in_place = options.keys() <= inspect.signature(booster.inplace_predict).parameters.keys()
+        if learner["gradient_booster"]["name"] == "gblinear" or not in_place:
+            matrix = sys.modules["xgboost"].DMatrix(table, enable_categorical=True)
             return booster.predict(matrix, **{"output_margin": margin, **options})
         kind = "margin" if margin else "value"
         return booster.inplace_predict(table, **{"predict_type": kind, **options})
@@ -131,7 +131,52 @@ def _on_table(given: Given, model: Any, method: Callable[..., Any]) -> Adapted:
 
 
 def _coded_inputs(model: Any) -> list[int]:
-    """The places of the columns that a boosted model was told are categorical."""
+    """The places of the columns that it reads as levels, as far as it says."""
+    with contextlib.suppress(Exception):  # it may not be fitted, or may be the user's own class
+        for wrapped in "best_estimator_", "regressor_":
+            if hasattr(model, wrapped):
+                return _coded_inputs(getattr(model, wrapped))
+        if is_from(model, "sklearn.pipeline", "Pipeline"):
+            return _coded_in_steps([step for _, step in model.steps if hasattr(step, "fit")])
+        if is_from(model, "sklearn.compose", "ColumnTransformer"):
+            return [
+                _places(model, part, own)[i]
+                for _, part, own in model.transformers_
+                for i in _coded_inputs(part)
+            ]
+        if type(model).__name__ in ("OneHotEncoder", "TargetEncoder"):
+            return list(range(model.n_features_in_))
+        if type(model).__name__.startswith(("Voting", "Stacking")):
+            return [place for own in model.estimators_ for place in _coded_inputs(own)]
+    return _declared_to_a_booster(model)
+
+
+def _places(whole: Any, part: Any, columns: Any) -> list[int]:
+    """Where a column transformer's part takes its columns from."""
+    if hasattr(part, "feature_names_in_"):
+        return [list(whole.feature_names_in_).index(name) for name in part.feature_names_in_]
+    return np.arange(whole.n_features_in_)[columns].tolist()
+
+
+def _coded_in_steps(steps: list[Any]) -> list[int]:
+    """Columns are followed through a pipeline by their names."""
+    names = getattr(
+        steps[0], "feature_names_in_", [f"x{i}" for i in range(steps[0].n_features_in_)]
+    )
+    place, coded = {name: index for index, name in enumerate(names)}, []
+    for step in steps:
+        coded += [place[names[i]] for i in _coded_inputs(step) if names[i] in place]
+        try:
+            names = step.get_feature_names_out(names)
+        except Exception:  # the last step has none, and others need not
+            break
+        kept = {name: name.rpartition("__")[2] for name in names}
+        is_binned = "Discretizer" in repr(step)
+        place = {name: place[own] for name, own in kept.items() if own in place and not is_binned}
+    return coded
+
+
+def _declared_to_a_booster(model: Any) -> list[int]:
     if is_from(model, "lightgbm", "LGBMModel") and model.__sklearn_is_fitted__():
         model = model.booster_
     if is_from(model, "lightgbm", "Booster"):
@@ -168,7 +213,13 @@ def warn_of_misplaced(known: Sequence[str], names: Sequence[Hashable]) -> None:
         )
 
 
+def _is_from_statsmodels(model: Any) -> bool:
+    return type(model).__module__.startswith("statsmodels")
+
+
 def _known_names(model: Any) -> list[str]:
+    if _is_from_statsmodels(model):
+        return list(map(_plain, getattr(getattr(model, "model", None), "exog_names", None) or ()))
     for attribute in NAME_ATTRIBUTES:
         try:
             names = getattr(model, attribute, None)
@@ -176,11 +227,9 @@ def _known_names(model: Any) -> list[str]:
         except Exception:  # the user's own class may mean something else by it
             continue
         if isinstance(names, list | tuple | np.ndarray):
-            return [_plain(name) for name in names]
-    if is_from(model, "sklearn.pipeline", "Pipeline") and model.steps[0][1] in (
-        "passthrough",
-        None,
-    ):
+            plain, places = list(map(_plain, names)), list(map(str, range(len(names))))
+            return [] if is_from(model, "catboost", "CatBoost") and plain == places else plain
+    if is_from(model, "sklearn.pipeline", "Pipeline") and not hasattr(model[0], "fit"):
         return _known_names(model[1:]) if len(model) > 1 else []
     return []
 

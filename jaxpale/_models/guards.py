@@ -1,4 +1,4 @@
-"""Keep the objects behind a user's function from harm while it is traced.
+"""Keep the objects behind a user's function from harm. One guarded call runs at a time.
 
 A tracer that outlives its trace raises wherever it is used, so a model that remembers things, such
 as its last input, would be broken for good. After each traced call, whatever has come to hold a
@@ -14,6 +14,7 @@ import contextlib
 import functools
 import itertools
 import sys
+import threading
 import traceback
 import types
 from collections.abc import Callable, Iterable, Iterator, MutableSequence, Sequence
@@ -25,6 +26,7 @@ from jaxpale._engine.devices import is_traced
 from jaxpale._models.adapted import Function, is_from
 
 MOST_VISITED, MOST_ITEMS = 1_000, 64  # objects in all, and items of one container
+ONE_AT_A_TIME = threading.RLock()
 LONGEST = 10_000  # entries of a container that is watched
 
 
@@ -34,13 +36,26 @@ def without_leaks(function: Function, *roots: Any) -> Function:
     def call(table: Any) -> Any:
         if not is_traced(table):
             return function(table)
-        places = {id(place): place for value in reachable(roots) for place in _places(value)}
-        menders = list(map(_mender, places.values()))
-        try:
+        with ONE_AT_A_TIME:
+            places = {id(place): place for value in reachable(roots) for place in _places(value)}
+            menders = list(map(_mender, places.values()))
+            try:
+                return function(table)
+            finally:
+                for mend in menders:
+                    mend()
+
+    return call
+
+
+def within(
+    guard: Callable[[], contextlib.AbstractContextManager[None]], function: Function
+) -> Function:
+    """`function`, with the guard around each call."""
+
+    def call(table: Any) -> Any:
+        with ONE_AT_A_TIME, guard():
             return function(table)
-        finally:
-            for mend in menders:
-                mend()
 
     return call
 
@@ -92,12 +107,12 @@ def _holds_a_tracer(value: Any) -> bool:
     return any(issubclass(type(part), jax.core.Tracer) for part in reachable([value]))
 
 
-def on_stand_ins(function: Function, *roots: Any) -> Function:
-    """`function`, which leaves the modules that `roots` lead to as they are."""
+def on_stand_ins(function: Function, reached: Sequence[Any]) -> Function:
+    """`function`, which leaves the nnx modules among these objects as they are."""
     if (library := sys.modules.get("flax.nnx")) is None:
         return function
     try:
-        if not (modules := list(filter(is_module, reachable(roots)))):
+        if not (modules := list(filter(is_module, reached))):
             return function
         graph, state = library.split(modules)
         # Copies made outside a trace refuse to be updated in it, which shows up a training mode.
@@ -105,20 +120,22 @@ def on_stand_ins(function: Function, *roots: Any) -> Function:
     except Exception:  # what Flax cannot copy, its transformations cannot take either
         return function
 
+    variables = jax.tree.leaves(state, is_leaf=lambda leaf: isinstance(leaf, library.Variable))
+
     def call(table: Any) -> Any:
         if strict:
             try:
-                with _holding(modules, strict):
+                with _holding(modules, strict), _keeping(variables):
                     return function(table)
             except Exception as error:
-                if not _is_from_a_transform(error):
+                if not is_from_a_transform(error):
                     raise
                 strict.clear()
         # A transformation needs copies that it may update. Nothing would then show the mode.
         fresh = library.merge(graph, state, copy=True)
         for module in fresh:
             module.eval()
-        with _holding(modules, fresh):
+        with _holding(modules, fresh), _keeping(variables):
             return function(table)
 
     return call
@@ -131,15 +148,28 @@ def _holding(modules: Sequence[Any], copies: Sequence[Any]) -> Iterator[None]:
             vars(module).clear()
             vars(module).update(own)
 
-    originals = [vars(module).copy() for module in modules]
+    with ONE_AT_A_TIME:
+        originals = [vars(module).copy() for module in modules]
+        try:
+            refill(map(vars, copies))
+            yield
+        finally:
+            refill(originals)
+
+
+@contextlib.contextmanager
+def _keeping(variables: Sequence[Any]) -> Iterator[None]:
+    """`nnx.cached_partial` remembers the variables themselves, and so gets past the copies."""
+    before = [(own, own.get_raw_value()) for own in variables if hasattr(own, "get_raw_value")]
     try:
-        refill(map(vars, copies))
         yield
     finally:
-        refill(originals)
+        for variable, value in before:
+            if variable.get_raw_value() is not value:
+                variable.set_raw_value(value)
 
 
-def _is_from_a_transform(error: Exception) -> bool:
+def is_from_a_transform(error: Exception) -> bool:
     frames = (frame for frame, _ in traceback.walk_tb(error.__traceback__))
     return any(str(f.f_globals.get("__name__")).startswith("flax.nnx.transforms") for f in frames)
 

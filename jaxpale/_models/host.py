@@ -67,13 +67,13 @@ def read_on_host(readout: Readout, returned: Any, rows: int) -> np.ndarray:
         return np.array(readout.finish(matrix), float)
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass
 class HostPredictor:
     callee: Callee
     layout: Layout
     outputs: int
-    batch_size: int
-    _unmoved: list[np.ndarray] = dataclasses.field(default_factory=list, init=False)
+    batch_size: int  # halved whenever the model runs out of memory
+    _unmoved: np.ndarray | None = dataclasses.field(default=None, init=False)
     _lock: threading.Lock = dataclasses.field(default_factory=threading.Lock, init=False)
 
     def for_slopes(self) -> "HostPredictor":
@@ -127,11 +127,11 @@ class HostPredictor:
 
     def _as_they_stand(self) -> np.ndarray:
         with self._lock:
-            if not self._unmoved:
+            if self._unmoved is None:
                 rows = np.arange(self.layout.rows)
                 parts = [self._predict(rows[batch], {}) for batch in self._batches(len(rows))]
-                self._unmoved.append(np.concatenate(parts, axis=1))
-            return self._unmoved[0]
+                self._unmoved = np.concatenate(parts, axis=1)
+            return self._unmoved
 
     def _moved(self, variables: Array, donors: Array, chosen: np.ndarray) -> np.ndarray:
         """Predictions for the chosen rows, which are numbered through all passes."""
@@ -155,6 +155,28 @@ class HostPredictor:
     def _predict(self, rows: np.ndarray, moved: dict[int, np.ndarray]) -> np.ndarray:
         """For `rows`, with each `moved` variable from rows of its own."""
         owners = enumerate(self.layout.variables.of_column)
-        predicted = self.callee(rows, {c: moved[owner] for c, owner in owners if owner in moved})
+        columns = {column: moved[owner] for column, owner in owners if owner in moved}
+        parts: list[np.ndarray] = []
+        while (done := sum(map(len, parts))) < len(rows):
+            batch = slice(done, done + self.batch_size)
+            try:
+                parts.append(
+                    self.callee(rows[batch], {c: own[batch] for c, own in columns.items()})
+                )
+            except Exception as error:
+                if not _is_out_of_memory(error) or len(rows[batch]) == 1:
+                    raise
+                self.batch_size = len(rows[batch]) // 2
         progress.advance(len(rows))
-        return predicted.T
+        return (parts[0] if len(parts) == 1 else np.concatenate(parts)).T
+
+
+def _is_out_of_memory(error: Exception) -> bool:
+    signs = (
+        "memoryerror",
+        "out of memory",
+        "resource_exhausted",
+        "resourceexhausted",
+        "allocate memory",
+    )
+    return any(sign in f"{type(error).__name__} {error}".casefold() for sign in signs)

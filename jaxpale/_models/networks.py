@@ -1,29 +1,19 @@
-"""Networks of Flax, Haiku, Keras and PyTorch. None of these libraries is imported here."""
+"""Networks of Flax and Haiku. Neither library is imported here."""
 
 import dataclasses
-import functools
 import inspect
-import itertools
 import sys
 from collections.abc import Mapping
 from typing import Any
 
 import jax
-import numpy as np
 
-from jaxpale._data.sources import with_key_orders
-from jaxpale._models.adapted import Adapted, Function, Given, is_from
+from jaxpale._models.adapted import Adapted, Function, Given, is_from, owner_of
 from jaxpale._models.guards import is_module
 
 
 def _in_jax(function: Function) -> Adapted:
     return Adapted(function, "jax", takes_frames=False)
-
-
-def _owner(function: Any) -> Any:
-    while isinstance(function, functools.partial):
-        function = function.func
-    return getattr(function, "__self__", None)
 
 
 def _as_variables(params: Any) -> Any:
@@ -39,7 +29,7 @@ def linen(given: Given) -> Adapted | None:
         if model.scope is None:
             raise TypeError("A linen module holds no weights. Pass them as params=variables.")
         return _in_jax(given.calling(model))
-    if params is not None and is_from(_owner(model), "flax.linen", "Module"):
+    if params is not None and is_from(owner_of(model), "flax.linen", "Module"):
         return _in_jax(given.calling(model, _as_variables(params)))
     return None
 
@@ -75,7 +65,7 @@ def train_state(given: Given) -> Adapted | None:
     if getattr(state, "batch_stats", None):
         variables = {**variables, "batch_stats": state.batch_stats}
     as_flax = given.calling(state.apply_fn, variables)
-    if is_from(_owner(state.apply_fn), "flax.linen", "Module") or variables is state.params:
+    if is_from(owner_of(state.apply_fn), "flax.linen", "Module") or variables is state.params:
         return _in_jax(as_flax)
     if (of_haiku := haiku(given._replace(model=state.apply_fn, params=state.params))) is not None:
         return of_haiku
@@ -110,63 +100,3 @@ def haiku(given: Given) -> Adapted | None:
     both = given.params if isinstance(given.params, tuple | list) else (given.params, {})
     with_state = given.calling(apply, *both, *key)
     return _in_jax(lambda table: with_state(table)[0])
-
-
-def keras(given: Given) -> Adapted | None:
-    model = given.model
-    if not is_from(model, "keras", "Model"):
-        return None
-    library = sys.modules["keras"]
-    if type(model).predict is not library.Model.predict:
-        return None
-    given.refuse_params()
-
-    def inputs(table: Any) -> Any:
-        table = with_key_orders(table, given.key_orders)
-        return list(table) if isinstance(table, tuple) else table
-
-    def predict(table: Any) -> Any:
-        options = {key: value for key, value in given.kwargs.items() if key != "training"}
-        return model.predict(inputs(table), **{"verbose": 0, "batch_size": 1024, **options})
-
-    if library.backend.backend() != "jax" or not model.built:
-        return Adapted(predict, "host")
-    parts = model.trainable_variables, model.non_trainable_variables
-    weights = [[variable.value for variable in part] for part in parts]
-
-    def stateless(table: Any) -> Any:
-        options = {"training": False, **given.kwargs}
-        return model.stateless_call(*weights, inputs(table), **options)[0]
-
-    return Adapted(stateless, "jax", on_host=predict)
-
-
-def torch(given: Given) -> Adapted | None:
-    module = given.model if is_from(given.model, "torch.nn", "Module") else _owner(given.model)
-    if not is_from(module, "torch.nn", "Module"):
-        return None
-    given.refuse_params()
-    library = sys.modules["torch"]
-    held = list(itertools.chain(module.parameters(), module.buffers()))
-    floats = next((t.dtype for t in held if t.is_floating_point()), library.get_default_dtype())
-
-    def tensor(array: np.ndarray) -> Any:
-        dtype = floats if array.dtype.kind == "f" else None
-        return library.as_tensor(array, dtype=dtype, device=held[0].device if held else None)
-
-    def predict(table: Any) -> Any:
-        modes = [(part, part.training) for part in module.modules()]
-        try:
-            module.eval()
-            with library.no_grad():
-                return given.calling(given.model)(table)
-        finally:
-            for part, training in modes:  # parents first, as each sets its children too
-                if part.training != training:
-                    part.train(training)
-
-    def on_tensors(table: Any) -> Any:
-        return predict(jax.tree.map(tensor, table))
-
-    # A module may make its own tensors, from an array or a frame.
-    return Adapted(on_tensors, "host", takes_frames=False, otherwise=Adapted(predict, "host"))

@@ -4,7 +4,8 @@ import contextlib
 import dataclasses
 import sys
 import warnings
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable
+from concurrent.futures import Future
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -18,37 +19,38 @@ from jaxpale._data.sources import sorted_for_good
 from jaxpale._engine.devices import devices_of, host_device, is_accelerator, on_device, to_host
 from jaxpale._models.adapted import Function
 from jaxpale._models.compiled import CompiledModel, JaxModel
+from jaxpale._models.guards import ONE_AT_A_TIME
 from jaxpale._models.host import read_on_host
 from jaxpale._models.program import matmul_precision
 
 T = TypeVar("T")
 PROBE_ROWS = 16
-# A key gives other draws in 64 bits, and a callback has declared its dtypes.
-OTHERWISE_IN_64_BITS = ("random_bits", "pure_callback", "io_callback")
-MOST_EXTREMES = 496
+# A key gives other draws in 64 bits, a callback has declared its dtypes, and bits mean otherwise.
+OTHERWISE_IN_64_BITS = ("random_bits", "pure_callback", "io_callback", "bitcast_convert_type")
+MOST_ROWS = 480
 SAMPLE = 1_024  # values of a column, among which edges are looked for
 
 
 class Probe(NamedTuple):
-    rows: np.ndarray  # from all over the table, and then the extremes of narrowed columns
+    rows: np.ndarray  # from all over the table, and then those with gaps and extremes
     spread: int  # how many of them are from all over the table
 
     @classmethod
-    def of(cls, data: Prepared, batch_size: int | None, extremes: bool = True) -> "Probe":
+    def of(cls, data: Prepared, batch_size: int | None) -> "Probe":
         count, original = size(data, batch_size), data.original
         rows = np.linspace(0, data.layout.rows - 1, count).astype(int)
         if original is None:
             return cls(rows, count)
-        if extremes and (batch_size or MOST_EXTREMES) >= MOST_EXTREMES:
-            ends = [_extremes(np.asarray(original.floats[c])) for c in narrowed_columns(data)]
-            ends.sort(key=lambda end: -end[0])
-            rows = np.r_[rows, np.ravel([end[1] for end in ends])[:MOST_EXTREMES].astype(int)]
+        gaps = [np.flatnonzero(own.absent) for own in original.columns if own.absent.any()]
+        ends = sorted((_extremes(own) for own in original.floats if own is not None), reverse=True)
+        unusual = [own[0] for own in gaps] + [row for _, both in ends for row in both]
+        unusual += [row for own in gaps for row in own[:: -(-len(own) // PROBE_ROWS)]]
+        unusual = list(dict.fromkeys(unusual))
+        most = unlike_the_columns(
+            min(count + len(unusual), batch_size or MOST_ROWS, MOST_ROWS), data
+        )
+        rows = np.r_[rows, unusual][: max(most, count)].astype(int)
         return cls(rows if original.stand_in is None else original.stand_in[rows], count)
-
-    @property
-    def pick(self) -> np.ndarray:
-        """Some of the first rows again, each in other company."""
-        return np.maximum(self.spread // 2 - np.arange(self.spread), 0)
 
     def matrices(self, data: Prepared) -> Matrices:
         assert data.x is not None
@@ -69,7 +71,7 @@ def size(data: Prepared, batch_size: int | None) -> int:
 
 def unlike_the_columns(rows: int, data: Prepared) -> int:
     """With as many rows as columns, a model of one row would seem to return the right shape."""
-    return rows // 2 if 1 < rows == len(data.layout.variables.of_column) else rows
+    return rows - max(rows // 16, 1) if 1 < rows == len(data.layout.variables.of_column) else rows
 
 
 def _extremes(values: np.ndarray) -> tuple[float, list[int]]:
@@ -86,9 +88,16 @@ def unchanging(call: Callable[[], T]) -> T:
     """Call for real, but as if traced: an nnx module then refuses to update its own state."""
     if "flax.nnx" not in sys.modules:
         return call()
-    results: list[T] = []
-    jax.vmap(lambda: results.append(call()), axis_size=1)()
-    return results[0]
+    outcome: Future[T] = Future()
+
+    def settle() -> None:
+        try:
+            outcome.set_result(call())
+        except Exception as error:  # through `vmap`, it would seem to have come from JAX
+            outcome.set_exception(error)
+
+    jax.vmap(settle, axis_size=1)()
+    return outcome.result()
 
 
 def why_not_traceable(function: Function, table: Any) -> Exception | None:
@@ -151,6 +160,7 @@ def _predict_widened(model: JaxModel, table: Any, rows: int) -> np.ndarray:
         return model.function(jax.tree.map(jnp.asarray, table))
 
     with (
+        ONE_AT_A_TIME,  # as the filters of warnings are those of the whole process
         jax.enable_x64(True),
         matmul_precision(model.precision),
         jax.transfer_guard("allow"),
@@ -178,17 +188,51 @@ def _rounded_the_other_way(exact: np.ndarray, held: np.ndarray) -> np.ndarray:
     return np.nextafter(held, towards.astype(np.float32))
 
 
-def warn_of_batch_dependence(first: np.ndarray, again: np.ndarray, dtype: np.dtype) -> None:
-    """`first` and `again` are predictions for the same rows, made in different batches."""
-    first, again = first.astype(float), again.astype(float)
-    if np.isfinite(first).all() and np.isfinite(again).all():
-        rounding = 4 * float(jnp.finfo(dtype).eps) * np.abs(first).max(0)
-        if (np.abs(first - again).max(0) > rounding + 0.01 * first.std(0)).any():
-            _checks.warn(
-                "The model's prediction for a row depends on the other rows in its batch, or is "
-                "random, so these results mean little. Put BatchNorm and Dropout in eval mode, and "
-                "use no statistic of the batch."
-            )
+def check_rows_are_treated_alone(
+    predict: Callable[[np.ndarray], np.ndarray], probe: Probe, sample: np.ndarray, dtype: np.dtype
+) -> bool:
+    """Predict each half of the rows again without the other, and warn if that changes them.
+
+    Whichever row decides a statistic of the batch, such as its maximum, one half lacks it.
+    """
+    first, side = sample.astype(float), np.unique(probe.rows, return_inverse=True)[1] % 2
+    finite = np.where(np.isfinite(first), first, 0)
+    away = np.abs(finite - np.median(finite, axis=0))
+    usual = 0.01 * finite[:PROBE_ROWS].std(0)
+    slack = usual + 1e-3 * away + 4 * float(jnp.finfo(dtype).eps) * np.abs(finite)
+    for half in np.flatnonzero(side == 0)[::-1], np.flatnonzero(side == 1)[::-1]:
+        pick = np.resize(half, len(side))
+        with np.errstate(invalid="ignore"):
+            if len(half) and (np.abs(predict(pick) - first[pick]) > slack[pick]).any():
+                _checks.warn(
+                    "The model's prediction for a row depends on the other rows in its batch, or "
+                    "is random, so these results mean little. Put BatchNorm and Dropout in eval "
+                    "mode, and use no statistic of the batch."
+                )
+                return False
+    return True
+
+
+def coarsest(dtypes: Iterable[Any]) -> np.dtype:
+    floats = (np.dtype(own) for own in dtypes if jnp.issubdtype(own, jnp.floating))
+    return max(floats, key=lambda own: float(jnp.finfo(own).eps))
+
+
+def grid_of(sample: np.ndarray) -> list[Any]:
+    """The half precision that predictions were rounded to, if any, whatever dtype they came in.
+
+    Shares of 64 trees fit it too, but their steps do not get finer towards 0.
+    """
+    values = np.unique(np.abs(sample[np.isfinite(sample)]))
+    for dtype in jnp.bfloat16, jnp.float16:
+        with np.errstate(over="ignore"):
+            fits = len(values) >= 8 and (values.astype(dtype) == values).all()
+        if (
+            fits
+            and (values % np.ldexp(float(jnp.finfo(dtype).eps), np.frexp(values[-1])[1] - 1)).any()
+        ):
+            return [dtype] if (values % 1).any() else []
+    return []
 
 
 def goes_by_key_order(
@@ -221,10 +265,17 @@ def narrowed_columns(data: Prepared) -> dict[int, np.dtype]:
     }
 
 
-def merged_columns(data: Prepared) -> tuple[Hashable, ...]:
-    """The columns, explained or not, in which JAX's precision loses levels or many edges."""
-    merged, variables = [], data.layout.variables
-    for column, dtype in narrowed_columns(data).items():
+def merged_columns(data: Prepared, held_as: np.dtype | None = None) -> tuple[Hashable, ...]:
+    """The columns, explained or not, in which a dtype or else JAX loses levels or many edges."""
+    merged, variables, held = [], data.layout.variables, narrowed_columns(data)
+    if held_as is not None and data.original is not None:
+        # The whole numbers of arrays are not cast.
+        is_cast = (
+            own is not None and (data.layout.library or own.dtype.kind == "f")
+            for own in data.original.floats
+        )
+        held = dict.fromkeys(np.flatnonzero(list(map(bool, is_cast))).tolist(), held_as)
+    for column, dtype in held.items():
         assert data.original is not None
         values = np.asarray(data.original.floats[column])
         is_levels = data.original.columns[variables.of_column[column]].categorical

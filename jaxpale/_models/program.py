@@ -18,6 +18,10 @@ from jaxpale._engine.ops import Array
 
 Operand = int | core.Literal  # the number of a value, or a constant
 
+# Algorithms that round their float32 operands. TF32 has the digits of float16.
+ONE_PASS_PRODUCTS = dict.fromkeys(("BF16_BF16_F32", "BF16_BF16_BF16"), jnp.bfloat16)
+ONE_PASS_PRODUCTS |= dict.fromkeys(("F16_F16_F32", "F16_F16_F16", "TF32_TF32_F32"), jnp.float16)
+
 
 class Equation(NamedTuple):
     primitive: core.Primitive
@@ -96,17 +100,39 @@ class Program:
         names = (e.primitive.name for step in self.steps for e in (step, *_inner_equations(step)))
         return any(name.startswith(primitives) for name in names)
 
-    def arrays_of_rows(self, rows: int) -> Iterator[Any]:
-        """The types of all that it computes from the batch, whichever axis the rows are on."""
+    @property
+    def places_arrays(self) -> bool:
+        """Whether it says on which devices its arrays are."""
+        return self.has(("sharding_constraint", "shard_map")) or any(
+            own.primitive.name == "jit" and not _is_plain_jit(own) for own in self._of_rows()
+        )
+
+    def _of_rows(self) -> Iterator[Any]:
+        """The equations that depend on the batch, and all those inside them."""
         reached = set(self.inputs)
-        yield from (self.types[slot] for slot in self.inputs)
         for step in self.steps:
             if any(isinstance(value, int) and value in reached for value in step.inputs):
                 reached.update(step.outputs)
-                inner = (var.aval for eqn in _inner_equations(step) for var in eqn.outvars)
-                for aval in (*(self.types[slot] for slot in step.outputs), *inner):
-                    if any(size and size % rows == 0 for size in getattr(aval, "shape", ())):
-                        yield aval
+                yield from (step, *_inner_equations(step))
+
+    def _results(self, equation: Any) -> list[Any]:
+        if isinstance(equation, Equation):
+            return [self.types[slot] for slot in equation.outputs]
+        return [var.aval for var in equation.outvars]
+
+    def arrays_of_rows(self, rows: int) -> Iterator[Any]:
+        """The types of the batch and of what it computes for its rows, on whichever axis."""
+        computed = (aval for equation in self._of_rows() for aval in self._results(equation))
+        for aval in (*(self.types[slot] for slot in self.inputs), *computed):
+            if any(size and size % rows == 0 for size in getattr(aval, "shape", ())):
+                yield aval
+
+    def dtypes_of_rows(self) -> Iterator[Any]:
+        """The dtypes that it computes in from the batch."""
+        for equation in self._of_rows():
+            yield from (getattr(aval, "dtype", bool) for aval in self._results(equation))
+            algorithm = getattr(equation.params.get("precision"), "name", "")
+            yield ONE_PASS_PRODUCTS.get(algorithm, bool)
 
 
 def matmul_precision(precision: str | None) -> contextlib.AbstractContextManager[Any]:

@@ -142,8 +142,6 @@ def _as_array(predictions: Any) -> Array:
     if is_traced(predictions):
         return jnp.asarray(predictions)
     try:
-        if str(getattr(predictions, "dtype", "")) == "torch.bfloat16":  # which NumPy lacks
-            return to_host(predictions.float()).astype(jnp.bfloat16)
         if np.ma.is_masked(predictions):  # what lies under the mask is no prediction
             predictions = predictions.astype(float).filled(np.nan)
         array = to_host(predictions)

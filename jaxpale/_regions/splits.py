@@ -25,7 +25,7 @@ class Subset:
         )
         self.members = self.own.members()
         self.weight = np.asarray(self.members.counted_weight)
-        self.means = np.asarray(self.members.means(effects))
+        self.means = np.asarray(self.members.exact_means(effects))
         self.overall = self.means if overall is None else overall
 
     @classmethod

@@ -23,13 +23,14 @@ def described(
 ) -> list[Worded]:
     """A region's conditions. Of two bounds on one side of a number, the later is the tighter."""
     words: dict[Hashable, Worded] = {}
+    without_missing = {s.split.variable for s in sides if s.split.missing_left != s.left}
     for place, side in enumerate(sides):
-        variable, is_number = side.split.variable, side.split.levels is None
-        describe, bound = _of_number if is_number else _of_levels, (variable, side.left)
-        word = describe(side, names[variable], columns[variable], shown[variable])
-        if is_number and bound in words and not words[bound].takes_missing:
-            word = word._replace(takes_missing=False)
-        words[bound if is_number else place] = word
+        variable = side.split.variable
+        of_column = side, names[variable], columns[variable], shown[variable]
+        if side.split.levels is None:
+            words[variable, side.left] = _of_number(*of_column, variable not in without_missing)
+        else:
+            words[place] = _of_levels(*of_column)
     return list(words.values())
 
 
@@ -55,10 +56,11 @@ def _label(label: object) -> str:
     return "missing" if label is None else str(label)
 
 
-def _of_number(side: Side, name: Hashable, column: Column, shown: Column) -> Worded:
-    split, takes_missing = side.split, side.split.missing_left == side.left
+def _of_number(
+    side: Side, name: Hashable, column: Column, shown: Column, takes_missing: bool
+) -> Worded:
     present = side.among & ~column.missing
-    left = split.goes_left(column)
+    left = side.split.goes_left(column)
     below, above = present & left, present & ~left
     low = column.values[below].max()
     if not above.any():

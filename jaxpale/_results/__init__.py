@@ -4,6 +4,7 @@ import abc
 import dataclasses
 import functools
 import os
+import re
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from statistics import NormalDist
 from typing import Any, TypeVar, dataclass_transform
@@ -89,10 +90,13 @@ def normal_quantile(level: float, stderr: object) -> float:
     return NormalDist().inv_cdf((1 + level) / 2)
 
 
-def units(link: str | None) -> str:
-    """What importances and effects are measured in."""
+def units(link: str | None, outputs: Sequence[Hashable] = ()) -> str:
+    """What importances and effects are measured in. A lone output that has a name is named."""
     scale = {"logit": "log-odds", "log": "the log prediction", "centered": "the centred prediction"}
-    return "the prediction" if link is None else scale.get(link, f"probability ({link})")
+    unit = "the prediction" if link is None else scale.get(link, f"probability ({link})")
+    if len(outputs) != 1 or re.fullmatch(r"y\d+|overall", str(outputs[0])):
+        return unit
+    return f"{unit} for {'' if isinstance(outputs[0], str) else 'class '}{outputs[0]!r}"
 
 
 @functools.singledispatch

@@ -3,6 +3,7 @@
 from collections.abc import Hashable, Iterator
 from typing import Any
 
+from jaxpale._data.variables import Variables
 from jaxpale._engine.ops import Array
 from jaxpale._results import (
     Shapes,
@@ -40,9 +41,14 @@ class Baseline(Tabular):
     backend: str = static()
     _library: str | None = static()
     _link: str | None = static(default=None)
+    _variables: Variables | None = static(default=None)  # None for groups
 
     def __getitem__(self, feature: Any) -> Array:
-        place = (..., find_feature(feature, None, self.features), *every_output(self.outputs))
+        place = (
+            ...,
+            find_feature(feature, self._variables, self.features),
+            *every_output(self.outputs),
+        )
         return derived(lambda values: values[place], self.values)
 
     def __iter__(self) -> Iterator[Hashable]:
@@ -70,7 +76,9 @@ class Baseline(Tabular):
             or (values := by_output(self.values, self.outputs)).ndim > 2
         ):
             return None
-        title = f"{self.method.capitalize()} importance, in units of {units(self._link)}"
+        title = (
+            f"{self.method.capitalize()} importance, in units of {units(self._link, self.outputs)}"
+        )
         return ranked_table(
             title, "feature", self.features, self.outputs, {self.method: values}, values
         )

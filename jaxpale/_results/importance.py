@@ -325,7 +325,7 @@ class Importance(Tabular, Measures):
         outputs = self.outputs if len(self.outputs) <= OUTPUTS_SHOWN else ()
         outputs = ("overall", *outputs) if len(self.outputs) > 1 else outputs
         by = np.broadcast_to(columns.get("total", columns["main"])[:, :1], columns["main"].shape)
-        title = f"ALE importance, in units of {units(self._link)}"
+        title = f"ALE importance, in units of {units(self._link, self.outputs)}"
         title += ", ± standard error" * (errors is not None)
         return ranked_table(
             title, "feature", self.features, outputs, columns, by, errors, self._notes()

@@ -51,7 +51,7 @@ class Surface(Saved):
     _labels: tuple[Any, Any] = static()
     _link: str | None = static(default=None)
     _library: str | None = static(default=None)
-    # The rows at each combination of levels, if both features are categorical.
+    # If a feature is categorical, the rows at each of its levels by level or bin of the other.
     _occurrences: Array | None = None
 
     @property
@@ -196,7 +196,7 @@ class Interactions(Tabular):
         values = self._surfaces[group][(..., index, slice(None), slice(None), *tail)]
         counts = self._counts[group][..., index, :, :]
         occurrences = None
-        if self._occurrences and None not in (self._labels[first], self._labels[second]):
+        if self._occurrences and (self._labels[first] or self._labels[second]):
             occurrences = self._occurrences[group][..., index, :, :]
         if self._computed[group][index] != (first, second):
             occurrences = None if occurrences is None else occurrences.swapaxes(-1, -2)
@@ -255,7 +255,7 @@ class Interactions(Tabular):
             notes.append(
                 f"Second order and R² cover only the {len(names):,} of {possible:,} pairs computed."
             )
-        title = f"ALE pair importance, in units of {units(self._link)}"
+        title = f"ALE pair importance, in units of {units(self._link, self.outputs)}"
         columns = {"importance": values}
         return ranked_table(
             title, "pair", names, self.outputs, columns, values, None, notes, PAIRS_SHOWN

@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 
 from jaxpale._ale import norm
-from jaxpale._checks import suggestion
-from jaxpale._data.columns import Column, one_hot_column
-from jaxpale._data.sources import Source, as_source
+from jaxpale._data.columns import Column
+from jaxpale._data.sources import as_source
 from jaxpale._data.text import read_strings
 from jaxpale._data.variables import Variables
 from jaxpale._engine.ops import Array
@@ -61,25 +60,17 @@ class Region(Saved):
             return inside
         for condition, takes_missing in zip(self.conditions, self._takes_missing, strict=True):
             name, operator, value = condition
-            column = self._column(source, name, operator in ("in", "not in"))
+            column = self._variables.read(
+                source, self._variables.names.index(name), operator in ("in", "not in")
+            )
             if column.labels is not None and operator in ("in", "not in"):
+                _check_same_kind(name, column.labels, value)
                 listed = np.array([label in value for label in column.labels])[column.values]
                 inside &= listed == (operator == "in")
             else:
                 below = column.absent.all() or _numbers(column, name) <= value
                 inside &= np.where(column.absent, takes_missing, below == (operator == "<="))
         return inside
-
-    def _column(self, source: Source, name: Hashable, categorical: bool) -> Column:
-        variables = self._variables
-        variable, names = variables.names.index(name), variables.column_names
-        by_position = source.shape[1] == len(names) and not set(names) & set(source.labels)
-        labels = names if by_position else source.labels
-        own = [names[column] for column in variables.columns(variable)]
-        if lacking := [label for label in own if label not in labels]:
-            raise ValueError(f"X has no column {lacking[0]!r}. {suggestion(lacking[0], labels)}")
-        parts = [source.column(labels.index(label), label, categorical) for label in own]
-        return one_hot_column(name, parts, own) if variable in variables.groups else parts[0]
 
     def _shapes(self) -> Shapes:
         require(isinstance(self.rule, str) and 0 <= self.share <= 1, "rules")
@@ -89,6 +80,15 @@ class Region(Saved):
 
     def __repr__(self) -> str:
         return f"Region({self.rule}, {self.share:.0%} of rows)"
+
+
+def _check_same_kind(name: Hashable, labels: Sequence[Any], listed: Sequence[Any]) -> None:
+    now, before = ({isinstance(v, str) for v in own if v is not None} for own in (labels, listed))
+    if now and before and not now & before:
+        raise TypeError(
+            f"Column {name!r} holds {labels[0]!r}, but the rule has levels such as {listed[0]!r}. "
+            "Pass the table that the model gets, and not its display."
+        )
 
 
 def _numbers(column: Column, name: Hashable) -> np.ndarray:
@@ -197,6 +197,8 @@ def _table(features: Sequence[FeatureRegions]) -> Table:
             first, size = index == 0, format(main[index], number_format(*mains))
             name, explained = str(own.curve.feature) * first, f"{own.explained:.0%}" * first
             lines.append([name, region.rule, f"{region.share:.0%}", size, explained])
-    title = f"ALE regions, with main importance in units of {units(features[0].curve._link)}"
+    title = (
+        f"ALE regions, with main importance in units of {units(features[0].curve._link, outputs)}"
+    )
     notes = [f"Importances are over all {len(outputs)} outputs."] * (len(outputs) > 1)
     return Table(title, ["feature", "region", "rows", "main", "explained"], lines, 2, notes)

@@ -33,7 +33,7 @@ DEEPEST = 32
 _DTYPE = re.compile(
     r"bool|u?int(8|16|32|64)|b?float16|float(32|64)|(datetime|timedelta)64\[\w{1,6}\]"
 )
-_NOT_FINITE = {"nan": math.nan, "inf": math.inf, "-inf": -math.inf}
+_NOT_FINITE = {"nan": np.nan, "inf": math.inf, "-inf": -math.inf}
 RECORDS: dict[str, type] = {"Variables": Variables, "NamedArray": NamedArray}
 
 
@@ -57,7 +57,7 @@ def keys_of(kind: Any) -> dict[str, str]:
 def save(result: object, path: str | os.PathLike[str]) -> None:
     if is_traced(result):
         raise TypeError("A traced result has no values to save. Return it from jit first.")
-    document = {"library": "jaxpale", "format": FORMAT, "result": _encode(result, 0)}
+    document = {"library": "jaxpale", "format": FORMAT, "result": _encode(result, 0, [])}
     text, target = (
         json.dumps(document, allow_nan=False, separators=(",", ":")),
         Path(path).resolve(),
@@ -77,21 +77,26 @@ def save(result: object, path: str | os.PathLike[str]) -> None:
         draft.unlink(missing_ok=True)
 
 
-def _encode(value: Any, depth: int) -> Any:
+def _encode(value: Any, depth: int, written: list[Variables]) -> Any:
+    """Every region refers to the table's columns, which are `written` once."""
     if depth > DEEPEST:
         raise TypeError(f"The label {value!r} is nested too deeply to save. Flatten it.")
+    if isinstance(value, Variables):
+        if written and (value is written[-1] or value == written[-1]):
+            return {"again": "Variables"}
+        written.append(value)
     if RECORDS.get(type(value).__name__) is type(value):
         fields = keys_of(type(value)).items()
-        content = {key: _encode(getattr(value, name), depth + 1) for key, name in fields}
+        content = {key: _encode(getattr(value, name), depth + 1, written) for key, name in fields}
         return {"record": type(value).__name__, **content}
     if isinstance(value, np.str_):
         return str(value)
     if isinstance(value, jax.Array | np.ndarray | np.generic):
         return _encode_array(value)
     if type(value) is tuple:
-        return [_encode(item, depth + 1) for item in value]
+        return [_encode(item, depth + 1, written) for item in value]
     if type(value) is dict:
-        return {"dict": {key: _encode(item, depth + 1) for key, item in value.items()}}
+        return {"dict": {key: _encode(item, depth + 1, written) for key, item in value.items()}}
     return _encode_label(value)
 
 
@@ -135,29 +140,33 @@ def read(path: str | os.PathLike[str]) -> Any:
         )
     if document.get("library") != "jaxpale" or type(version) is not int or version < 1:
         raise ValueError("it is not a jaxpale result")
-    return _decode(document["result"], 0)
+    return _decode(document["result"], 0, {})
 
 
 def _refuse_constant(name: str) -> None:
     raise ValueError(f"{name} is not strict JSON")
 
 
-def _decode(value: Any, depth: int) -> Any:
+def _decode(value: Any, depth: int, latest: dict[str, Any]) -> Any:
     if depth > DEEPEST:
         raise ValueError("it is nested too deeply")
     if isinstance(value, list):
-        return tuple(_decode(item, depth + 1) for item in value)
+        return tuple(_decode(item, depth + 1, latest) for item in value)
     if not isinstance(value, dict):
         return value
     if "record" in value:
         kind = RECORDS[value.pop("record")]
         names = keys_of(kind)
-        return kind(**{names[key]: _decode(item, depth + 1) for key, item in value.items()})
+        fields = {names[key]: _decode(item, depth + 1, latest) for key, item in value.items()}
+        latest[kind.__name__] = kind(**fields)
+        return latest[kind.__name__]
     if "array" in value:
         return _decode_array(**value)
     ((tag, content),) = value.items()
+    if (tag, content) == ("again", "Variables"):
+        return latest[content]
     if tag == "dict":
-        return {key: _decode(item, depth + 1) for key, item in content.items()}
+        return {key: _decode(item, depth + 1, latest) for key, item in content.items()}
     return _decode_label(tag, content)
 
 
@@ -241,7 +250,7 @@ def _end(end: Any) -> Any:
 
 
 _READERS: dict[str, Callable[[Any], Any]] = {
-    "float": float,
+    "float": _NOT_FINITE.__getitem__,  # one object, so that a NaN label equals itself
     "bytes": bytes.fromhex,
     "decimal": decimal.Decimal,
     "date": datetime.date.fromisoformat,

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxpale._ale import norm
 from jaxpale._checks import as_list
-from jaxpale._results import by_output, find_output, normal_quantile, units
+from jaxpale._results import by_output, find_output, normal_quantile
 from jaxpale._results.effects import Curve, Effects
 from jaxpale._results.regions import FeatureRegions, Regions
 from jaxpale.plot import _style
@@ -96,7 +96,7 @@ def _height_for(effect: Curve, least: float) -> float:
 
 
 def _label_effect(ax: "Axes", effect: Curve) -> None:
-    ax.set_ylabel(f"effect on {units(effect._link)}")
+    ax.set_ylabel(f"effect on {_style.units_of(effect)}", **_style.PLAIN)
 
 
 def _draw_line(

@@ -82,7 +82,7 @@ def importance(
             for measure, name in measures.items()
         ]
         series[-1] = series[-1]._replace(alpha=0.45 if len(series) > 1 else 1)
-        _draw(panel, series, features, result._link)
+        _draw(panel, series, features, _style.units_of(result))
         _style.title_output(panel, outputs, None if overall else index)
     _finish(axes, _style.left_out(len(features), len(result.features), "features"))
     return _style.one_or_all(axes)
@@ -139,7 +139,7 @@ def compare(
         features[index] for index in _style.largest(highest, MOST_FEATURES if top is None else top)
     ]
     (ax,) = _style.axes_for(ax, 1, _size(kept, len(series), 1))
-    _draw(ax, series, kept, links[0] if len(set(links)) == 1 else None)
+    _draw(ax, series, kept, units(links[0] if len(set(links)) == 1 else None))
     _finish([ax], _style.left_out(len(kept), len(features), "features"))
     return ax
 
@@ -185,7 +185,7 @@ def _earlier(ax: "Axes") -> Drawn:
     return drawn
 
 
-def _draw(ax: "Axes", series: list[Series], features: list[Hashable], link: str | None) -> None:
+def _draw(ax: "Axes", series: list[Series], features: list[Hashable], unit: str) -> None:
     earlier = _earlier(ax)
     for artist in earlier.artists:
         artist.remove()
@@ -219,7 +219,8 @@ def _draw(ax: "Axes", series: list[Series], features: list[Hashable], link: str 
             artists.append(ax.annotate(format(value, style), (end, place), (3, 0), **text))
     small: dict[str, Any] = {"fontsize": "small"} if len(features) > 30 else {}
     ax.set_yticks(range(len(features)), list(map(_style.shown, features)), **_style.PLAIN, **small)
-    ax.set(ylim=(len(features) - 0.4, -0.6), xlabel=f"importance, in units of {units(link)}")
+    ax.set_ylim(len(features) - 0.4, -0.6)
+    ax.set_xlabel(f"importance, in units of {unit}", **_style.PLAIN)
     ax.set_xmargin(0.14)
     ax.autoscale(axis="x")
     ax.set_xlim(left=0, auto=None)

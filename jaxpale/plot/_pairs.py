@@ -47,15 +47,15 @@ def surface(
     axes = _style.axes_for(
         ax, len(outputs), (room_for(wide, 4.6) + 1.2, room_for(high, 3.8)), columns=3
     )
-    label = f"{'joint' if joint else 'interaction'} effect on {units(effect._link)}"
+    label = f"{'joint' if joint else 'interaction'} effect on {_style.units_of(effect)}"
     for panel, index in zip(axes, outputs, strict=True):
         if as_lines:
             _lines(panel, effect, values[..., index], int(np.argmin(levels)), scale)
-            panel.set_ylabel(label)
+            panel.set_ylabel(label, **_style.PLAIN)
         else:
             colours = _colours(effect, values[..., outputs], joint)
             mesh = _map(panel, effect, values[..., index], colours, scale)
-            panel.figure.colorbar(mesh, ax=panel, label=label)
+            panel.figure.colorbar(mesh, ax=panel).set_label(label, **_style.PLAIN)
         _style.title_output(panel, effect.outputs, index)
     if as_lines:
         _style.share_scale(axes, "y")
@@ -79,6 +79,15 @@ def _mark_empty(ax: "Axes", x: np.ndarray, y: np.ndarray, size: float) -> Any:
     )[0]
 
 
+def _without_rows(effect: Surface) -> np.ndarray:
+    """By each feature's level, or if it is numeric by its bin."""
+    rows = effect._occurrences
+    if rows is None or not np.any(rows):  # files of format 1 have them only for two sets of levels
+        padding = [(0, int(labels is not None)) for labels in effect._labels]
+        return np.pad(np.asarray(effect.counts) == 0, padding)
+    return np.asarray(rows)[tuple(slice(None if labels else -1) for labels in effect._labels)] == 0
+
+
 def _middles(points: np.ndarray) -> np.ndarray:
     return (points[1:] + points[:-1]) / 2
 
@@ -90,13 +99,12 @@ def _lines(ax: "Axes", effect: Surface, values: np.ndarray, by: int, scale: str)
         ax.plot(x, line, marker=marker, markersize=4, **_style.line_style(level), gid="curve")[0]
         for level, line in enumerate(values)
     ]
-    if effect._occurrences is not None:
-        level, point = np.nonzero(np.moveaxis(np.asarray(effect._occurrences), by, 0) == 0)
-        marks = _mark_empty(ax, x[point], values[level, point], 8)
-    else:  # a cell lies between two levels, and is marked on both of their lines
-        level, bin = np.nonzero(np.moveaxis(np.asarray(effect.counts), by, 0) == 0)
-        level, bin = np.r_[level, level + 1], np.r_[bin, bin]
-        marks = _mark_empty(ax, _middles(x)[bin], _middles(values.T)[bin, level], 4)
+    level, point = np.nonzero(np.moveaxis(_without_rows(effect), by, 0))
+    if effect._labels[1 - by] is None:
+        x, values = _middles(x), _middles(values.T).T
+    if effect._labels[by] is None:  # a cell lies between two values, and is marked on both lines
+        level, point = np.r_[level, level + 1], np.r_[point, point]
+    marks = _mark_empty(ax, x[point], values[level, point], 8 if all(effect._labels) else 4)
     names, some = list(effect.grids[by]), len(level) > 0
     _style.legend(
         ax, lines + [marks] * some, names + ["no data"] * some, _style.shown(effect.features[by])
@@ -120,12 +128,11 @@ def _map(
     mesh = ax.pcolormesh(
         x, y, values.T, shading="gouraud" if smooth else "nearest", rasterized=True, **colours
     )
-    if effect._occurrences is not None:
-        down, across = np.nonzero(np.asarray(effect._occurrences) == 0)
-        _mark_empty(ax, x[down], y[across], 4)
-    else:
-        down, across = np.nonzero(np.asarray(effect.counts) == 0)
-        _mark_empty(ax, _middles(x)[down], _middles(y)[across], 3.5)
+    down, across = np.nonzero(_without_rows(effect))
+    x, y = (
+        own if labels else _middles(own) for own, labels in zip((x, y), effect._labels, strict=True)
+    )
+    _mark_empty(ax, x[down], y[across], 3.5)
     if len(down):
         ax.set_title("crosses: no data", loc="right", fontsize="x-small")
     return mesh

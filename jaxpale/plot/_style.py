@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxpale._ale import norm
 from jaxpale._checks import as_list, check_count
-from jaxpale._results import by_output, find_output
+from jaxpale._results import by_output, find_output, units
 
 if TYPE_CHECKING:  # matplotlib is slow to import
     from matplotlib.axes import Axes
@@ -38,6 +38,12 @@ def shown(name: Any, longest: int = LONGEST_NAME) -> str:
     text = "(missing)" if name is None else str(name)
     half = longest // 2
     return text if len(text) <= longest else f"{text[: half - 1]}…{text[-half:]}"
+
+
+def units_of(result: Any) -> str:
+    """For an axis's label, with the name of a lone output on a line of its own."""
+    scale, _, name = units(result._link, result.outputs).partition(" for ")
+    return f"{scale}\nfor {shown(name)}" if name else scale
 
 
 def axes_for(ax: Any, count: int, size: tuple[float, float], columns: int = 4) -> list["Axes"]:
