@@ -23,6 +23,7 @@ NEEDS_VALUES = (
 _MISSING_ARGUMENT = re.compile(
     r"missing \d+ required [\w-]+ arguments?: (.*)|(Parameter \S+ must be)"
 )
+_NOT_THE_USERS = ("concurrent", "jax", "jaxpale", "numpy", "pandas", "polars")
 _ON_AT_EVALUATION = ("deterministic", "use_running_average", "inference", "eval", "test")
 
 
@@ -112,13 +113,7 @@ def _progress(error: Exception) -> list[int]:
     """The instruction that each of the user's own functions had reached."""
     reached, entry = [], error.__traceback__
     while entry is not None:
-        if _package(entry.tb_frame.f_globals) not in (
-            "jax",
-            "jaxpale",
-            "numpy",
-            "pandas",
-            "polars",
-        ):
+        if _package(entry.tb_frame.f_globals) not in _NOT_THE_USERS:
             reached.append(entry.tb_lasti)
         entry = entry.tb_next
     return [2**31] if isinstance(error, PredictionError) else reached
