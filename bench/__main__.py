@@ -15,6 +15,7 @@ PARTS = (
     "first-call",
     "waits",
     "regions",
+    "images",
     "growth",
     "memory",
     "scaling",
@@ -60,7 +61,7 @@ def main():
         jax.config.update("jax_num_cpu_devices", options.cpu_devices)
 
     # Only now, as these may start JAX's backend.
-    from bench import first_call, gpu_compile, measure, memory, regions, report
+    from bench import first_call, gpu_compile, images, measure, memory, regions, report
 
     quick, rounds = options.quick, 1 if options.quick else options.rounds
     results = {"machine": machine(), "quick": quick, "workloads": {}}
@@ -74,6 +75,8 @@ def main():
             results[part] = first_call.waits(quick)
         elif part == "regions":
             results[part] = regions.measure(quick, rounds)
+        elif part == "images":
+            results[part] = images.measure(quick)
         elif part == "agreement":
             results[part] = measure.against_the_cpu(quick)
         elif part == "gpu-compile":

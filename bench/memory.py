@@ -21,7 +21,7 @@ def peak_bytes(name: str, quick: bool) -> dict[str, int]:
     return json.loads(subprocess.check_output(command, cwd=Path(__file__).parents[1]))
 
 
-def _own_peak() -> int:
+def own_peak() -> int:
     status = Path("/proc/self/status")
     if status.exists():  # on Linux, getrusage would include the parent's peak
         return 1024 * int(re.search(r"VmHWM:\s*(\d+)", status.read_text())[1])
@@ -35,4 +35,4 @@ if __name__ == "__main__":
     options |= {"paths": paths} if paths else {}
     jax.block_until_ready(explain(model, X, **options))
     device = (jax.local_devices()[0].memory_stats() or {}).get("peak_bytes_in_use", 0)
-    print(json.dumps({"process": _own_peak(), "device": device}))
+    print(json.dumps({"process": own_peak(), "device": device}))

@@ -56,6 +56,10 @@ def checks(results: dict[str, Any]) -> Iterator[Check]:
             yield Check(
                 f"{name}: regions / effector's", times["jaxpale"] / times["effector"], REGIONS
             )
+    for name, found in results.get("images", {}).items():
+        yield Check(f"{name} images: peak GB", found["peak GB"], 3 if name == "large" else 2)
+        if "floor" in found:
+            yield Check(f"{name} images: groups / floor", found["seconds"] / found["floor"], 2)
     if "agreement" in results:
         yield Check(
             "largest gap from the CPU's results", max(results["agreement"].values()), DEVICE_GAP
@@ -97,6 +101,9 @@ def lines(results: dict[str, Any]) -> Iterator[str]:
     for name, times in results.get("regions", {}).items():
         yield f"\nregions of every feature, on {name}"
         yield from _times(times, "jaxpale")
+    for name, found in results.get("images", {}).items():
+        yield f"\npatches of {name} images"
+        yield "  " + ", ".join(f"{key} {value:.2f}" for key, value in found.items())
     if "agreement" in results:
         yield "\ngaps from the CPU's results, as shares of the largest importance"
         yield from (f"  {name:20}{gap:10.1e}" for name, gap in results["agreement"].items())

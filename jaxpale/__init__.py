@@ -1,11 +1,14 @@
 """Main, second-order and total feature importance from accumulated local effects."""
 
 from jaxpale import baselines, plot
-from jaxpale._api import effects, importance, interactions, prepare, regions
+from jaxpale._api.features import effects, importance, prepare
+from jaxpale._api.groups import group_importance, slices
+from jaxpale._api.partners import interactions, regions
 from jaxpale._checks import AccuracyWarning
 from jaxpale._data.prepared import Prepared
 from jaxpale._results import load
 from jaxpale._results.effects import Curve, Effects
+from jaxpale._results.groups import GroupImportance
 from jaxpale._results.importance import Importance, Interval, Measures
 from jaxpale._results.interactions import Interactions, PairVariances, Surface
 from jaxpale._results.regions import FeatureRegions, Region, Regions
@@ -17,6 +20,7 @@ __all__ = [
     "Curve",
     "Effects",
     "FeatureRegions",
+    "GroupImportance",
     "Importance",
     "Interactions",
     "Interval",
@@ -28,10 +32,12 @@ __all__ = [
     "Surface",
     "baselines",
     "effects",
+    "group_importance",
     "importance",
     "interactions",
     "load",
     "plot",
     "prepare",
     "regions",
+    "slices",
 ]

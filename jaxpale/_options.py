@@ -2,7 +2,7 @@
 
 import itertools
 import numbers
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +14,7 @@ from jaxpale._ale.edges import AdaptivePairEdges, EdgeRule, QuantileEdges
 from jaxpale._ale.pairs import PairShape
 from jaxpale._data import pair_shapes
 from jaxpale._data.binning import sorted_rows_of
+from jaxpale._data.groups import Grid, Slices, locate_groups
 from jaxpale._data.prepared import Layout, Prepared
 from jaxpale._engine.devices import host_device, to_host
 from jaxpale._engine.ops import GENERATOR, Array
@@ -59,23 +60,38 @@ class Method(NamedTuple):
 
 def read_groups(groups: Any, layout: Layout) -> dict[Hashable, list[int]]:
     """Each group's variables."""
-    if groups is not None and not isinstance(groups, Mapping):
-        raise TypeError(
-            f"groups is a {type(groups).__name__}. Pass a dict such as {{'size': ['a', 'b']}}."
-        )
-    members = {}
-    for name, keys in (groups or {}).items():
-        members[name] = list(dict.fromkeys(layout.variables.locate_all(f"groups[{name!r}]", keys)))
-        if not members[name]:
-            raise ValueError(f"groups[{name!r}] is empty. List the group's columns.")
-        if lacking := [
-            layout.variables.names[v] for v in members[name] if v not in layout.explained
-        ]:
+    located = {} if groups is None else locate_groups(groups, layout.variables)
+    for name, own in located.items():
+        if lacking := [layout.variables.names[v] for v in np.setdiff1d(own, layout.explained)]:
             raise ValueError(
                 f"groups[{name!r}] holds {_checks.listing(lacking)}, which features leaves out. "
                 "Add them there."
             )
-    return members
+    return {name: own.tolist() for name, own in located.items()}
+
+
+class GroupPlan(NamedTuple):
+    members: dict[Hashable, np.ndarray]  # each group's variables
+    grid: Grid | None
+    journeys: int
+    steps: int
+    key: Array
+
+
+def read_group_plan(groups: Any, layout: Layout, journeys: Any, steps: Any, key: Any) -> GroupPlan:
+    journeys, steps = (
+        _checks.check_count("journeys", journeys, 2),
+        _checks.check_count("steps", steps),
+    )
+    if not (members := locate_groups(groups, layout.variables)):
+        raise ValueError("groups is empty. Name at least one group.")
+    if len(members) * journeys * steps > _checks.MAX_JOURNEY_STEPS:
+        raise ValueError(
+            f"{len(members):,} groups times {journeys:,} journeys times {steps:,} steps is over "
+            f"the limit of {_checks.MAX_JOURNEY_STEPS:,}. Make larger groups, or lower journeys."
+        )
+    grid = groups.grid if isinstance(groups, Slices) else None
+    return GroupPlan(members, grid, journeys, steps, raw_key(key))
 
 
 def read_key(key: Any) -> jax.Array:

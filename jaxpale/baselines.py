@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from jaxpale import _checks
-from jaxpale._api import Backend, Columns, Link, Progress
+from jaxpale._api import Backend, Columns, Groups, Link, Progress
 from jaxpale._data import read_table
 from jaxpale._data.prepared import Prepared
 from jaxpale._data.request import TableOptions
@@ -40,7 +40,7 @@ def permutation(
     categorical: Columns = None,
     one_hot: Mapping[Any, Columns] | None = None,
     display: Any = None,
-    groups: Mapping[Any, Columns] | None = None,
+    groups: Groups = None,
     params: Any = None,
     kwargs: Mapping[str, Any] | None = None,
     output: Any = None,
@@ -91,7 +91,7 @@ def shapley(
     categorical: Columns = None,
     one_hot: Mapping[Any, Columns] | None = None,
     display: Any = None,
-    groups: Mapping[Any, Columns] | None = None,
+    groups: Groups = None,
     params: Any = None,
     kwargs: Mapping[str, Any] | None = None,
     output: Any = None,

@@ -1,5 +1,6 @@
 """Local effects: all that the statistics know of the model."""
 
+from collections.abc import Callable
 from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
@@ -45,6 +46,19 @@ class Predictor(Protocol):
         """
 
     def mixed(self, mixtures: Mixtures) -> Float[Array, "outputs rows"]: ...
+
+    def assembled(
+        self,
+        donors: Int[Array, "variables choices"],
+        choose: Callable[[Array], Array],
+        needed: Bool[Array, " rows"],
+    ) -> Float[Array, "outputs passes rows"]:
+        """Predictions for rows that take each variable from one of its `donors`.
+
+        The choices would be too many to hold, so `choose(some rows)` gives them, in the shape
+        (passes, rows, variables). Each pass is a batch of its own, so that a row which is the same
+        in two passes is rounded the same.
+        """
 
 
 class Occupancy(NamedTuple):

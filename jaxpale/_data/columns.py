@@ -60,6 +60,9 @@ class Column:
         return dataclasses.replace(self, missing=self.missing[rows], **changed)
 
 
+UNREAD = Column(np.zeros(1), np.zeros(1, bool))  # stands for plain numbers that nobody looked at
+
+
 def read_array_column(name: Hashable, values: np.ndarray, categorical: bool) -> Column:
     if values.dtype.kind == "O":
         missing = np.array([_is_missing(value) for value in values])

@@ -71,6 +71,13 @@ class FrameSource:
         frame = nw.get_native_namespace(self.frame).concat(parts, axis=1)
         return frame.set_axis(self.native.columns, axis=1)
 
+    def assembler(self, donors: np.ndarray) -> Callable[[np.ndarray], Any]:
+        def table(choice: np.ndarray) -> Any:
+            rows = np.take_along_axis(donors, choice.T, axis=1)
+            return self.rebuild(rows[0], dict(enumerate(rows)))
+
+        return table
+
     def with_own_index(self, rows: np.ndarray) -> Any | None:
         if not self.is_pandas or self.native.index.equals(self.frame.to_native().index):
             return None

@@ -27,7 +27,7 @@ def check_columns(columns: list[Column], variables: Variables, explained: tuple[
         kind = TypeError if all(isinstance(f, TypeError) for f in faults.values()) else ValueError
         raise kind("\n".join([*map(str, faults.values()), _remedy(names, list(faults))]).strip())
     alone = (variable for variable in explained if variable not in variables.groups)
-    _warn_of_dummies({variables.names[variable]: columns[variable] for variable in alone})
+    warn_of_dummies({variables.names[variable]: columns[variable] for variable in alone})
     for name, variable in zip(names, explained, strict=True):
         if strays := columns[variable].strays:
             _checks.warn(
@@ -43,7 +43,7 @@ def check_columns(columns: list[Column], variables: Variables, explained: tuple[
             )
 
 
-def _warn_of_dummies(columns: dict[Hashable, Column]) -> None:
+def warn_of_dummies(columns: dict[Hashable, Column]) -> None:
     """Columns of 0 and 1 that share a prefix and exclude each other are probably one feature."""
     by_prefix: dict[str, list[np.ndarray | None]] = {}
     for name, column in columns.items():

@@ -20,7 +20,7 @@ from jaxpale._data.binning import (
     sorted_rows_of,
     values_by_rank,
 )
-from jaxpale._data.columns import Column
+from jaxpale._data.columns import UNREAD, Column
 from jaxpale._data.display import shown_column
 from jaxpale._data.inspection import check_columns
 from jaxpale._data.levels import level_order
@@ -39,7 +39,7 @@ T = TypeVar("T")
 
 def prepare_concrete(request: Request, with_partners: bool) -> Prepared:
     floats = np.dtype(jax.dtypes.canonicalize_dtype(float))
-    original, unit = _read(request)
+    original, unit = read_original(request, range(request.source.shape[1]))
     columns, weight, explained = original.columns, original.weight, request.explained
     orders = {
         v: level_order(
@@ -52,7 +52,7 @@ def prepare_concrete(request: Request, with_partners: bool) -> Prepared:
     rules = {v: request.edge_rule(v, columns[v]) for v in sorted({*explained, *request.own_bins})}
     names = request.variables.column_names
     text = tuple(name for name, own in zip(names, original.floats, strict=True) if own is None)
-    x, packing = (None, None) if text else _matrices(original, floats)
+    x, packing = (None, None) if text else as_matrices(original)
     layout = request.layout(labels, tuple(rules[v] for v in explained), packing, text)
 
     bins, partners = _sort_and_bin(layout, original, orders, with_partners)
@@ -73,8 +73,8 @@ def _for_each(work: Callable[[int], T], items: Sequence[int], rows: int) -> list
     return list(in_threads(work, items, THREADS if rows >= 50_000 else 1))
 
 
-def _read(request: Request) -> tuple[Original, Any]:
-    """The columns, checked, and the unit of the weights."""
+def read_original(request: Request, chosen: Sequence[int]) -> tuple[Original, Any]:
+    """The chosen columns, checked, and the unit of the weights."""
     variables, (rows, width) = request.variables, request.source.shape
     weight = unit = stand_in = None
     eps = 0.0
@@ -91,9 +91,10 @@ def _read(request: Request) -> tuple[Original, Any]:
         return column if stand_in is None else column.at(stand_in)
 
     # Frames are not safe to read from several threads.
-    by_column = _for_each(
-        read, range(width), rows if isinstance(request.source, ArraySource) else 0
-    )
+    found = _for_each(read, chosen, rows if isinstance(request.source, ArraySource) else 0)
+    by_column = [UNREAD] * width
+    for index, column in zip(chosen, found, strict=True):
+        by_column[index] = column
     columns = merge_groups(by_column, variables)
     check_columns(columns, variables, request.explained)
     shown, counted = list(columns), np.arange(rows) if stand_in is None else stand_in
@@ -105,7 +106,8 @@ def _read(request: Request) -> tuple[Original, Any]:
     return Original(request.source, stand_in, columns, shown, floats, weight, eps), unit
 
 
-def _matrices(original: Original, floats: np.dtype) -> tuple[Matrices, Packing]:
+def as_matrices(original: Original) -> tuple[Matrices, Packing]:
+    floats = np.dtype(jax.dtypes.canonicalize_dtype(float))
     rows = slice(None) if original.stand_in is None else original.stand_in
     arrays = jax.tree.map(narrowed, as_numbers(original.source, original.floats, rows, floats))
     packing = Packing.of(arrays)
@@ -189,16 +191,17 @@ def _warn_of_one_bin(bins: Bins, features: Sequence[Hashable]) -> None:
         )
 
 
-def prepare_traced(request: Request, engine: Engine) -> Prepared:
-    if (
-        request.categorical
-        or request.variables.groups
-        or not isinstance(request.source, ArraySource)
-    ):
+def require_plain_numbers(request: Request) -> None:
+    has_levels = request.categorical or request.variables.groups
+    if has_levels or not isinstance(request.source, ArraySource):
         raise ValueError(
             "X or sample_weight is traced, but frames, categorical columns and one_hot groups need "
             "concrete values. Call data = jaxpale.prepare(X, ...) outside jit, and pass data."
         )
+
+
+def prepare_traced(request: Request, engine: Engine) -> Prepared:
+    require_plain_numbers(request)
     arrays = jax.tree.map(
         lambda a: narrowed(a) if isinstance(a, np.ndarray) else a, request.source.native
     )

@@ -116,11 +116,13 @@ class Request(NamedTuple):
         return Shape(bins + (self.with_spurs and labels is None), paths, visits, count)
 
 
-def read_request(source: Source, options: TableOptions) -> Request:
+def read_request(
+    source: Source, options: TableOptions, variables: Variables | None = None
+) -> Request:
     shown = display.open_display(options.display, source)
     names = options.feature_names
     names = display.names_by_position(shown, source) if names is None else names
-    variables = find_variables(source, names, options.one_hot)
+    variables = variables or find_variables(source, names, options.one_hot)
     within_bin = "linear" if options.within_bin is None else options.within_bin
     _checks.check_choice("within_bin", within_bin, ("linear", "step", "midpoint"))
     missing = "level" if options.missing is None else options.missing

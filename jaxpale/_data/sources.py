@@ -2,6 +2,7 @@
 
 import bisect
 import collections
+import functools
 import math
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
@@ -36,11 +37,13 @@ class NamedArray(NamedTuple):
 class Source(Protocol):
     native: Any
     shape: tuple[int, int]
-    labels: tuple[Hashable, ...]
     named: bool  # whether the labels are the user's own
     library: str | None
     blank_lines: int
     key_orders: KeyOrders
+
+    @property
+    def labels(self) -> tuple[Hashable, ...]: ...
 
     @property
     def arrays(self) -> tuple[NamedArray, ...]:
@@ -50,6 +53,9 @@ class Source(Protocol):
 
     def rebuild(self, rows: np.ndarray, moved: Mapping[int, np.ndarray]) -> Any:
         """A new table of `rows`, with each `moved` column taken from rows of its own."""
+
+    def assembler(self, donors: np.ndarray) -> Callable[[np.ndarray], Any]:
+        """A function of `choice`: a new table, with cell (i, j) from `donors[j, choice[i, j]]`."""
 
     def with_own_index(self, rows: np.ndarray) -> Any | None:
         """`rows` under the user's row labels, if those say more than a row's number."""
@@ -76,12 +82,16 @@ class ArraySource:
             for (path, leaf), start in zip(with_paths, self._starts, strict=False)
             if path or leaf.ndim > 2
         )
-        self.labels: tuple[Hashable, ...] = tuple(
+
+    @functools.cached_property
+    def labels(self) -> tuple[Hashable, ...]:
+        labels = tuple(
             f"{array.name}[{','.join(map(str, index))}]" if index else array.name
             for array in self.arrays
             for index in np.ndindex(array.shape)
         ) or tuple(f"x{index}" for index in range(self.shape[1]))
-        check_distinct("X", self.labels)
+        check_distinct("X", labels)
+        return labels
 
     def _place(self, column: int) -> tuple[int, tuple[Any, ...]]:
         """A column's array, and its index there."""
@@ -100,6 +110,19 @@ class ArraySource:
             leaves[leaf][place] = self._leaves[leaf][place][donors]
         return jax.tree.unflatten(self._structure, leaves)
 
+    def assembler(self, donors: np.ndarray) -> Callable[[np.ndarray], PyTree]:
+        parts = list(zip(self._leaves, map(slice, self._starts, self._starts[1:]), strict=True))
+        shelves = [Shelves(leaf.reshape(len(leaf), -1), donors[own]) for leaf, own in parts]
+
+        def table(choice: np.ndarray) -> PyTree:
+            leaves = (
+                shelf.take(choice[:, own]).reshape(len(choice), *leaf.shape[1:])
+                for shelf, (leaf, own) in zip(shelves, parts, strict=True)
+            )
+            return jax.tree.unflatten(self._structure, leaves)
+
+        return table
+
     def as_passed(self, table: PyTree) -> PyTree:
         """A rebuilt table, with the tensors and frames that the user's had."""
         leaves = map(_of_kind, jax.tree.leaves(table), self.kinds)
@@ -114,6 +137,17 @@ class ArraySource:
 
     def __reduce__(self) -> tuple[Callable[..., Any], tuple[Any, ...]]:
         return ArraySource, (self.native, self.key_orders, self.kinds)
+
+
+class Shelves:
+    """Each column's values at its donors, side by side in memory, where they are quick to take."""
+
+    def __init__(self, matrix: Array, donors: np.ndarray) -> None:
+        columns = np.arange(len(donors))
+        self._values, self._starts = matrix[donors, columns[:, None]], columns * donors.shape[1]
+
+    def take(self, choice: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        return np.take(self._values, choice + self._starts, mode="clip", out=out)
 
 
 def _kind_of(part: Any) -> Any:

@@ -11,9 +11,9 @@ from jaxpale._data.sources import NamedArray, Source
 
 
 class Variables(NamedTuple):
-    column_names: tuple[Hashable, ...]
-    names: tuple[Hashable, ...]
-    of_column: tuple[int, ...]
+    column_names: Sequence[Hashable]
+    names: Sequence[Hashable]
+    of_column: Sequence[int]
     groups: tuple[int, ...]  # the variables that are one-hot groups
     arrays: tuple[NamedArray, ...] = ()
     labels: tuple[Hashable, ...] | None = None  # the table's own, if `column_names` differ
@@ -116,7 +116,7 @@ def locate(argument: str, key: Any, names: Sequence[Hashable]) -> int:
 
 
 def columns_of_array(
-    key: Any, names: tuple[Hashable, ...], arrays: tuple[NamedArray, ...]
+    key: Any, names: Sequence[Hashable], arrays: tuple[NamedArray, ...]
 ) -> list[int]:
     """The columns of the array of this name, or of all arrays nested under it."""
     if not arrays or not isinstance(key, str) or key in names:

@@ -23,7 +23,7 @@ class Platform(NamedTuple):
     halvings: int = 0  # how often it has run out of memory
 
     def batch_size(self, widest: int) -> int:
-        least = 1 if self.side_by_side else 128
+        least = 1 if self.side_by_side else min(max(32 * self.batch_cells // widest, 1), 128)
         return min(max(self.batch_cells // widest, least), self.most_rows)
 
     def at_once(self, scratch: int) -> int:

@@ -142,6 +142,7 @@ class JaxEngine(NamedTuple):
         self, task: Task, model: Traceable, shape: Any, cost: Cost, jobs: Array, platform: Platform
     ) -> PyTree:
         """The stacked summaries of jobs of one shape."""
+        platform = platform._replace(side_by_side=platform.side_by_side and not cost.alone)
         blocks = _equal_blocks(jobs, platform.at_once(cost.scratch), _size(self.mesh))
         together = blocks.shape[1] if platform.side_by_side else 1
         questions = [together * rows for rows in cost.model_rows]

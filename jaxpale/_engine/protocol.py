@@ -18,10 +18,11 @@ class Cost(NamedTuple):
 
     model_rows: tuple[int, ...] = ()  # the most in each of its questions to the model
     scratch: int = 0  # bytes
+    alone: bool = False  # whether it fills an accelerator, and so never runs beside other jobs
 
     def plus(self, *others: "Cost") -> "Cost":
-        rows, scratch = zip(self, *others, strict=True)
-        return Cost(sum(rows, ()), sum(scratch))
+        rows, scratch, alone = zip(self, *others, strict=True)
+        return Cost(sum(rows, ()), sum(scratch), any(alone))
 
 
 @runtime_checkable

@@ -4,7 +4,7 @@ import copy
 import dataclasses
 import functools
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -14,6 +14,7 @@ from jax import lax
 from jaxtyping import Float
 
 from jaxpale._data.packing import Matrices, Packing
+from jaxpale._data.sources import Shelves
 from jaxpale._engine import progress
 from jaxpale._engine.devices import devices_of, on_device, to_host
 from jaxpale._engine.mesh import AnyMesh, as_on_mesh
@@ -106,18 +107,38 @@ class CompiledModel:
 
     def __call__(self, rows: np.ndarray, moved: Mapping[int, np.ndarray]) -> np.ndarray:
         """Predictions for `rows`, with each `moved` column taken from rows of its own."""
-        if not hasattr(self._of_thread, "buffers"):  # fresh memory is slow to touch
-            self._of_thread.buffers = [_aligned(self.capacity, matrix) for matrix in self.x]
-        buffers, predicted = self._of_thread.buffers, []
+        buffers, predicted = self._buffers(), []
         for start in range(0, len(rows), self.capacity):
             own = rows[part := slice(start, start + self.capacity)]
             for buffer, matrix in zip(buffers, self.x, strict=True):
-                matrix.take(own, axis=0, mode="clip", out=buffer[: len(own)])
+                np.take(matrix, own, axis=0, mode="clip", out=buffer[: len(own)])
             for column, donors in moved.items():
                 which, place = self._locate(column)
                 buffers[which][: len(own), place] = self.x[which][:, place][donors[part]]
             predicted.append(self._predict(buffers, len(own)))
         return np.concatenate(predicted)
+
+    def assembler(self, donors: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        columns: Sequence[Any] = self.model.packing.columns if len(self.x) > 1 else [slice(None)]
+        shelves = [
+            Shelves(matrix, donors[own]) for matrix, own in zip(self.x, columns, strict=True)
+        ]
+
+        def predict(choice: np.ndarray) -> np.ndarray:
+            buffers, predicted = self._buffers(), []
+            for start in range(0, len(choice), self.capacity):
+                part = choice[start : start + self.capacity]
+                for buffer, shelf, own in zip(buffers, shelves, columns, strict=True):
+                    shelf.take(part[:, own], out=buffer[: len(part)])
+                predicted.append(self._predict(buffers, len(part)))
+            return np.concatenate(predicted)
+
+        return predict
+
+    def _buffers(self) -> list[np.ndarray]:
+        if not hasattr(self._of_thread, "buffers"):  # fresh memory is slow to touch
+            self._of_thread.buffers = [_aligned(self.capacity, matrix) for matrix in self.x]
+        return self._of_thread.buffers
 
     def on(self, x: Matrices) -> np.ndarray:
         """Predictions for a few rows of other matrices."""

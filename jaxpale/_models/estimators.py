@@ -196,15 +196,14 @@ def _declared_to_a_booster(model: Any) -> list[int]:
 
 def coded_columns(adapted: Adapted, names: Sequence[Hashable], by_name: bool) -> list[int]:
     """Which of the table's columns the model reads as levels."""
-    plain = list(map(_plain, names))
-    if by_name and sorted(plain) == sorted(adapted.inputs):
+    if by_name and sorted(plain := list(map(_plain, names))) == sorted(adapted.inputs):
         return [plain.index(adapted.inputs[place]) for place in adapted.coded]
     return [place for place in adapted.coded if place < len(names)]
 
 
 def warn_of_misplaced(known: Sequence[str], names: Sequence[Hashable]) -> None:
     """For an array, which the model reads by position whatever the user calls its columns."""
-    if sorted(map(_plain, names)) != sorted(known):
+    if not known or sorted(map(_plain, names)) != sorted(known):
         return
     if misplaced := [name for name, own in zip(names, known, strict=True) if _plain(name) != own]:
         _checks.warn(

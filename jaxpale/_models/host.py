@@ -2,7 +2,7 @@
 
 import dataclasses
 import threading
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, Protocol
 
 import jax.numpy as jnp
@@ -18,13 +18,21 @@ from jaxpale._models.adapted import Function
 from jaxpale._models.readout import Readout
 
 MOSTLY = 0.8
+ASSEMBLED_CELLS = 2**19
 
 
 class Callee(Protocol):
+    @property
+    def chunk(self) -> int:
+        """It takes as long for fewer rows as for this many."""
+
     def __call__(
         self, rows: np.ndarray, moved: Mapping[int, np.ndarray]
     ) -> Float[np.ndarray, "rows outputs"]:
         """Checked predictions for `rows`, with each `moved` column taken from rows of its own."""
+
+    def assembler(self, donors: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """The same as a function of each row's choice among each column's donors, which count."""
 
     def for_slopes(self) -> "Callee": ...
 
@@ -39,6 +47,7 @@ class HostFunction:
     readout: Readout
     source: Source
     stand_in: np.ndarray | None  # for each row itself, or a counted row if its weight is 0
+    chunk: int = 1
 
     def __call__(self, rows: np.ndarray, moved: Mapping[int, np.ndarray]) -> np.ndarray:
         if self.stand_in is not None:
@@ -46,6 +55,10 @@ class HostFunction:
         return read_on_host(
             self.readout, self.function(self.source.rebuild(rows, moved)), len(rows)
         )
+
+    def assembler(self, donors: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        table = self.source.assembler(donors)
+        return lambda choice: read_on_host(self.readout, self.function(table(choice)), len(choice))
 
     def for_slopes(self) -> Callee:
         raise ValueError(
@@ -120,9 +133,31 @@ class HostPredictor:
             try:
                 new = self._predict(own[base[rows]], moved | {int(variable): donor[rows]})
             except Exception as error:
-                raise ModelFailure(self.layout.variables.names[variable]) from error
+                raise ModelFailure(self.layout.variables.names[int(variable)]) from error
             predicted = predicted.astype(new.dtype, copy=False)
             predicted[:, rows] = new
+        return predicted
+
+    def assembled(
+        self,
+        donors: Int[Array, "variables choices"],
+        choose: Callable[[Array], Array],
+        needed: Bool[Array, " rows"],
+    ) -> Float[Array, "outputs passes rows"]:
+        variables, chosen, chunk = self.layout.variables, np.flatnonzero(needed), self.callee.chunk
+        owners = np.array(variables.of_column) if variables.groups else slice(None)
+        assemble = self.callee.assembler(np.asarray(donors)[owners])
+
+        def predict(batch: slice) -> np.ndarray:
+            passes = np.asarray(choose(chosen[batch]))
+            progress.advance(passes.shape[0] * passes.shape[1])
+            return np.stack([assemble(own[:, owners]) for own in passes], axis=1)
+
+        most = chunk * max(ASSEMBLED_CELLS // (chunk * len(variables.of_column)), 1)
+        found = self._in_batches_that_fit(predict, len(chosen), most).T
+        predicted = np.zeros((*found.shape[:2], len(needed)))
+        predicted[..., chosen] = found
+        progress.advance(found.shape[1] * (len(needed) - len(chosen)))
         return predicted
 
     def _as_they_stand(self) -> np.ndarray:
@@ -156,19 +191,28 @@ class HostPredictor:
         """For `rows`, with each `moved` variable from rows of its own."""
         owners = enumerate(self.layout.variables.of_column)
         columns = {column: moved[owner] for column, owner in owners if owner in moved}
-        parts: list[np.ndarray] = []
-        while (done := sum(map(len, parts))) < len(rows):
-            batch = slice(done, done + self.batch_size)
-            try:
-                parts.append(
-                    self.callee(rows[batch], {c: own[batch] for c, own in columns.items()})
-                )
-            except Exception as error:
-                if not _is_out_of_memory(error) or len(rows[batch]) == 1:
-                    raise
-                self.batch_size = len(rows[batch]) // 2
+
+        def predict(batch: slice) -> np.ndarray:
+            return self.callee(rows[batch], {c: own[batch] for c, own in columns.items()})
+
+        predicted = self._in_batches_that_fit(predict, len(rows), len(rows))
         progress.advance(len(rows))
-        return (parts[0] if len(parts) == 1 else np.concatenate(parts)).T
+        return predicted.T
+
+    def _in_batches_that_fit(
+        self, predict: Callable[[slice], np.ndarray], rows: int, most: int
+    ) -> np.ndarray:
+        parts, done = [], 0
+        while done < rows:
+            size = min(self.batch_size, most, rows - done)
+            try:
+                parts.append(predict(slice(done, done + size)))
+                done += size
+            except Exception as error:
+                if not _is_out_of_memory(error) or size == 1:
+                    raise
+                self.batch_size = size // 2
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 
 def _is_out_of_memory(error: Exception) -> bool:

@@ -1,7 +1,7 @@
 """The predictor of the JAX engine: rows are built inside compiled code, a batch at a time."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -36,6 +36,22 @@ class TracedPredictor:
     def mixed(self, mixtures: Mixtures) -> Float[Array, "outputs rows"]:
         return self.batches.together(TracedPredictor._mixed, self, mixtures)
 
+    def assembled(
+        self,
+        donors: Int[Array, "variables choices"],
+        choose: Callable[[Array], Array],
+        needed: Bool[Array, " rows"],
+    ) -> Float[Array, "outputs passes rows"]:
+        program, weights = self._program_for(len(needed))
+        shelves = self._gathered(self.x, donors.T)
+
+        def at(index: Array) -> Array:
+            passes = (self._gathered(shelves, own) for own in choose(index))
+            return jnp.stack([program(weights, own) for own in passes], axis=-1)
+
+        predicted = self.batches.predict(at, len(needed), needed)
+        return predicted.T.reshape(program.result_type.shape[1], -1, len(needed))
+
     def _moved(self, variables: Array, donors: Array, needed: Array | None) -> Array:
         """For many jobs, along a first axis."""
         jobs, passes, moved, rows = donors.shape
@@ -46,7 +62,8 @@ class TracedPredictor:
             variable, donor = variables[own_pass], donors[own_pass, :, row]
             if moved > 2:
                 every = jnp.tile(row[:, None], max(map(max, self.owners)) + 1)
-                return self._gathered(every.at[jnp.arange(len(row))[:, None], variable].set(donor))
+                every = every.at[jnp.arange(len(row))[:, None], variable].set(donor)
+                return self._gathered(lax.stop_gradient(self.x), every)
             batch = tuple(matrix[row] for matrix in self.x)
             for turn in range(moved):
                 batch = self._overwritten(batch, variable[:, turn], donor[:, turn])
@@ -58,15 +75,16 @@ class TracedPredictor:
     def _mixed(self, mixtures: Mixtures) -> Array:
         def at(index: Array) -> Matrices:
             job, row = jnp.divmod(index, mixtures.base.shape[1])
-            bases = self._gathered(mixtures.donors[job, :, mixtures.base[job, row]])
+            donors = mixtures.donors[job, :, mixtures.base[job, row]]
+            bases = self._gathered(lax.stop_gradient(self.x), donors)
             return self._overwritten(bases, mixtures.variable[job], mixtures.donor[job, row])
 
         return self._predict(at, mixtures.base.shape, mixtures.needed.ravel())
 
-    def _gathered(self, donors: Int[Array, "rows variables"]) -> Matrices:
+    def _gathered(self, x: Matrices, donors: Int[Array, "rows variables"]) -> Matrices:
         return tuple(
-            lax.stop_gradient(matrix)[donors[:, np.array(owners)], np.arange(len(owners))]
-            for matrix, owners in zip(self.x, self.owners, strict=True)
+            matrix[donors[:, np.array(owners)], np.arange(len(owners))]
+            for matrix, owners in zip(x, self.owners, strict=True)
         )
 
     def _overwritten(self, batch: Matrices, variable: Array, donor: Array) -> Matrices:
@@ -75,13 +93,16 @@ class TracedPredictor:
             for own, matrix, owners in zip(batch, self.x, self.owners, strict=True)
         )
 
+    def _program_for(self, rows: int) -> tuple[Program, list[Array]]:
+        which = self.batches.sizes.index(self.batches.size_for(rows))
+        return self.programs[which], self.weights[which]
+
     def _predict(
         self, at: Callable[[Array], Matrices], shape: tuple[int, ...], needed: Array | None
     ) -> Array:
         """Predictions for rows that are numbered through `shape`, with the outputs second."""
         rows = int(np.prod(shape))
-        which = self.batches.sizes.index(self.batches.size_for(rows))
-        program, weights = self.programs[which], self.weights[which]
+        program, weights = self._program_for(rows)
         predicted = self.batches.predict(lambda index: program(weights, at(index)), rows, needed)
         return jnp.moveaxis(predicted.reshape(*shape, -1), -1, 1)
 
@@ -92,7 +113,7 @@ class TracedModel:
 
     model: JaxModel
     x: Matrices
-    of_column: tuple[int, ...]  # each column's variable
+    of_column: Sequence[int]  # each column's variable
     widest: int  # numbers that the model's widest array holds for a row
     batch_size: int | None
     shares_itself: bool = False

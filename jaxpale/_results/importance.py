@@ -95,6 +95,19 @@ class Measures(Saved):
         return f"Measures({', '.join(f'{k}={v}' for k, v in self._computed().items())})"
 
 
+@result
+class ShapedMeasures(Measures):
+    """[`Measures`][jaxpale.Measures] in the shape of a row of one array."""
+
+    outputs: tuple[Hashable, ...] = static()
+    _axes: int = static()  # of a row
+    _link: str | None = static()
+
+    def plot(self, **options: Any) -> Any:
+        """Draw a heat map with [`plot.shaped`][jaxpale.plot.shaped], and return the axes."""
+        return draw(self, **options)
+
+
 class Interval(NamedTuple):
     """The two ends of a confidence interval."""
 
@@ -184,10 +197,11 @@ class Importance(Tabular, Measures):
             _overall_stderr=errors,
         )
 
-    def shaped(self, array: str = "x") -> Measures:
+    def shaped(self, array: str = "x") -> ShapedMeasures:
         """The measures of one array of `X`, in the shape of a row of it, such as an image's.
 
-        An axis of outputs stays last. Numbers that were not explained are NaN.
+        An axis of outputs stays last. Numbers that were not explained are NaN. Its `plot()` draws a
+        heat map.
         """
         variables = self._variables or Variables((), (), (), ())
         arrays = {own.name: own for own in variables.arrays}
@@ -206,7 +220,10 @@ class Importance(Tabular, Measures):
             )
             return namespace(values).where(known, values[place_of], np.nan)
 
-        return derived(lambda tree: jax.tree.map(arranged, tree), self._roots)
+        roots = derived(lambda tree: jax.tree.map(arranged, tree), self._roots)
+        return ShapedMeasures(
+            **vars(roots), outputs=self.outputs, _axes=index.ndim, _link=self._link
+        )
 
     def interval(self, level: float = 0.95) -> Interval:
         """Each measure less and plus a normal quantile times its standard error, but not below 0.

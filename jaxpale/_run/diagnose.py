@@ -119,7 +119,8 @@ def check_range(run: Connection, roots: Array) -> None:
 def _warn_of_rounding(run: Connection, main: np.ndarray) -> None:
     """Warn if rounding errors, summed along a path, could reach 1% of the model's spread."""
     assert run.facts.sample is not None
-    dtype, bins = run.facts.coarsest, max(rule.bins for rule in run.data.layout.edge_rules)
+    dtype = run.facts.coarsest
+    bins = max((rule.bins for rule in run.data.layout.edge_rules), default=10)
     sample = np.nan_to_num(run.facts.sample.astype(float), posinf=0, neginf=0)
     with np.errstate(over="ignore"):
         size, spread = np.abs(sample).mean(0), np.maximum(sample.std(0), main.max(0))

@@ -7,16 +7,31 @@ calls `show` or changes matplotlib's settings.
 from jaxpale._results import draw
 from jaxpale._results.baseline import Baseline
 from jaxpale._results.effects import Curve, Effects
-from jaxpale._results.importance import Importance
+from jaxpale._results.groups import GroupImportance
+from jaxpale._results.importance import Importance, ShapedMeasures
 from jaxpale._results.interactions import Interactions, Surface
 from jaxpale._results.regions import FeatureRegions, Regions
 from jaxpale.plot._curves import curve, curves, regions
+from jaxpale.plot._grids import groups, shaped
 from jaxpale.plot._importance import compare, history, importance
 from jaxpale.plot._pairs import pairs, surface
 
-__all__ = ["compare", "curve", "curves", "history", "importance", "pairs", "regions", "surface"]
+__all__ = [
+    "compare",
+    "curve",
+    "curves",
+    "groups",
+    "history",
+    "importance",
+    "pairs",
+    "regions",
+    "shaped",
+    "surface",
+]
 
 draw.register(Importance, lambda r, **given: (history if r._stacked else importance)(r, **given))
+draw.register(GroupImportance, lambda r, **given: (history if r._stacked else groups)(r, **given))
+draw.register(ShapedMeasures, shaped)
 draw.register(Baseline, lambda r, label=None, **given: compare({label or r.method: r}, **given))
 draw.register(Curve, curve)
 draw.register(Effects, curves)

@@ -9,6 +9,7 @@ from jaxpale._checks import check_choice
 from jaxpale._results import find_output, units
 from jaxpale._results.baseline import Baseline
 from jaxpale._results.effects import Effects
+from jaxpale._results.groups import GroupImportance
 from jaxpale._results.importance import MEASURES, Importance
 from jaxpale._results.tables import number_format
 from jaxpale.plot import _style
@@ -89,7 +90,7 @@ def importance(
 
 
 def compare(
-    results: Mapping[Any, Importance | Effects | Baseline],
+    results: Mapping[Any, Importance | Effects | GroupImportance | Baseline],
     *,
     ax: Any = None,
     measure: str | None = None,
@@ -101,7 +102,7 @@ def compare(
     """Several results side by side, matched by the features' names.
 
     Args:
-        results: By their names in the legend. Baselines may be among them.
+        results: By their names in the legend. Baselines and groups may be among them.
         ax: The axes to draw on.
         measure: The field to draw of each `Importance`; by default `"total"`, or else `"main"`.
         top: Show only this many features; by default up to 100.
@@ -114,22 +115,23 @@ def compare(
     if not isinstance(results, Mapping) or not results:
         raise TypeError("compare needs a dict of results, such as {'before': a, 'after': b}.")
     colours = _style.COLOURS if color is None else [color] if colors.is_color_like(color) else color
-    series, links = [], []
+    series, links, scales = [], [], set()
     for place, (name, result) in enumerate(results.items()):
         result = result.importance if isinstance(result, Effects) else result
-        if not isinstance(result, Importance | Baseline):
+        if not isinstance(result, Importance | GroupImportance | Baseline):
             raise TypeError(
                 f"{name!r} is a {type(result).__name__}. Pass importances or baselines."
             )
-        own = measure or ("total" if isinstance(result, Importance) and result.rule else "main")
-        check_choice(
-            "measure", own, list(result._computed()) if isinstance(result, Importance) else MEASURES
-        )
-        index = None if output is None else find_output(output, result.outputs)
+        computed = MEASURES if isinstance(result, Baseline) else list(result._computed())
+        own = measure or ("total" if "total" in computed else "main")
+        check_choice("measure", own, computed)
+        outputs = result.outputs
+        index = None if output is None else find_output(output, outputs)
         series.append(
             _series(_style.shown(name), colours[place % len(colours)], result, own, index, level)
         )
         links.append(result._link)
+        scales.add(_style.units_of(result) if output is None else units(result._link))
     if len(set(links)) > 1:
         both = zip(series, links, strict=True)
         series = [own._replace(name=f"{own.name}, in {units(link)}") for own, link in both]
@@ -139,7 +141,9 @@ def compare(
         features[index] for index in _style.largest(highest, MOST_FEATURES if top is None else top)
     ]
     (ax,) = _style.axes_for(ax, 1, _size(kept, len(series), 1))
-    _draw(ax, series, kept, units(links[0] if len(set(links)) == 1 else None))
+    shared = units(links[0] if len(set(links)) == 1 else None)
+    _draw(ax, series, kept, scales.pop() if len(scales) == 1 else shared)
+    _style.title_output(ax, outputs, index)
     _finish([ax], _style.left_out(len(kept), len(features), "features"))
     return ax
 
@@ -147,13 +151,13 @@ def compare(
 def _series(
     name: str,
     colour: Any,
-    result: Importance | Baseline,
+    result: Importance | GroupImportance | Baseline,
     measure: str,
     output: int | None,
     level: float,
 ) -> Series:
     """Of one output, or if that is None of all together."""
-    if isinstance(result, Importance) and output is None:
+    if not isinstance(result, Baseline) and output is None:
         result, output = result.overall, 0
 
     def by_feature(array: Any) -> dict[Hashable, Any]:
@@ -165,7 +169,7 @@ def _series(
         return Series(name, colour, 1, by_feature(result.values), None)
     intervals = None
     if result.stderr is not None:
-        low, high = (by_feature(getattr(end, measure)) for end in result.interval(level))
+        low, high = (by_feature(getattr(end, measure, end)) for end in result.interval(level))
         intervals = {feature: (low[feature], high[feature]) for feature in low}
     return Series(name, colour, 1, by_feature(getattr(result, measure)), intervals)
 
@@ -237,7 +241,7 @@ def _finish(axes: list["Axes"], note: str | None) -> None:
 
 
 def history(
-    result: Importance | Sequence[Importance],
+    result: Importance | GroupImportance | Sequence[Importance | GroupImportance],
     *,
     ax: Any = None,
     steps: Any = None,
@@ -292,11 +296,12 @@ def history(
     return _style.one_or_all(axes)
 
 
-def _over_steps(result: Any, measure: str | None) -> tuple[Importance, str, np.ndarray]:
+def _over_steps(result: Any, measure: str | None) -> tuple[Any, str, np.ndarray]:
     """The first result, the measure, and its values by step, feature and output."""
-    given = [result] if isinstance(result, Importance | Effects) else list(result)
+    is_one = isinstance(result, Importance | GroupImportance | Effects)
+    given = [result] if is_one else list(result)
     entries = [entry.importance if isinstance(entry, Effects) else entry for entry in given]
-    if not entries or not all(isinstance(entry, Importance) for entry in entries):
+    if not entries or not all(isinstance(entry, Importance | GroupImportance) for entry in entries):
         raise TypeError("history needs a stacked Importance, or a list of at least one.")
     first = entries[0]
     measure = measure or ("main" if first.total is None else "total")
@@ -304,7 +309,7 @@ def _over_steps(result: Any, measure: str | None) -> tuple[Importance, str, np.n
         check_choice("measure", measure, list(entry._computed()))
         if set(entry.features) != set(first.features) or entry.outputs != first.outputs:
             raise ValueError("The results have different features or outputs. Use plot.compare.")
-    if isinstance(result, Importance | Effects):
+    if is_one:
         return first, measure, _style.unstacked(getattr(first, measure), first.outputs, 3)
     values = [
         _style.unstacked(getattr(entry, measure), entry.outputs, 2)[

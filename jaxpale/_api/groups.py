@@ -1,0 +1,107 @@
+"""Which group: channels, time steps, patches and embeddings."""
+
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any
+
+from jax.sharding import Mesh
+
+from jaxpale._api import (
+    Backend,
+    Columns,
+    Link,
+    Names,
+    Progress,
+    progress_bar,
+)
+from jaxpale._data.groups import Slices, cut
+from jaxpale._data.request import TableOptions
+from jaxpale._data.whole import read_whole, variables_of
+from jaxpale._models.connect import ModelOptions
+from jaxpale._options import Method, read_group_plan
+from jaxpale._results.groups import GroupImportance
+from jaxpale._run import Run
+from jaxpale._run.groups import run_groups
+
+
+def slices(
+    X: Any,
+    array: str | None = None,
+    *,
+    axis: int | Iterable[int],
+    size: int | Iterable[int] = 1,
+    names: Iterable[Hashable] | None = None,
+) -> Slices:
+    """Cut one array of `X` into groups of columns, such as its channels, time steps or patches.
+
+    Args:
+        X: A table as for [`prepare`][jaxpale.prepare], or its result. Only its shapes are read.
+        array: The array's name, if `X` has several.
+        axis: The axis or axes to cut along. They are those of one row, and count from 0.
+        size: The length of a slice along those axes, or along each. The last may be shorter.
+        names: A name for each slice, in row-major order.
+
+    Returns:
+        A mapping from name to columns, to pass as `groups`.
+
+    Examples:
+        >>> import jaxpale, numpy as np
+        >>> jaxpale.slices(np.zeros((100, 24, 3)), axis=0, size=10)
+        Slices('x[0:10,:]', 'x[10:20,:]', 'x[20:24,:]')
+    """
+    return cut(variables_of(X), array, axis, size, names)
+
+
+def group_importance(
+    model: Any,
+    X: Any,
+    groups: Mapping[Any, Any],
+    *,
+    journeys: int = 2_048,
+    steps: int = 8,
+    key: Any = None,
+    feature_names: Names = None,
+    categorical: Columns = None,
+    one_hot: Mapping[Any, Columns] | None = None,
+    sample_weight: Any = None,
+    params: Any = None,
+    kwargs: Mapping[str, Any] | None = None,
+    output: Any = None,
+    output_names: Iterable[Hashable] | None = None,
+    link: Link = None,
+    backend: Backend = "auto",
+    batch_size: int | None = None,
+    precision: str | None = "highest",
+    mesh: Mesh | None = None,
+    progress: Progress = "auto",
+) -> GroupImportance:
+    """How much a model depends on each group of columns, alone and through interactions.
+
+    A *journey* takes a group from one row's values to another's in a few steps, while the columns
+    that are correlated with it follow. Only the group's own steps count. A group costs at most
+    `2 * journeys * steps` predictions, whatever its size. It works under `jit`, `scan`, `vmap` and
+    `grad`. The other arguments are those of [`importance`][jaxpale.importance].
+
+    Args:
+        groups: The result of [`slices`][jaxpale.slices], or a dict from a name to a list of
+            columns, to a boolean mask in the shape of a row, or to `{array: mask}`. Groups may
+            overlap.
+        journeys: The number of journeys. The error that they add falls with its root.
+        steps: The steps of each journey. More of them keep its rows closer to the data.
+        key: A JAX key or an integer for drawing the journeys; fixed by default.
+
+    Examples:
+        >>> import jaxpale, numpy as np
+        >>> X = np.random.default_rng(0).normal(size=(5_000, 4, 2))
+        >>> channels = jaxpale.slices(X, axis=1, names=["used", "ignored"])
+        >>> result = jaxpale.group_importance(lambda X: X[:, :, 0].sum(1), X, channels)
+        >>> print(result.total.round())
+        [2. 0.]
+    """
+    table = TableOptions(None, feature_names, categorical, one_hot, sample_weight=sample_weight)
+    calling = ModelOptions(
+        params, kwargs, output, output_names, link, backend, batch_size, precision, mesh
+    )
+    with progress_bar(progress, X, params):
+        data = read_whole(X, table)
+        plan = read_group_plan(groups, data.layout, journeys, steps, key)
+        return run_groups(Run.start(model, data, calling, Method(key=plan.key)), plan)

@@ -1,0 +1,180 @@
+"""Groups of columns: by names, by a mask, or as slices of an array."""
+
+import itertools
+import math
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxpale import _checks
+from jaxpale._data.sources import NamedArray
+from jaxpale._data.variables import Variables
+from jaxpale._engine.devices import to_host
+
+
+class Cells(Sequence[Hashable]):
+    """The names of a block of columns in one array. They are spelled only if they are read."""
+
+    def __init__(self, array: NamedArray, block: tuple[range, ...], labels: Sequence[Any]) -> None:
+        self.array, self.block, self._labels = array, block, labels
+
+    @property
+    def places(self) -> np.ndarray:
+        """Among the columns of its array."""
+        return np.ravel_multi_index(np.ix_(*self.block), self.array.shape).ravel()
+
+    def __len__(self) -> int:
+        return math.prod(map(len, self.block))
+
+    def __iter__(self) -> Iterator[Hashable]:
+        return (self._labels[self.array.start + place] for place in self.places)
+
+    def __getitem__(self, index: Any) -> Any:
+        return list(self)[index]
+
+    def __repr__(self) -> str:
+        return _spelled(self.array, self.block)
+
+
+class Grid(NamedTuple):
+    """How slices lie in their array."""
+
+    axes: tuple[int, ...]
+    edges: tuple[tuple[int, ...], ...]  # along each axis, where each slice starts and the last ends
+    is_named: bool  # by the user
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(own) - 1 for own in self.edges)
+
+
+class Slices(Mapping[Hashable, Cells]):
+    """Groups of columns by name, which remember their grid."""
+
+    def __init__(self, groups: dict[Hashable, Cells], grid: Grid) -> None:
+        self._groups, self.grid = groups, grid
+
+    def __getitem__(self, name: Hashable) -> Cells:
+        return self._groups[name]
+
+    def __iter__(self) -> Iterator[Hashable]:
+        return iter(self._groups)
+
+    def __len__(self) -> int:
+        return len(self._groups)
+
+    def __repr__(self) -> str:
+        return f"Slices({_checks.listing(list(self), 4)})"
+
+
+def cut(variables: Variables, name: Any, axis: Any, size: Any, names: Any) -> Slices:
+    array = _find_array("slices", variables, name)
+    axes = [_checked_axis(array, own) for own in _checks.as_list(axis)]
+    _checks.check_distinct("axis", axes)
+    sizes = [_checks.check_count("size", own) for own in _checks.as_list(size)]
+    if not axes or len(sizes) not in (1, len(axes)):
+        raise ValueError(
+            f"slices of {array.name!r} got axis={axis!r} and size={size!r}. Pass at least one "
+            "axis, and one size or a size for each."
+        )
+    size_of = dict(zip(axes, itertools.cycle(sizes)))
+    edges = [(*range(0, n, size_of.get(own, n)), n) for own, n in enumerate(array.shape)]
+    blocks = list(itertools.product(*(map(range, own, own[1:]) for own in edges)))
+    labels = [_spelled(array, own) for own in blocks] if names is None else _checks.as_list(names)
+    if len(labels) != len(blocks):
+        raise ValueError(
+            f"names has {len(labels):,} entries, but {array.name!r} is cut into {len(blocks):,} "
+            "slices. Give one name for each."
+        )
+    _checks.check_distinct("names", labels)
+    cells = (Cells(array, block, variables.column_names) for block in blocks)
+    grid = Grid(tuple(sorted(axes)), tuple(edges[own] for own in sorted(axes)), names is not None)
+    return Slices(dict(zip(labels, cells, strict=True)), grid)
+
+
+def _checked_axis(array: NamedArray, axis: Any) -> int:
+    if not (_checks.is_integer(axis) and -len(array.shape) <= axis < len(array.shape)):
+        raise ValueError(
+            f"slices of {array.name!r}: axis {axis!r} is out of range, as a row has the shape "
+            f"{array.shape}. Count the axes of one row from 0, without the axis of rows."
+        )
+    return int(axis) % len(array.shape)
+
+
+def _spelled(array: NamedArray, block: tuple[range, ...]) -> str:
+    parts = (
+        str(own.start) if len(own) == 1 else ":" if len(own) == n else f"{own.start}:{own.stop}"
+        for own, n in zip(block, array.shape, strict=True)
+    )
+    return f"{array.name}[{','.join(parts)}]"
+
+
+def _find_array(argument: str, variables: Variables, name: Any) -> NamedArray:
+    """A plain table is one array, called "x"."""
+    whole = NamedArray("x", 0, (len(variables.of_column),))
+    arrays = {own.name: own for own in variables.arrays or [whole]}
+    if name is None and len(arrays) > 1:
+        raise ValueError(
+            f"{argument}: X has the arrays {_checks.listing(list(arrays))}. Say which one is "
+            "meant, as in slices(X, name, axis=0) or {name: mask}."
+        )
+    if name is not None and name not in arrays:
+        raise ValueError(
+            f"{argument}: X has no array {name!r}. {_checks.suggestion(name, list(arrays))}"
+        )
+    return arrays[next(iter(arrays)) if name is None else name]
+
+
+def locate_groups(groups: Any, variables: Variables) -> dict[Hashable, np.ndarray]:
+    """Each group's variables."""
+    if not isinstance(groups, Mapping):
+        raise TypeError(
+            f"groups is a {type(groups).__name__}. Pass a dict such as {{'size': ['a', 'b']}}, or "
+            "the result of jaxpale.slices."
+        )
+    owner, members = np.asarray(variables.of_column), {}
+    for name, given in groups.items():
+        argument = f"groups[{name!r}]"
+        columns = _columns_in_arrays(argument, given, variables)
+        own = variables.locate_all(argument, given) if columns is None else owner[columns]
+        if len(own) == 0:
+            raise ValueError(f"{argument} is empty. Give it at least one column.")
+        members[name] = np.unique(own)
+    return members
+
+
+def _columns_in_arrays(argument: str, given: Any, variables: Variables) -> np.ndarray | None:
+    """None for a list of names or positions."""
+    if isinstance(given, Cells):
+        array = _find_array(argument, variables, given.array.name)
+        _check_shape(argument, "was cut from rows", given.array.shape, array)
+        return array.start + given.places
+    if not isinstance(given, Mapping) and not _is_mask(given, variables):
+        return None
+    columns = [np.zeros(0, int)]
+    for name, mask in given.items() if isinstance(given, Mapping) else [(None, given)]:
+        array, mask = _find_array(argument, variables, name), to_host(mask)
+        if mask.dtype != bool:
+            raise TypeError(f"{argument} has a mask of {mask.dtype}. Pass booleans.")
+        _check_shape(argument, "has a mask", mask.shape, array)
+        columns.append(array.start + np.flatnonzero(mask))
+    return np.concatenate(columns)
+
+
+def _is_mask(given: Any, variables: Variables) -> bool:
+    axes = getattr(given, "ndim", int(isinstance(given, list)))
+    if axes != 1:
+        return axes > 1
+    items = np.ravel(np.array(_checks.as_list(given), object))
+    is_boolean = len(items) > 0 and all(isinstance(own, bool | np.bool_) for own in items)
+    # The dummies of a boolean column are labelled False and True.
+    return is_boolean and not any(isinstance(name, bool) for name in variables.column_names)
+
+
+def _check_shape(argument: str, what: str, shape: tuple[int, ...], array: NamedArray) -> None:
+    if shape != array.shape:
+        raise ValueError(
+            f"{argument} {what} of shape {shape}, but a row of {array.name!r} has the shape "
+            f"{array.shape}. Make it for one row of this X."
+        )

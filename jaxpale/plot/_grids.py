@@ -1,0 +1,147 @@
+"""Importances that lie on a grid: a line along one axis, or a heat map over two."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxpale._checks import check_choice
+from jaxpale._results import by_output, find_output
+from jaxpale._results.groups import GroupImportance
+from jaxpale._results.importance import ShapedMeasures
+from jaxpale.plot import _style
+from jaxpale.plot._importance import compare
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+MOST_BARS, MOST_PANELS, MOST_TICKS = 12, 4, 8
+
+
+def groups(
+    result: GroupImportance,
+    *,
+    ax: Any = None,
+    kind: str | None = None,
+    top: int | None = None,
+    output: Any = None,
+    level: float = 0.95,
+    color: Any = None,
+    label: str | None = None,
+) -> Any:
+    """The totals of groups, with their intervals where there is room.
+
+    Args:
+        result: What to draw.
+        ax: The axes to draw on.
+        kind: `"bars"`, `"line"` for slices along one axis, or `"map"` for slices along two. By
+            default a map if it can be, a line for over 12 slices, and otherwise bars.
+        top: Show only this many groups, as bars.
+        output: The output to show, by name or position; by default all together.
+        level: The coverage of the intervals.
+        color: The colour of the bars or the line, or the colour map.
+        label: The result's name in the legend.
+    """
+    grid = result._grid if top is None else None
+    kinds = ["bars", *{1: ["line"], 2: ["map"]}.get(len(grid.shape) if grid else 0, [])]
+    is_short = kinds[-1] == "line" and len(result.groups) <= MOST_BARS
+    check_choice("kind", kind := kind or kinds[0 if is_short else -1], kinds)
+    if kind == "bars" or grid is None:
+        shown = {label or "total": result}
+        return compare(shown, ax=ax, top=top, output=output, level=level, color=color)
+    outputs, chosen = (
+        result.outputs,
+        None if output is None else find_output(output, result.outputs),
+    )
+    result, index = result.overall if chosen is None else result, chosen or 0
+    total = _style.unstacked(result.total, result.outputs, 2)[:, index].reshape(grid.shape)
+    (ax,) = _style.axes_for(ax, 1, (5.6, 4.4) if kind == "map" else (6.4, 3.2))
+    title = f"total importance, in units of {_style.units_of(result)}"
+    if kind == "map":
+        _colour_bar(_heat_map(ax, total, grid.edges, grid.axes, total.max(), color), [ax], title)
+    else:
+        ends = [by_output(own, result.outputs)[:, index] for own in result.interval(level)]
+        places = (np.add(grid.edges[0][:-1], grid.edges[0][1:]) - 1) / 2
+        line = _line(ax, places, total, grid.axes[0], title, color)
+        ax.fill_between(places, *ends, color=line.get_color(), alpha=0.2, linewidth=0)
+        if grid.is_named:
+            some = slice(None, None, -(-len(places) // MOST_TICKS))
+            ax.set_xticks(places[some], [*map(_style.shown, result.groups[some])], **_style.PLAIN)
+            ax.set_xlabel("")
+        if label is not None:
+            _style.legend(ax, [line], [label])
+    _style.title_output(ax, outputs, chosen)
+    return ax
+
+
+def shaped(
+    result: ShapedMeasures,
+    *,
+    ax: Any = None,
+    measure: str | None = None,
+    output: Any = None,
+    color: Any = None,
+) -> Any:
+    """The importances of one array's numbers, from `Importance.shaped`.
+
+    A row of one axis is a line, and one of two a heat map. A third axis of up to four channels gets
+    a map for each.
+
+    Args:
+        result: What to draw.
+        ax: Axes to draw on, one for each channel.
+        measure: The field to draw; by default `"total"`, or else `"main"`.
+        output: The output to show, by name or position; by default all together.
+        color: The colour of the line, or the colour map.
+    """
+    measure = measure or ("main" if result.total is None else "total")
+    check_choice("measure", measure, list(result._computed()))
+    values = _style.unstacked(getattr(result, measure), result.outputs, result._axes + 1)
+    index = None if output is None else find_output(output, result.outputs)
+    values = _style.together(values)[..., 0] if index is None else values[..., index]
+    title = f"{measure} importance, in units of {_style.units_of(result)}"
+    if values.ndim == 1:
+        axes = _style.axes_for(ax, 1, (6.4, 3.2))
+        _line(axes[0], np.arange(len(values)), values, 0, title, color)
+    elif values.ndim == 2 or (values.ndim == 3 and values.shape[2] <= MOST_PANELS):
+        maps, edges = np.atleast_3d(values), [range(n + 1) for n in values.shape[:2]]
+        axes = _style.axes_for(ax, maps.shape[2], (2.6 + 3 / maps.shape[2], 4))
+        for channel, panel in enumerate(axes):
+            mesh = _heat_map(panel, maps[..., channel], edges, (0, 1), np.nanmax(values), color)
+            panel.set_title(f"channel {channel}" * (len(axes) > 1), loc="left")
+        _colour_bar(mesh, axes, title)
+    else:
+        raise ValueError(
+            f"A row of shape {values.shape} makes no map. Cut it with jaxpale.slices along one or "
+            "two axes, and pass those to group_importance."
+        )
+    _style.title_output(axes[0], result.outputs, index)
+    return _style.one_or_all(axes)
+
+
+def _line(ax: "Axes", places: Any, values: np.ndarray, axis: int, title: str, color: Any) -> Any:
+    colour = color or _style.COLOURS[len(ax.lines) % len(_style.COLOURS)]
+    (line,) = ax.plot(places, values, color=colour, marker="." if len(values) <= 60 else None)
+    ax.update_datalim([(0, 0)], updatex=False)
+    ax.autoscale_view()
+    ax.locator_params("x", integer=True)
+    ax.set_xlabel(f"position on axis {axis}")
+    ax.set_ylabel(title.replace(", in", ",\nin", 1), **_style.PLAIN)
+    return line
+
+
+def _heat_map(
+    ax: "Axes", values: np.ndarray, edges: Any, axes: tuple[int, ...], highest: float, colours: Any
+) -> Any:
+    """In the coordinates of `imshow`, so that it can lie on a picture."""
+    down, across = (np.array(own) - 0.5 for own in edges)
+    mesh = ax.pcolormesh(across, down, values, cmap=colours or "viridis", vmin=0, vmax=highest or 1)
+    ax.set(xlabel=f"position on axis {axes[1]}", ylabel=f"position on axis {axes[0]}")
+    ax.set_ylim(down[-1], down[0])
+    ax.set_aspect("equal" if 0.5 <= down[-1] / across[-1] <= 2 else "auto")
+    ax.locator_params(integer=True)
+    return mesh
+
+
+def _colour_bar(mesh: Any, axes: list["Axes"], title: str) -> None:
+    bar = axes[0].figure.colorbar(mesh, ax=axes)
+    bar.set_label(title.replace(", in", ",\nin", 1), **_style.PLAIN)
