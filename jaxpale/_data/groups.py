@@ -103,11 +103,11 @@ def _checked_axis(array: NamedArray, axis: Any) -> int:
 
 
 def _spelled(array: NamedArray, block: tuple[range, ...]) -> str:
-    parts = (
+    parts = [
         str(own.start) if len(own) == 1 else ":" if len(own) == n else f"{own.start}:{own.stop}"
         for own, n in zip(block, array.shape, strict=True)
-    )
-    return f"{array.name}[{','.join(parts)}]"
+    ]
+    return array.label(parts)
 
 
 def _find_array(argument: str, variables: Variables, name: Any) -> NamedArray:

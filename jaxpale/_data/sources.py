@@ -33,6 +33,9 @@ class NamedArray(NamedTuple):
     def columns(self) -> range:
         return range(self.start, self.start + math.prod(self.shape))
 
+    def label(self, index: Sequence[Any]) -> str:
+        return f"{self.name}[{','.join(map(str, index))}]" if index else self.name
+
 
 class Source(Protocol):
     native: Any
@@ -86,9 +89,7 @@ class ArraySource:
     @functools.cached_property
     def labels(self) -> tuple[Hashable, ...]:
         labels = tuple(
-            f"{array.name}[{','.join(map(str, index))}]" if index else array.name
-            for array in self.arrays
-            for index in np.ndindex(array.shape)
+            array.label(index) for array in self.arrays for index in np.ndindex(array.shape)
         ) or tuple(f"x{index}" for index in range(self.shape[1]))
         check_distinct("X", labels)
         return labels

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxpale._ale.bins import Bins
+from jaxpale._checks import is_integer
 from jaxpale._data import read_table
 from jaxpale._data.inspection import warn_of_dummies
 from jaxpale._data.packing import Packing, narrowed
@@ -31,6 +32,9 @@ class LazyNames(Sequence[Hashable]):
         return self._source.shape[1]
 
     def __getitem__(self, index: Any) -> Any:
+        for array in self._source.arrays:
+            if is_integer(index) and int(index) in array.columns:
+                return array.label(np.unravel_index(index - array.start, array.shape))
         return self._source.labels[index]
 
     def __iter__(self) -> Any:
