@@ -1,7 +1,7 @@
 """A pandas, polars or Arrow table as a source."""
 
 import sys
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -71,12 +71,12 @@ class FrameSource:
         frame = nw.get_native_namespace(self.frame).concat(parts, axis=1)
         return frame.set_axis(self.native.columns, axis=1)
 
-    def assembler(self, donors: np.ndarray) -> Callable[[np.ndarray], Any]:
+    def assembler(self, donors: np.ndarray) -> Callable[[np.ndarray], Iterable[Any]]:
         def table(choice: np.ndarray) -> Any:
             rows = np.take_along_axis(donors, choice.T, axis=1)
             return self.rebuild(rows[0], dict(enumerate(rows)))
 
-        return table
+        return lambda choices: map(table, choices)
 
     def with_own_index(self, rows: np.ndarray) -> Any | None:
         if not self.is_pandas or self.native.index.equals(self.frame.to_native().index):

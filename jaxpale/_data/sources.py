@@ -4,13 +4,13 @@ import bisect
 import collections
 import functools
 import math
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import jax
 import narwhals.stable.v2 as nw
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Int, PyTree
 
 from jaxpale._checks import check_distinct
 from jaxpale._data.columns import Column, read_array_column
@@ -57,8 +57,8 @@ class Source(Protocol):
     def rebuild(self, rows: np.ndarray, moved: Mapping[int, np.ndarray]) -> Any:
         """A new table of `rows`, with each `moved` column taken from rows of its own."""
 
-    def assembler(self, donors: np.ndarray) -> Callable[[np.ndarray], Any]:
-        """A function of `choice`: a new table, with cell (i, j) from `donors[j, choice[i, j]]`."""
+    def assembler(self, donors: np.ndarray) -> Callable[[np.ndarray], Iterable[Any]]:
+        """For each of some choices, a table with cell (i, j) from `donors[j, choice[i, j]]`."""
 
     def with_own_index(self, rows: np.ndarray) -> Any | None:
         """`rows` under the user's row labels, if those say more than a row's number."""
@@ -111,18 +111,18 @@ class ArraySource:
             leaves[leaf][place] = self._leaves[leaf][place][donors]
         return jax.tree.unflatten(self._structure, leaves)
 
-    def assembler(self, donors: np.ndarray) -> Callable[[np.ndarray], PyTree]:
+    def assembler(self, donors: np.ndarray) -> Callable[[np.ndarray], Iterable[PyTree]]:
         parts = list(zip(self._leaves, map(slice, self._starts, self._starts[1:]), strict=True))
         shelves = [Shelves(leaf.reshape(len(leaf), -1), donors[own]) for leaf, own in parts]
 
-        def table(choice: np.ndarray) -> PyTree:
+        def tables(choices: np.ndarray) -> Iterator[PyTree]:
             leaves = (
-                shelf.take(choice[:, own]).reshape(len(choice), *leaf.shape[1:])
+                shelf.take(choices[..., own]).reshape(*choices.shape[:2], *leaf.shape[1:])
                 for shelf, (leaf, own) in zip(shelves, parts, strict=True)
             )
-            return jax.tree.unflatten(self._structure, leaves)
+            return (jax.tree.unflatten(self._structure, own) for own in zip(*leaves, strict=True))
 
-        return table
+        return tables
 
     def as_passed(self, table: PyTree) -> PyTree:
         """A rebuilt table, with the tensors and frames that the user's had."""
@@ -147,8 +147,14 @@ class Shelves:
         columns = np.arange(len(donors))
         self._values, self._starts = matrix[donors, columns[:, None]], columns * donors.shape[1]
 
-    def take(self, choice: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
-        return np.take(self._values, choice + self._starts, mode="clip", out=out)
+    def take(self, choices: Int[np.ndarray, "passes rows columns"]) -> np.ndarray:
+        """Passes differ in few columns, so the others are taken once."""
+        taken = np.empty(choices.shape, self._values.dtype)
+        self._values.take(choices[0] + self._starts, mode="clip", out=taken[0])
+        taken[1:] = taken[0]
+        differ = np.flatnonzero((choices[1:] != choices[0]).any((0, 1)))
+        taken[1:, :, differ] = self._values.take(choices[1:, :, differ] + self._starts[differ])
+        return taken
 
 
 def _kind_of(part: Any) -> Any:

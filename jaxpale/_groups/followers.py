@@ -1,7 +1,5 @@
 """How the other columns' scores move with a group's: a regression on its principal components."""
 
-from typing import NamedTuple
-
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
@@ -13,20 +11,13 @@ MOST_COMPONENTS, ROWS_A_COMPONENT = 16, 20
 SPARE_COMPONENTS, ITERATIONS = 8, 4
 
 
-class Followers(NamedTuple):
-    """The fitted scores are `components @ slopes`."""
-
-    components: Float[Array, "rows components"]  # orthonormal, or 0 where unused
-    slopes: Float[Array, "components variables"]  # 0 for those that do not follow
-
-
 def fit_followers(
     scores: Scores,
     members: Int[Array, " members"],
     inside: Bool[Array, " variables"],
     effective_rows: Float[Array, ""],
-) -> Followers:
-    """`members` may end in repeats of its last."""
+) -> Float[Array, "rows variables"]:
+    """The fitted scores; 0 for variables that do not follow. `members` may repeat its last."""
     xp, rows = namespace(scores.score), len(scores.row)
     is_first = xp.diff(members, prepend=-1) > 0
     indicators = scores.indicators * inside[scores.levelled, None, None]
@@ -44,7 +35,7 @@ def fit_followers(
     chi = explained / residual * xp.maximum(effective_rows - used - 1, 0)
     follows = scores.is_ordered & ~inside & (chi > used + 3 * xp.sqrt(2 * used))
     shrunk = slopes * xp.where(follows, 1 - safe_divide(used, chi), 0)
-    return Followers(components, shrunk.astype(components.dtype))
+    return components @ shrunk.astype(components.dtype)
 
 
 def _principal_components(matrix: Float[Array, "rows columns"]) -> tuple[Array, Array]:

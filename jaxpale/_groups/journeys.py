@@ -67,15 +67,15 @@ def accumulate(
     """
     scores, xp, count = journeys.scores, namespace(members), len(journeys.start)
     inside = set_at(xp.zeros(len(scores.is_ordered), bool), members, True)
-    components, slopes = fit_followers(scores, members, inside, journeys.effective_rows)
-    steps = xp.where(slopes.any(), most_steps, 1)
+    fitted = fit_followers(scores, members, inside, journeys.effective_rows)
+    steps = xp.where(fitted.any(), most_steps, 1)
 
     def ranks_at(index: Int[Array, " some"]) -> Int[Array, "2 some variables"]:
         journey, step = xp.divmod(index, steps)
         journey = xp.minimum(journey, count - 1)
         start, end = journeys.start[journey], journeys.end[journey]
         before, middle, after = (((step + part) / steps).astype(np.float32) for part in (0, 0.5, 1))
-        drift = (middle[:, None] * (components[end] - components[start])) @ slopes
+        drift = middle[:, None] * (fitted[end] - fitted[start])
         around = scores.rank_of(scores.score[start] + drift)
         origin, goal = (scores.score[own[:, None], members] for own in (start, end))
         time = xp.stack([before, after])[..., None]

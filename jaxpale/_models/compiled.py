@@ -124,14 +124,20 @@ class CompiledModel:
             Shelves(matrix, donors[own]) for matrix, own in zip(self.x, columns, strict=True)
         ]
 
-        def predict(choice: np.ndarray) -> np.ndarray:
+        def of_pass(*matrices: np.ndarray) -> np.ndarray:
             buffers, predicted = self._buffers(), []
-            for start in range(0, len(choice), self.capacity):
-                part = choice[start : start + self.capacity]
-                for buffer, shelf, own in zip(buffers, shelves, columns, strict=True):
-                    shelf.take(part[:, own], out=buffer[: len(part)])
-                predicted.append(self._predict(buffers, len(part)))
+            for start in range(0, len(matrices[0]), self.capacity):
+                rows = min(self.capacity, len(matrices[0]) - start)
+                for buffer, matrix in zip(buffers, matrices, strict=True):
+                    buffer[:rows] = matrix[start : start + rows]
+                predicted.append(self._predict(buffers, rows))
             return np.concatenate(predicted)
+
+        def predict(choices: np.ndarray) -> np.ndarray:
+            both = zip(shelves, columns, strict=True)
+            return np.stack(
+                [*map(of_pass, *(shelf.take(choices[..., own]) for shelf, own in both))]
+            )
 
         return predict
 

@@ -32,7 +32,7 @@ class Callee(Protocol):
         """Checked predictions for `rows`, with each `moved` column taken from rows of its own."""
 
     def assembler(self, donors: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-        """The same as a function of each row's choice among each column's donors, which count."""
+        """The same, pass by pass, from each cell's choice among its column's counted donors."""
 
     def for_slopes(self) -> "Callee": ...
 
@@ -57,8 +57,13 @@ class HostFunction:
         )
 
     def assembler(self, donors: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-        table = self.source.assembler(donors)
-        return lambda choice: read_on_host(self.readout, self.function(table(choice)), len(choice))
+        tables = self.source.assembler(donors)
+
+        def predict(choices: np.ndarray) -> np.ndarray:
+            returned = map(self.function, tables(choices))
+            return np.stack([read_on_host(self.readout, own, choices.shape[1]) for own in returned])
+
+        return predict
 
     def for_slopes(self) -> Callee:
         raise ValueError(
@@ -151,7 +156,7 @@ class HostPredictor:
         def predict(batch: slice) -> np.ndarray:
             passes = np.asarray(choose(chosen[batch]))
             progress.advance(passes.shape[0] * passes.shape[1])
-            return np.stack([assemble(own[:, owners]) for own in passes], axis=1)
+            return assemble(passes[..., owners]).swapaxes(0, 1)
 
         most = chunk * max(ASSEMBLED_CELLS // (chunk * len(variables.of_column)), 1)
         found = self._in_batches_that_fit(predict, len(chosen), most).T
