@@ -1,24 +1,29 @@
 """Main, second-order and total feature importance from accumulated local effects."""
 
 from jaxpale import baselines, plot
+from jaxpale._api.explain import explain
 from jaxpale._api.features import effects, importance, prepare
 from jaxpale._api.groups import group_importance, slices
 from jaxpale._api.partners import interactions, regions
 from jaxpale._checks import AccuracyWarning
 from jaxpale._data.prepared import Prepared
+from jaxpale._explain.explanation import Explanation
+from jaxpale._explain.findings import Shares
 from jaxpale._results import load
 from jaxpale._results.effects import Curve, Effects
 from jaxpale._results.groups import GroupImportance
 from jaxpale._results.importance import Importance, Interval, Measures
 from jaxpale._results.interactions import Interactions, PairVariances, Surface
 from jaxpale._results.regions import FeatureRegions, Region, Regions
+from jaxpale._results.terms import Terms
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "AccuracyWarning",
     "Curve",
     "Effects",
+    "Explanation",
     "FeatureRegions",
     "GroupImportance",
     "Importance",
@@ -29,9 +34,12 @@ __all__ = [
     "Prepared",
     "Region",
     "Regions",
+    "Shares",
     "Surface",
+    "Terms",
     "baselines",
     "effects",
+    "explain",
     "group_importance",
     "importance",
     "interactions",

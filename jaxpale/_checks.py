@@ -1,5 +1,7 @@
 """Checks of plain option values, the limits, and the one warning class."""
 
+import contextlib
+import contextvars
 import difflib
 import inspect
 import numbers
@@ -7,7 +9,7 @@ import os
 import traceback
 import warnings
 from collections import Counter
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -28,8 +30,25 @@ class AccuracyWarning(UserWarning):
     """The result was computed as asked, but is probably not the number that you want."""
 
 
+_listener: contextvars.ContextVar[tuple[list[str], bool]] = contextvars.ContextVar("listener")
+
+
+@contextlib.contextmanager
+def recorded_warnings(aloud: bool = True) -> Iterator[list[str]]:
+    """Those given meanwhile, whatever the user's filters. Other threads' calls are not heard."""
+    token = _listener.set(([], aloud))
+    try:
+        yield _listener.get()[0]
+    finally:
+        _listener.reset(token)
+
+
 def warn(message: str) -> None:
     """Warn at the line of the caller's code that entered the package."""
+    heard, aloud = _listener.get(([], True))
+    heard.append(message)
+    if not aloud:
+        return
     package = f"{Path(__file__).parent}{os.sep}"
     files = [frame.f_code.co_filename for frame, _ in traceback.walk_stack(inspect.currentframe())]
     entry = max(depth for depth, file in enumerate(files) if file.startswith(package))

@@ -119,17 +119,23 @@ def raw_key(key: Any) -> Array:
 
 
 class PairPlan(NamedTuple):
-    rule: EdgeRule
     pairs: np.ndarray  # of features
     shapes: tuple[PairShape, ...]
 
+    def only(self, jobs: Sequence[int]) -> "PairPlan":
+        return PairPlan(self.pairs[list(jobs)], tuple(self.shapes[job] for job in jobs))
 
-def read_pairs(layout: Layout, pairs: Any, pair_bins: Any) -> PairPlan:
-    rule: EdgeRule = AdaptivePairEdges(min(max(round(layout.rows ** (1 / 3)), 2), 40))
-    if pair_bins is not None:
-        rule = QuantileEdges(
-            _checks.check_count("pair_bins", pair_bins, most=_checks.MAX_PAIR_BINS)
-        )
+
+def read_pair_bins(layout: Layout, pair_bins: Any) -> EdgeRule:
+    if pair_bins is None:
+        return AdaptivePairEdges(min(max(round(layout.rows ** (1 / 3)), 2), 40))
+    return QuantileEdges(_checks.check_count("pair_bins", pair_bins, most=_checks.MAX_PAIR_BINS))
+
+
+def read_pairs(layout: Layout, pairs: Any, rule: EdgeRule, least: int = 1) -> PairPlan | int:
+    """The pairs to compute, or how many to search for."""
+    if isinstance(pairs, numbers.Number):
+        return _checks.check_count("pairs", pairs, least, _checks.MAX_UNLISTED_PAIRS)
     return plan_pairs(layout, _all_pairs(layout) if pairs is None else _listed(layout, pairs), rule)
 
 
@@ -144,7 +150,7 @@ def plan_pairs(layout: Layout, pairs: Sequence[Sequence[int]], rule: EdgeRule) -
                 f"{_checks.MAX_CELLS:,} cells. Merge rare levels, or leave it out of pairs."
             )
     own = tuple(PairShape(shapes[first], shapes[second]) for first, second in pairs)
-    return PairPlan(rule, np.array(pairs, np.int32), own)
+    return PairPlan(np.array(pairs, np.int32).reshape(-1, 2), own)
 
 
 def _all_pairs(layout: Layout) -> list[tuple[int, ...]]:
@@ -154,7 +160,8 @@ def _all_pairs(layout: Layout) -> list[tuple[int, ...]]:
     if (count := features * (features - 1) // 2) > _checks.MAX_UNLISTED_PAIRS:
         raise ValueError(
             f"{features:,} features make {count:,} pairs, over the limit of "
-            f"{_checks.MAX_UNLISTED_PAIRS:,}. Choose features, or list the pairs that you want."
+            f"{_checks.MAX_UNLISTED_PAIRS:,}. Pass pairs=10 for the strongest ten, choose "
+            "features, or list the pairs that you want."
         )
     return list(itertools.combinations(range(features), 2))
 

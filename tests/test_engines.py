@@ -39,8 +39,8 @@ from jaxpale._paths.rules import PathRule
 
 # Each imports only from those before it.
 LAYERS = (
-    "_checks _engine _ale _groups _data _models _paths _regions _results _options _run plot _api "
-    "baselines"
+    "_checks _engine _ale _groups _data _models _paths _regions _results _options _run plot "
+    "_explain _api baselines"
 )
 
 

@@ -7,12 +7,22 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxpale._ale import mean_and_deviation, running_sum, safe_divide, unit_of
+from jaxpale._ale import mean_and_deviation, norm, running_sum, safe_divide, unit_of
 from jaxpale._ale.bins import Feature, Features, Members, Shape
 from jaxpale._ale.local_effects import Predictor, edge_donors
-from jaxpale._engine.ops import Array, namespace, pytree, replace_where, static, sum_by
+from jaxpale._engine.ops import (
+    Array,
+    exponentials,
+    for_each,
+    namespace,
+    pytree,
+    replace_where,
+    static,
+    sum_by,
+)
 
 TIED_DISTANCES = 1e-6
+NOISE_DRAWS = 6
 
 Pair = tuple[Feature, Feature]
 
@@ -49,6 +59,7 @@ class PairSummary(NamedTuple):
     occurrences: Float[Array, "first_edges second_edges"]  # rows by level, or by bin
     root: Float[Array, " outputs"]
     finite: Bool[Array, ""]
+    noise: Float[Array, " outputs"] | None = None  # the root that sampling alone would give
 
 
 def moves_to_corners(
@@ -60,9 +71,11 @@ def moves_to_corners(
     return xp.tile(xp.array([own.bins.variable for own in features]), (len(donors), 1)), donors
 
 
-def second_differences(predictor: Predictor, pair: Pair) -> Float[Array, "outputs members"]:
+def second_differences(
+    predictor: Predictor, pair: Pair, needed: Bool[Array, " rows"] | None = None
+) -> Float[Array, "outputs members"]:
     """f(i; z_k, w_q) - f(i; z_k, w_{q-1}) - f(i; z_{k-1}, w_q) + f(i; z_{k-1}, w_{q-1})."""
-    at_corners = predictor.moved(*moves_to_corners(*pair))
+    at_corners = predictor.moved(*moves_to_corners(*pair), needed)
     xp, outputs = namespace(at_corners), len(at_corners)
     at_corners = at_corners.reshape(outputs, pair[0].shape.visits, pair[1].shape.visits, -1)
     return xp.diff(xp.diff(at_corners, axis=1), axis=2).reshape(outputs, -1)
@@ -71,7 +84,7 @@ def second_differences(predictor: Predictor, pair: Pair) -> Float[Array, "output
 def summarise_pair(effects: Float[Array, "outputs members"], pair: Pair) -> PairSummary:
     """The pure interaction of two features, and its standard deviation over the rows."""
     xp, (first, second) = namespace(effects), pair
-    weight = xp.where((first.bins.bin >= 0) & (second.bins.bin >= 0), _weight(first), 0)
+    weight = _weight(pair)
     means, counts = cell_means(effects.astype(float), pair, weight)
     finite = xp.isfinite(means).all((1, 2)) & first.bins.usable & second.bins.usable
     varies = finite & (first.bins.n_bins > 0) & (second.bins.n_bins > 0)
@@ -90,19 +103,43 @@ def summarise_pair(effects: Float[Array, "outputs members"], pair: Pair) -> Pair
     )
 
 
-def _weight(feature: Feature) -> Array | float:
-    return 1.0 if feature.weight is None else feature.weight
+def noise_of_pair(effects: Float[Array, "outputs members"], pair: Pair) -> Float[Array, " outputs"]:
+    """The importance of surfaces from each cell's residuals, given random signs and sizes.
+
+    Third features make second differences vary inside a cell, and so a surface out of nothing.
+    """
+    xp, members = namespace(effects), _cell_members(pair, _weight(pair))
+    effects = xp.where(members.bin < members.bins, effects.astype(float), 0)
+    residual = effects - members.own(members.means(effects))
+    residual *= members.own(xp.sqrt(safe_divide(members.count, xp.maximum(members.count - 1, 0))))
+    rows = len(pair[0].bins.bin)
+    draws = exponentials(xp.zeros(2, np.uint32), xp.arange(NOISE_DRAWS), rows) - 1
+    draws = xp.tile(draws, (1, len(members.bin) // rows))
+    roots = for_each(lambda own: summarise_pair(own * residual, pair).root, draws)
+    return norm(roots, axis=0) / NOISE_DRAWS**0.5
+
+
+def _weight(pair: Pair) -> Float[Array, " rows"]:
+    first, second = pair
+    weight = 1.0 if first.weight is None else first.weight
+    return namespace(first.bins.bin).where(
+        (first.bins.bin >= 0) & (second.bins.bin >= 0), weight, 0
+    )
+
+
+def _cell_members(pair: Pair, weight: Float[Array, " rows"]) -> Members:
+    xp, height, length = namespace(weight), pair[0].shape.bins, pair[1].shape.bins
+    down, across = pair[0].member_bins[:, None], pair[1].member_bins[None]
+    cell = xp.where((down < height) & (across < length), down * length + across, height * length)
+    return Members.of(cell.ravel(), height * length, xp.broadcast_to(weight, cell.shape).ravel())
 
 
 def cell_means(
     effects: Float[Array, "outputs members"], pair: Pair, weight: Float[Array, " rows"]
 ) -> tuple[Float[Array, "outputs height length"], Float[Array, "height length"]]:
     """E_kq, the mean second difference in each cell, and the cells' weights."""
-    xp, height, length = namespace(effects), pair[0].shape.bins, pair[1].shape.bins
-    down, across = pair[0].member_bins[:, None], pair[1].member_bins[None]
-    cell = xp.where((down < height) & (across < length), down * length + across, height * length)
-    members = Members.of(cell.ravel(), height * length, xp.broadcast_to(weight, cell.shape).ravel())
-    return members.means(effects).reshape(-1, height, length), members.size.reshape(height, length)
+    members, shape = _cell_members(pair, weight), (pair[0].shape.bins, pair[1].shape.bins)
+    return members.means(effects).reshape(-1, *shape), members.size.reshape(shape)
 
 
 def fill_empty_cells(

@@ -63,6 +63,7 @@ class SecondOrder(NamedTuple):
     pairs: Float[Array, "outputs features features"]  # NaN where not computed
     second_order: Float[Array, "outputs features"]
     r2: Float[Array, " outputs"]
+    main_r2: Float[Array, " outputs"]  # from main effects alone
     main_at_edges: Float[Array, "outputs features pair_edges"]
 
 
@@ -83,7 +84,8 @@ def second_order(
     each = xp.arange(count)
     by_feature = for_each(lambda index: _main_effect_at_rows(features, curves, index), each)
     centred = predicted - mean_and_deviation(predicted, weight)[0][:, None]
-    sums = by_feature, centred - by_feature.sum(0)
+    beyond_main = centred - by_feature.sum(0)
+    sums = by_feature, beyond_main
     matrix = set_at(xp.full((count, count, len(predicted)), np.nan), (each, each), 0)
     for shape, (jobs, summary) in zip(shapes, blocks, strict=True):
         sums = _with_surfaces(sums, pairs, jobs, shape, summary.surface)
@@ -101,11 +103,15 @@ def second_order(
         donors = own.bins._replace(bin=own.bins.bin[donor], position=own.bins.position[donor])
         return own._replace(bins=donors).at_rows(curves[index])
 
-    unexplained = deviation(sums[1])
+    def r_squared(remainder: Array) -> Array:
+        left = deviation(remainder)
+        return 1 - safe_divide(left, deviation(centred)) ** 2 + 0 * left  # NaN if it is
+
     return SecondOrder(
         pairs=xp.moveaxis(matrix, -1, 0),
         second_order=for_each(deviation, sums[0]).T,
-        r2=1 - safe_divide(unexplained, deviation(centred)) ** 2 + 0 * unexplained,  # NaN if it is
+        r2=r_squared(sums[1]),
+        main_r2=r_squared(beyond_main),
         main_at_edges=for_each(at_pair_edges, each).swapaxes(0, 1),
     )
 

@@ -16,6 +16,7 @@ from jaxpale._api import (
 from jaxpale._data.groups import Slices, cut
 from jaxpale._data.request import TableOptions
 from jaxpale._data.whole import read_whole, variables_of
+from jaxpale._groups.journeys import JOURNEYS, STEPS
 from jaxpale._models.connect import ModelOptions
 from jaxpale._options import Method, read_group_plan
 from jaxpale._results.groups import GroupImportance
@@ -56,8 +57,8 @@ def group_importance(
     X: Any,
     groups: Mapping[Any, Any],
     *,
-    journeys: int = 2_048,
-    steps: int = 8,
+    journeys: int = JOURNEYS,
+    steps: int = STEPS,
     key: Any = None,
     feature_names: Names = None,
     categorical: Columns = None,

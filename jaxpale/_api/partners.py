@@ -19,19 +19,20 @@ from jaxpale._api import (
 from jaxpale._data import read_table
 from jaxpale._data.request import TableOptions
 from jaxpale._models.connect import ModelOptions
-from jaxpale._options import Method, read_limits, read_pairs, read_search
+from jaxpale._options import Method, read_limits, read_pair_bins, read_pairs, read_search
 from jaxpale._results.interactions import Interactions
 from jaxpale._results.regions import Regions
 from jaxpale._run import Run, assemble, regional
-from jaxpale._run.first_order import estimator_for, run_features
-from jaxpale._run.second_order import run_pairs
+from jaxpale._run.first_order import estimator_for, run_features, summarise_and_keep
+from jaxpale._run.partners import strongest_pairs
+from jaxpale._run.second_order import add_up, features_for_pairs, run_pairs
 
 
 def interactions(
     model: Any,
     X: Any,
     *,
-    pairs: Iterable[Iterable[Hashable]] | None = None,
+    pairs: int | Iterable[Iterable[Hashable]] | None = None,
     pair_bins: int | None = None,
     features: Columns = None,
     feature_names: Names = None,
@@ -62,7 +63,8 @@ def interactions(
 
     Args:
         pairs: The pairs to compute, as in `[("hour", "workingday")]`; by default all pairs of
-            `features`.
+            `features`. A number asks for that many of the strongest, which a screen finds with few
+            predictions. The screen runs eagerly only.
         pair_bins: The most bins along each axis. By default the cube root of the number of rows,
             from 2 to 40, with adaptive edges. A count gives quantile edges.
 
@@ -92,10 +94,18 @@ def interactions(
     )
     with progress_bar(progress, X, params):
         data = read_table(X, table, partners=False, pair_bins=pair_bins)
-        plan = read_pairs(data.layout, pairs, pair_bins)
+        rule = read_pair_bins(data.layout, pair_bins)
+        plan = read_pairs(data.layout, pairs, rule)
         run = Run.start(model, data, calling, Method())
-        mains = run_features(run, estimator_for(run, Method()))
-        return assemble.interactions(run, plan, run_pairs(run, plan, mains))
+        how, coarse = estimator_for(run, Method()), features_for_pairs(run, rule)
+        if isinstance(plan, int):
+            regional.require_eager(f"interactions(pairs={plan})", run.facts.traced)
+            mains = run_features(run, how, summarise_and_keep)
+            plan = strongest_pairs(run, mains, coarse, rule, plan)
+        else:
+            mains = run_features(run, how)
+        surfaces = run_pairs(run, coarse, plan)
+        return assemble.interactions(run, add_up(run, mains, coarse, plan, surfaces))
 
 
 def regions(
@@ -164,6 +174,11 @@ def regions(
         params, kwargs, output, output_names, link, backend, batch_size, precision, mesh
     )
     with progress_bar(progress, X, params):
-        data = regional.with_original(read_table(X, table))
+        data = regional.with_original("regions", read_table(X, table))
         search = read_search(data, by, limits)
-        return regional.run_regions(Run.start(model, data, calling, method), method, search)
+        run = Run.start(model, data, calling, method)
+        regional.require_eager("regions", run.facts.traced)
+        how = estimator_for(run, method)
+        mains = run_features(run, how, summarise_and_keep)
+        curves = dict(enumerate(assemble.curves(run, how, mains)))
+        return regional.find_regions(run, mains, curves, search)

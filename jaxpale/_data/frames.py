@@ -71,6 +71,11 @@ class FrameSource:
         frame = nw.get_native_namespace(self.frame).concat(parts, axis=1)
         return frame.set_axis(self.native.columns, axis=1)
 
+    def with_columns(self, positions: list[int]) -> "FrameSource":
+        return FrameSource(
+            self.native.iloc[:, positions] if self.is_pandas else self.frame[:, positions]
+        )
+
     def assembler(self, donors: np.ndarray) -> Callable[[np.ndarray], Iterable[Any]]:
         def table(choice: np.ndarray) -> Any:
             rows = np.take_along_axis(donors, choice.T, axis=1)

@@ -110,6 +110,11 @@ class Summaries:
         place = np.array([own for _, own in found]) if np.ndim(job) else found[0][1]
         return jax.tree.map(lambda leaf: leaf[place], found[0][0].summaries)
 
+    def only(self, jobs: Sequence[int]) -> "Summaries":
+        """Those of some jobs, which are numbered anew."""
+        shapes, own = (self._places[job][0].shape for job in jobs), (self.of([job]) for job in jobs)
+        return Summaries([*map(Block, shapes, np.arange(len(jobs))[:, None], own)])
+
     def stacked(self, part: Callable[[Any], T]) -> T:
         """A part of every job's summary. Along the last axis, a short one repeats its end."""
         order = np.argsort(np.concatenate([block.jobs for block in self.blocks]))

@@ -12,6 +12,7 @@ from jaxpale._engine.sorting import sort_by
 from jaxpale._groups.followers import fit_followers
 from jaxpale._groups.scores import Keys, Scores, score_sample
 
+JOURNEYS, STEPS = 2_048, 8  # by default
 LEAST_SAMPLE = 8_192  # rows, of a longer table
 
 

@@ -30,9 +30,9 @@ Leaf = tuple[tuple[Side, ...], np.ndarray]  # its conditions and its rows
 
 
 class Limits(NamedTuple):
-    max_depth: int
-    min_share: float
-    min_gain: float
+    max_depth: int = 2
+    min_share: float = 0.05
+    min_gain: float = 0.05
 
 
 class Search(Protocol):

@@ -25,6 +25,7 @@ from jaxpale._results import (
     result,
     static,
 )
+from jaxpale._results.axes import Axis, Places, as_values, interpolated
 from jaxpale._results.importance import Importance, Interval
 from jaxpale._results.tables import Table, long_columns, make_frame
 
@@ -92,6 +93,22 @@ class Curve(Saved):
     def grid(self) -> Any:
         """The edges, or the levels in their order. The level of missing values is None."""
         return self._edges if self._labels is None else label_array(self._labels)
+
+    def __call__(self, values: Any) -> np.ndarray:
+        """The effect at these values, which are in the units and labels of `grid`.
+
+        It is linear between edges, and keeps the outer edges' values beyond them. A missing number
+        gets `missing_effect`. What never occurred, such as a new level, gets 0.
+        """
+        values = as_values(values)
+        places = Axis(self._edges, self._labels).places_of(self.feature, values)
+        return self._at(places).reshape(values.shape + output_axis(self.outputs))
+
+    def _at(self, places: Places) -> np.ndarray:
+        effect = interpolated(by_output(self.values, self.outputs), places)
+        if self.missing_effect is not None:
+            effect[~places.known] = by_output(self.missing_effect, self.outputs)
+        return effect
 
     def paths(self, rule: str) -> Array:
         """The paths of `"guided"`, `"quantile"`, `"connected"` or `"custom"`, one row each.

@@ -22,6 +22,7 @@ from jaxpale._results import (
     static,
     units,
 )
+from jaxpale._results.axes import Axis, Places, as_values, interpolated
 from jaxpale._results.effects import bins_in_use, grid_column, head, label_array
 from jaxpale._results.tables import Table, long_columns, make_frame, number_format, ranked_table
 
@@ -59,6 +60,23 @@ class Surface(Saved):
         """Each feature's edges, or its levels in their order."""
         both = zip(self._edges, self._labels, strict=True)
         return tuple(edges if labels is None else label_array(labels) for edges, labels in both)
+
+    def __call__(self, first: Any, second: Any) -> np.ndarray:
+        """The interaction at these values, which are broadcast together.
+
+        They are read as a [`Curve`][jaxpale.Curve] reads them, but a missing number gets 0.
+        """
+        both = np.broadcast_arrays(*map(as_values, (first, second)))
+        places = [
+            Axis(edges, labels).places_of(name, values)
+            for name, edges, labels, values in zip(
+                self.features, self._edges, self._labels, both, strict=True
+            )
+        ]
+        return self._at(*places).reshape(both[0].shape + output_axis(self.outputs))
+
+    def _at(self, first: Places, second: Places) -> np.ndarray:
+        return interpolated(by_output(self.values, self.outputs), first, second)
 
     def to_frame(self, library: str | None = None) -> Any:
         """A row for each grid point, output and stacked step.
@@ -156,10 +174,13 @@ class Interactions(Tabular):
     def __getitem__(self, pair: tuple[Any, Any]) -> Surface:
         if not isinstance(pair, tuple) or len(pair) != 2:
             raise KeyError(f"{pair!r} is not a pair. Index with two features: result['a', 'b'].")
-        first, second = (find_feature(key, self._variables, self.features) for key in pair)
+        return self._of(*(find_feature(key, self._variables, self.features) for key in pair))
+
+    def _of(self, first: int, second: int) -> Surface:
         for group, computed in enumerate(self._computed):
             for stored in {(first, second), (second, first)}.intersection(computed):
                 return self._surface(first, second, group, computed.index(stored))
+        pair = self.features[first], self.features[second]
         raise KeyError(f"The pair {pair!r} was not computed. List it in pairs.")
 
     def to_frame(self, library: str | None = None) -> Any:
@@ -189,7 +210,8 @@ class Interactions(Tabular):
                 yield from self._surface(first, second, group, index)._shapes()
 
     def _pair_indices(self) -> np.ndarray:
-        return np.array(sorted(sorted(pair) for group in self._computed for pair in group)).T
+        pairs = sorted(sorted(pair) for group in self._computed for pair in group)
+        return np.array(pairs, int).reshape(-1, 2).T
 
     def _surface(self, first: int, second: int, group: int, index: int) -> Surface:
         several, tail = len(self.outputs) > 1, every_output(self.outputs)
@@ -255,8 +277,20 @@ class Interactions(Tabular):
             notes.append(
                 f"Second order and R² cover only the {len(names):,} of {possible:,} pairs computed."
             )
+        if len(self.features) < (columns := len(self._variables.names)):
+            notes.append(
+                f"R² covers only {len(self.features):,} of {columns:,} features. What the others "
+                "do counts as unexplained."
+            )
         title = f"ALE pair importance, in units of {units(self._link, self.outputs)}"
-        columns = {"importance": values}
         return ranked_table(
-            title, "pair", names, self.outputs, columns, values, None, notes, PAIRS_SHOWN
+            title,
+            "pair",
+            names,
+            self.outputs,
+            {"importance": values},
+            values,
+            None,
+            notes,
+            PAIRS_SHOWN,
         )

@@ -6,9 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxpale._ale import norm
-from jaxpale._data.columns import Column
 from jaxpale._data.sources import as_source
-from jaxpale._data.text import read_strings
 from jaxpale._data.variables import Variables
 from jaxpale._engine.ops import Array
 from jaxpale._results import (
@@ -24,6 +22,7 @@ from jaxpale._results import (
     static,
     units,
 )
+from jaxpale._results.axes import check_same_kind, numbers_in
 from jaxpale._results.effects import Curve
 from jaxpale._results.tables import Table, long_columns, make_frame, number_format
 
@@ -64,11 +63,11 @@ class Region(Saved):
                 source, self._variables.names.index(name), operator in ("in", "not in")
             )
             if column.labels is not None and operator in ("in", "not in"):
-                _check_same_kind(name, column.labels, value)
+                check_same_kind(name, column.labels, value)
                 listed = np.array([label in value for label in column.labels])[column.values]
                 inside &= listed == (operator == "in")
             else:
-                below = column.absent.all() or _numbers(column, name) <= value
+                below = column.absent.all() or numbers_in(column, name) <= value
                 inside &= np.where(column.absent, takes_missing, below == (operator == "<="))
         return inside
 
@@ -80,27 +79,6 @@ class Region(Saved):
 
     def __repr__(self) -> str:
         return f"Region({self.rule}, {self.share:.0%} of rows)"
-
-
-def _check_same_kind(name: Hashable, labels: Sequence[Any], listed: Sequence[Any]) -> None:
-    now, before = ({isinstance(v, str) for v in own if v is not None} for own in (labels, listed))
-    if now and before and not now & before:
-        raise TypeError(
-            f"Column {name!r} holds {labels[0]!r}, but the rule has levels such as {listed[0]!r}. "
-            "Pass the table that the model gets, and not its display."
-        )
-
-
-def _numbers(column: Column, name: Hashable) -> np.ndarray:
-    if column.labels is None and column.fault is None:
-        return column.values
-    # A few rows of numbers that are kept as text are read as levels.
-    labels = column.labels or ("?",)
-    meaning = read_strings([v for v in labels if isinstance(v, str)]).meaning or {}
-    try:
-        return np.array([meaning.get(v, v) for v in labels], float)[column.values]
-    except (TypeError, ValueError):
-        raise TypeError(f"Column {name!r} must hold numbers or times, as it did before.") from None
 
 
 @result

@@ -21,13 +21,17 @@ class Table(NamedTuple):
     rows: Sequence[Sequence[str]]
     labels: int  # leading columns that hold text
     notes: Sequence[str] = ()
+    remarks: int = 0  # trailing columns that hold text
+
+    def _holds_text(self, column: int) -> bool:
+        return not self.labels <= column < len(self.header) - self.remarks
 
     def text(self) -> str:
         lines = [self.header, *self.rows]
         widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
         aligned = (
             "  ".join(
-                cell.ljust(width) if index < self.labels else cell.rjust(width)
+                cell.ljust(width) if self._holds_text(index) else cell.rjust(width)
                 for index, (cell, width) in enumerate(zip(line, widths, strict=True))
             ).rstrip()
             for line in lines
@@ -36,7 +40,7 @@ class Table(NamedTuple):
 
     def html(self) -> str:
         def line(cells: Sequence[str], tag: str) -> str:
-            sides = ["left"] * self.labels + ["right"] * (len(cells) - self.labels)
+            sides = ["left" if self._holds_text(index) else "right" for index in range(len(cells))]
             parts = (
                 f'<{tag} style="text-align:{side}">{html.escape(cell)}</{tag}>'
                 for cell, side in zip(cells, sides, strict=True)

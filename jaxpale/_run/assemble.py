@@ -13,7 +13,6 @@ from jaxpale._data.packing import Matrices
 from jaxpale._data.prepared import Layout, features_of
 from jaxpale._engine.ops import Array, namespace
 from jaxpale._engine.protocol import Summaries
-from jaxpale._options import PairPlan
 from jaxpale._results.effects import Curve, Effects
 from jaxpale._results.importance import Importance, Measures
 from jaxpale._results.interactions import Interactions, PairVariances
@@ -173,12 +172,9 @@ def effects(run: Run, how: Estimator, summaries: Summaries, groups: Groups) -> E
     return Effects(ranking, reported(run, mean), curves(run, how, summaries), n_bins, variables)
 
 
-def interactions(run: Run, plan: PairPlan, results: PairResults) -> Interactions:
-    layout, bins, by_shape = (
-        run.data.layout,
-        results.pairs.features.bins,
-        dict[PairShape, list[int]](),
-    )
+def interactions(run: Run, results: PairResults) -> Interactions:
+    layout, bins, plan = run.data.layout, results.features.bins, results.plan
+    by_shape: dict[PairShape, list[int]] = {}
     for job, shape in enumerate(plan.shapes):
         by_shape.setdefault(shape, []).append(job)
     surfaces, counts, occurrences = [], [], []
@@ -187,7 +183,7 @@ def interactions(run: Run, plan: PairPlan, results: PairResults) -> Interactions
         surfaces.append(reported(run, _resized(own.surface, *edges), axis=1))
         counts.append(in_user_weights(run, _resized(own.counts, first.bins, second.bins)))
         occurrences.append(in_user_weights(run, _resized(own.occurrences, *edges)))
-    pairs, second_order, r2, main = results.together
+    pairs, second_order, r2, _, main = results.together
     measures = pairs, second_order, r2, PairVariances(*_squared((pairs, second_order)))
     return Interactions(
         *run.engine.deliver(reported(run, measures)),

@@ -1,5 +1,6 @@
 """The driver for single features: ask for local effects, and turn them into importances."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -39,6 +40,8 @@ class Summary(NamedTuple):
     counts: Float[Array, " edges"]
     finite: Any
     local_effects: Float[Array, "outputs members"] | None = None
+    unevenness: Float[Array, " outputs"] | None = None  # the local effects' summed deviations
+    unpinned: Float[Array, " outputs"] | None = None  # the interaction, on the scale of pairs
 
 
 @pytree
@@ -62,11 +65,27 @@ def ask(predictor: Predictor, feature: Feature, how: Estimator) -> Answers:
 
 def summarise(answers: Answers, feature: Feature, how: Estimator) -> Summary:
     """Arrays in, arrays out, on NumPy or JAX."""
-    local, asked = answers
-    fixed = [
-        remember(_by_output(rule.fix, local, feature, own))
-        for rule, own in zip(how.rules, asked, strict=True)
-    ]
+    return _summary(answers[0], feature, _fixed(answers, feature, how), how)
+
+
+def summarise_and_keep(answers: Answers, feature: Feature, how: Estimator) -> Summary:
+    """The same with what the searches for regions and partners read, on the host."""
+    local, fixed = answers[0], _fixed(answers, feature, how)
+    unpinned = estimate(local, feature, fixed, dataclasses.replace(how, center="path"))
+    return _summary(local, feature, fixed, how)._replace(
+        local_effects=local.rescaled(local.values),
+        unevenness=local.rescaled(safe_sqrt(local.variance).sum(-1)),
+        unpinned=unpinned.roots.get("interaction"),
+    )
+
+
+def _fixed(answers: Answers, feature: Feature, how: Estimator) -> list[PyTree]:
+    """What each rule holds fixed in a bootstrap."""
+    both = zip(how.rules, answers[1], strict=True)
+    return [remember(_by_output(rule.fix, answers[0], feature, own)) for rule, own in both]
+
+
+def _summary(local: LocalEffects, feature: Feature, fixed: list[PyTree], how: Estimator) -> Summary:
     found = estimate(local, feature, fixed, how)
     gaps, stderr, replicates = {}, None, None
     for rule, own in zip(how.rules, fixed, strict=True) if how.keeps_paths else ():
@@ -82,12 +101,6 @@ def summarise(answers: Answers, feature: Feature, how: Estimator) -> Summary:
         if how.keeps_replicates:
             replicates = bootstrap.replicates_of(lambda w: _curve(reweighted(w)), how.draws)
     return Summary(found, stderr, gaps, replicates, feature.counts(), local.finite.all())
-
-
-def summarise_and_keep(answers: Answers, feature: Feature, how: Estimator) -> Summary:
-    """The same with the local effects, for further questions that are answered on the host."""
-    local = answers[0]
-    return summarise(answers, feature, how)._replace(local_effects=local.rescaled(local.values))
 
 
 def estimate(

@@ -1,6 +1,7 @@
 """The driver for regions: the main effects' own local effects, and a search among them."""
 
 import dataclasses
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -9,36 +10,37 @@ from jaxpale._data.prepared import Prepared, features_of
 from jaxpale._engine import progress
 from jaxpale._engine.devices import is_staging, is_traced
 from jaxpale._engine.numpy_engine import in_threads
-from jaxpale._options import Method
+from jaxpale._engine.protocol import Summaries
 from jaxpale._regions import Search, Side
 from jaxpale._regions.splits import Subset, pooled_spread
 from jaxpale._regions.wording import described
 from jaxpale._results.effects import Curve
 from jaxpale._results.regions import FeatureRegions, Region, Regions
-from jaxpale._run import Run, assemble, first_order
-
-_EAGER_ONLY = "regions cannot run under jit, vmap or grad. Call it outside them."
+from jaxpale._run import Run, assemble
 
 
-def with_original(data: Prepared) -> Prepared:
-    if is_staging() or is_traced(data):
-        raise TypeError(_EAGER_ONLY)
+def require_eager(call: str, traced: bool) -> None:
+    if traced:
+        raise TypeError(f"{call} cannot run under jit, vmap or grad. Call it outside them.")
+
+
+def with_original(call: str, data: Prepared) -> Prepared:
+    require_eager(call, is_staging() or is_traced(data))
     data = data if data.reread is None else data.reread()
     if data.original is None:
         raise TypeError(
             "This prepared data has been through a JAX transformation, which keeps too little "
-            "for regions. Pass what jaxpale.prepare returned."
+            f"for {call}. Pass what jaxpale.prepare returned."
         )
     return data
 
 
-def run_regions(run: Run, method: Method, search: Search) -> Regions:
-    if run.facts.traced:
-        raise TypeError(_EAGER_ONLY)
-    how = first_order.estimator_for(run, method)
-    summaries = first_order.run_features(run, how, first_order.summarise_and_keep)
+def find_regions(
+    run: Run, summaries: Summaries, curves: Mapping[int, Curve], search: Search
+) -> Regions:
+    """For the features that are keys of `curves`. `summaries` has their local effects."""
     features, predicted = run.engine.fetch(features_of(run.data)), run.predict_table()
-    curves, unit = assemble.curves(run, how, summaries), float(unit_of(predicted, None))
+    unit = float(unit_of(predicted, None))
     prediction_spread = float(norm(mean_and_deviation(predicted, features.weight)[1])) / unit
     progress.say("searching for regions")
 
@@ -55,7 +57,7 @@ def run_regions(run: Run, method: Method, search: Search) -> Regions:
         )
         return FeatureRegions(curve, regions, _explained(run, whole, subsets), curve._library)
 
-    return Regions(tuple(in_threads(of_feature, range(len(curves)))), run.data.layout.variables)
+    return Regions(tuple(in_threads(of_feature, list(curves))), run.data.layout.variables)
 
 
 def _explained(run: Run, whole: Subset, subsets: list[Subset]) -> float:

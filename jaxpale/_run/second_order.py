@@ -1,15 +1,22 @@
 """The driver for pairs: main effects, each pair's surface, and what they explain together."""
 
+import dataclasses
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
+
 from jaxpale._ale import sums
+from jaxpale._ale.bins import Features
+from jaxpale._ale.edges import EdgeRule
 from jaxpale._ale.local_effects import Predictor
 from jaxpale._ale.pairs import (
     Pair,
     Pairs,
     PairShape,
     PairSummary,
+    noise_of_pair,
     second_differences,
     summarise_pair,
 )
@@ -22,31 +29,59 @@ from jaxpale._run import Run, diagnose
 
 
 class PairResults(NamedTuple):
-    pairs: Pairs
+    features: Features  # with the edges for pairs
+    plan: PairPlan
     summaries: Summaries
     together: sums.SecondOrder
     mean: Array
 
 
-def ask(predictor: Predictor, pair: Pair, _: None) -> Array:
-    return second_differences(predictor, pair)
+def ask(predictor: Predictor, pair: Pair, needed: Array | None) -> Array:
+    return second_differences(predictor, pair, needed)
 
 
-def summarise(effects: Array, pair: Pair, _: None) -> PairSummary:
+def summarise(effects: Array, pair: Pair, _: Array | None) -> PairSummary:
     return summarise_pair(effects, pair)
 
 
-def run_pairs(run: Run, plan: PairPlan, mains: Summaries) -> PairResults:
-    engine, predicted = run.engine, run.predict_table()
-    coarse = coarser_features(run.data, plan.rule, engine)
-    pairs = Pairs(coarse, engine.place(plan.pairs), plan.shapes)
+def summarise_with_noise(effects: Array, pair: Pair, _: None) -> PairSummary:
+    return summarise_pair(effects, pair)._replace(noise=noise_of_pair(effects, pair))
+
+
+def features_for_pairs(run: Run, rule: EdgeRule) -> Features:
+    features = coarser_features(run.data, rule, run.engine)
+    diagnose.warn_of_skipped_codes(run, features.bins)
+    return features
+
+
+def run_pairs(
+    run: Run,
+    features: Features,
+    plan: PairPlan,
+    summarise: Callable[..., PairSummary] = summarise,
+    rows: np.ndarray | None = None,
+) -> Summaries:
+    """Each pair's surface, from all rows or from those in the mask `rows`."""
+    if not plan.shapes:
+        return Summaries([])
+    engine = run.engine
+    if rows is not None:
+        bin = engine.place(np.where(rows, engine.fetch(features.bins.bin), -1))
+        features = dataclasses.replace(features, bins=features.bins._replace(bin=bin))
+    pairs = Pairs(features, engine.place(plan.pairs), plan.shapes)
     cost = functools.partial(_cost, run.data.layout.rows, len(run.facts.outputs))
-    summaries = run.map(Task("pairs", ask, summarise, pairs, None), cost)
+    return run.map(Task("pairs", ask, summarise, pairs, engine.place(rows)), cost)
+
+
+def add_up(
+    run: Run, mains: Summaries, features: Features, plan: PairPlan, summaries: Summaries
+) -> PairResults:
+    engine, predicted = run.engine, run.predict_table()
     together = engine.compute(
         sums.second_order,
         features_of(run.data),
         mains.stacked(lambda own: own.estimate.curve),
-        pairs,
+        Pairs(features, engine.place(plan.pairs), plan.shapes),
         [(block.jobs, block.summaries) for block in summaries.blocks],
         predicted,
         shapes=tuple(block.shape for block in summaries.blocks),
@@ -54,8 +89,7 @@ def run_pairs(run: Run, plan: PairPlan, mains: Summaries) -> PairResults:
     together = engine.fetch(together)
     if not run.facts.traced:
         diagnose.check_range(run, together.second_order)
-    diagnose.warn_of_skipped_codes(run, coarse.bins)
-    return PairResults(pairs, summaries, together, run.mean_of(predicted))
+    return PairResults(features, plan, summaries, together, run.mean_of(predicted))
 
 
 def _cost(rows: int, outputs: int, shape: PairShape) -> Cost:

@@ -11,10 +11,12 @@ from jaxpale._results.groups import GroupImportance
 from jaxpale._results.importance import Importance, ShapedMeasures
 from jaxpale._results.interactions import Interactions, Surface
 from jaxpale._results.regions import FeatureRegions, Regions
+from jaxpale._results.terms import Terms
 from jaxpale.plot._curves import curve, curves, regions
 from jaxpale.plot._grids import groups, shaped
 from jaxpale.plot._importance import compare, history, importance
 from jaxpale.plot._pairs import pairs, surface
+from jaxpale.plot._terms import waterfall
 
 __all__ = [
     "compare",
@@ -27,6 +29,7 @@ __all__ = [
     "regions",
     "shaped",
     "surface",
+    "waterfall",
 ]
 
 draw.register(Importance, lambda r, **given: (history if r._stacked else importance)(r, **given))
@@ -39,3 +42,4 @@ draw.register(Interactions, pairs)
 draw.register(Surface, surface)
 draw.register(FeatureRegions, regions)
 draw.register(Regions, regions)
+draw.register(Terms, waterfall)

@@ -15,6 +15,7 @@ INCHES_A_LEVEL = 0.12
 INCHES_A_LETTER = 0.06
 LONGEST_LEVEL = 24
 MOST_LEVEL_TICKS = 250
+LEAST_BINS_TO_CROP = 6
 UNEVEN = "#CC79A7"
 
 
@@ -53,7 +54,7 @@ def feature_axis(
         ):
             _space_evenly(ax, side, edges)
         if getattr(ax, f"get_{side}scale")() == "function":
-            label += " (quantile scale)"
+            label += "\n(quantile scale: lines bend)"
         elif getattr(ax, f"get_{side}scale")() == "linear":
             whole, steps = bool((grid % 1 == 0).all()), [1, 2, 2.5, 5, 10]
             bins = 3 if np.abs(grid).max() >= 1e4 else 5
@@ -137,6 +138,19 @@ def _space_evenly(ax: "Axes", side: str, edges: np.ndarray) -> None:
         linestyle=(0, (2, 2)), color=UNEVEN, linewidth=2
     )
     getattr(ax, f"{side}axis").label.set_color(UNEVEN)
-    where = (0.99, 0.05, "right", "bottom") if side == "x" else (0.01, 0.99, "left", "top")
-    note = {"fontsize": "x-small", "color": UNEVEN, "gid": "scale", "transform": ax.transAxes}
-    ax.text(*where[:2], f"uneven {side} axis: lines bend", ha=where[2], va=where[3], **note)  # type: ignore[arg-type]
+
+
+def ends_of_the_data(points: np.ndarray, counts: np.ndarray) -> tuple[float, float]:
+    """An outer bin reaches to the most extreme row, but most of its rows lie near its inner edge.
+
+    So it is kept as far as they would reach at half the density of the bin beside it.
+    """
+    if len(counts) < LEAST_BINS_TO_CROP:
+        return points[0], points[-1]
+
+    def end(points: np.ndarray, counts: np.ndarray) -> float:
+        outer, inner = points[0] - points[1], points[1] - points[2]
+        reach = 2 * inner * counts[0] / counts[1] if counts[1] else outer
+        return points[1] + (reach if abs(reach) < 0.7 * abs(outer) else outer)
+
+    return end(points, counts), end(points[::-1], counts[::-1])

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxpale._ale import norm
+from jaxpale._ale import norm, safe_divide
 from jaxpale._checks import as_list
 from jaxpale._results import by_output, find_output, normal_quantile
 from jaxpale._results.effects import Curve, Effects
@@ -19,6 +19,7 @@ MOST_PATHS = 64
 MOST_LINES = 7
 LONGEST_RULE = 90
 MOST_NUMBERED_COUNTS = 12
+HISTOGRAM_BARS = 30
 
 
 def curve(
@@ -43,7 +44,7 @@ def curve(
         output: The output or outputs to show, by name or position, or `"all"`. By default the
             seven that vary most.
         level: The coverage of the band, if the curve has standard errors.
-        rug: Whether to mark the edges, or for levels to show their counts as grey bars.
+        rug: Whether to show where the rows lie, as grey bars along the bottom.
         scale: `"linear"`; `"quantile"`, on which bins are equally wide; or `"auto"`, which is that
             for a strongly skewed feature.
         color: The curve's colour.
@@ -147,18 +148,10 @@ def _draw_band(
 
 
 def _draw_counts(ax: "Axes", x: np.ndarray, effect: Curve) -> None:
-    """Along the bottom: a mark at each edge, or a bar for each level's rows."""
+    """Along the bottom: a histogram, or a bar for each level's rows."""
     below, counts = ax.get_xaxis_transform(), np.asarray(effect.counts)
     if not effect.categorical:
-        ax.plot(
-            x,
-            np.full(len(x), 0.02),
-            "|",
-            color="0.35",
-            markeredgewidth=0.6,
-            transform=below,
-            gid="rug",
-        )
+        _draw_histogram(ax, x, counts)
         return
     heights = 0.14 * counts / (counts.max() or 1)
     ax.bar(x, heights, 0.7, color="0.87", transform=below, gid="count", zorder=0)
@@ -182,6 +175,22 @@ def _draw_counts(ax: "Axes", x: np.ndarray, effect: Curve) -> None:
             gid="count",
             **style,
         )
+
+
+def _draw_histogram(ax: "Axes", x: np.ndarray, counts: np.ndarray) -> None:
+    if len(x) < 3 or x[0] == x[-1]:
+        return
+    # Narrow bins are pooled, as their heights would be mostly noise.
+    places, below = ax.xaxis.get_transform().transform(x), ax.get_xaxis_transform()
+    cell = (HISTOGRAM_BARS * (places - places[0]) / (places[-1] - places[0]) - 1e-9).astype(int)
+    kept = np.union1d([0], np.flatnonzero(np.diff(cell, append=-1)))
+    width = abs(np.diff(places[kept]))
+    if (x % 1 == 0).all() and ax.get_xscale() == "linear":
+        width[0] += 1  # of whole numbers, the first bin holds both its edges
+    density = safe_divide(np.add.reduceat(counts, kept[:-1]), width)
+    heights = 0.14 * safe_divide(density, density.max()).repeat(2)
+    style: dict[str, Any] = {"color": "0.87", "linewidth": 0, "zorder": 0, "gid": "rug"}
+    ax.fill(x[kept].repeat(2), np.r_[0, heights, 0], transform=below, **style)
 
 
 def curves(

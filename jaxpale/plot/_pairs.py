@@ -1,5 +1,6 @@
 """A pair's surface, and the matrix of pair importances."""
 
+import dataclasses
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from jaxpale._results import units
 from jaxpale._results.interactions import Interactions, Surface
 from jaxpale.plot import _style
-from jaxpale.plot._axis import feature_axis, room_for
+from jaxpale.plot._axis import ends_of_the_data, feature_axis, room_for
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -21,7 +22,7 @@ def surface(
     """A pair's surface as a map, or as a line for each level of a feature with up to seven.
 
     Crosses mark the cells, and the combinations of levels, that hold no data. There the surface is
-    an extrapolation.
+    an extrapolation. So it is in the far tails, which are left out unless you choose a `scale`.
 
     Args:
         effect: What to draw.
@@ -30,6 +31,7 @@ def surface(
         output: The output or outputs to show, or `"all"`. By default the three that vary most.
         scale: As for [`curve`][jaxpale.plot.curve].
     """
+    effect = _where_the_data_is(effect) if scale == "auto" else effect
     values = _style.unstacked(effect.joint if joint else effect.values, effect.outputs, 3)
     outputs = _style.chosen_outputs(output, effect.outputs)
     if output is None:
@@ -66,6 +68,25 @@ def surface(
     ):
         axes[0].figure.suptitle(note, fontsize="medium")
     return _style.one_or_all(axes)
+
+
+def _where_the_data_is(effect: Surface) -> Surface:
+    """The surface with its outer edges drawn in. Times are left as they are."""
+    _style.unstacked(effect.values, effect.outputs, 3)
+    tables, edges = [np.array(effect.values), np.array(effect.joint)], list(effect._edges)
+    for which, own in enumerate(effect._edges):
+        if own is None or own.dtype.kind in "mM":
+            continue
+        points = np.array(own, float)
+        ends = ends_of_the_data(points, np.asarray(effect.counts).sum(1 - which))
+        for outer, inner, end in zip((0, -1), (1, -2), ends, strict=True):
+            if np.isfinite(end) and end != points[outer]:
+                part = (end - points[inner]) / (points[outer] - points[inner])
+                for table in (whole.swapaxes(0, which) for whole in tables):
+                    table[outer] = table[inner] + part * (table[outer] - table[inner])
+                points[outer] = end
+        edges[which] = points
+    return dataclasses.replace(effect, values=tables[0], joint=tables[1], _edges=(*edges,))
 
 
 def _axis(ax: "Axes", side: str, effect: Surface, which: int, scale: str) -> np.ndarray:

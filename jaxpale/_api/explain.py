@@ -1,0 +1,116 @@
+"""All questions in one call."""
+
+import dataclasses
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any, Literal
+
+from jax.sharding import Mesh
+
+from jaxpale._api import (
+    Backend,
+    BinsOption,
+    Columns,
+    Groups,
+    Link,
+    Missing,
+    Names,
+    Progress,
+    WithinBin,
+    progress_bar,
+)
+from jaxpale._checks import recorded_warnings
+from jaxpale._data import read_table
+from jaxpale._data.request import TableOptions
+from jaxpale._explain import Questions, run_explanation
+from jaxpale._explain.explanation import Explanation
+from jaxpale._explain.predictions import Recipe
+from jaxpale._groups.journeys import JOURNEYS, STEPS
+from jaxpale._models.connect import ModelOptions
+from jaxpale._options import Method, read_group_plan, read_pair_bins, read_pairs, read_search
+from jaxpale._regions import Limits
+from jaxpale._run import Run, regional
+
+
+def explain(
+    model: Any,
+    X: Any,
+    *,
+    pairs: int | Iterable[Iterable[Hashable]] = 10,
+    bootstrap: int = 50,
+    groups: Groups = None,
+    features: Columns = None,
+    feature_names: Names = None,
+    categorical: Columns = None,
+    one_hot: Mapping[Any, Columns] | None = None,
+    bins: BinsOption = None,
+    n_paths: int | None = None,
+    within_bin: WithinBin = None,
+    sample_weight: Any = None,
+    display: Any = None,
+    missing: Missing = None,
+    params: Any = None,
+    kwargs: Mapping[str, Any] | None = None,
+    output: Any = None,
+    output_names: Iterable[Hashable] | None = None,
+    center: Literal["optimal", "mean", "path"] = "optimal",
+    local_effects: Literal["difference", "gradient"] = "difference",
+    link: Link = None,
+    key: Any = None,
+    backend: Backend = "auto",
+    batch_size: int | None = None,
+    precision: str | None = "highest",
+    mesh: Mesh | None = None,
+    progress: Progress = "auto",
+) -> Explanation:
+    """What a model depends on, with whom and where, ready to explain rows and to be sent.
+
+    It asks for local effects once, along guided paths. It then screens all pairs, and confirms the
+    best with a few more predictions. It runs eagerly only. The other arguments are those of
+    [`importance`][jaxpale.importance].
+
+    Args:
+        pairs: The most pairs to report, or a list of the pairs to try.
+        bootstrap: Replicates for error bars, or 0 for none.
+        groups: Groups whose totals to report, as for
+            [`group_importance`][jaxpale.group_importance].
+
+    Examples:
+        >>> import jaxpale, numpy as np
+        >>> X = np.random.default_rng(0).normal(size=(5_000, 3))
+        >>> found = jaxpale.explain(lambda X: 2 * X[:, 0] + X[:, 1] * X[:, 2], X)
+        >>> list(found.partners("x1")), found.partners("x0")
+        (['x2'], {})
+        >>> print(found.terms([[1, 2, -1]])[0].prediction)
+        0.0
+    """
+    method = Method.checked("guided", center, local_effects, bootstrap, key)
+    table = TableOptions(
+        features,
+        feature_names,
+        categorical,
+        one_hot,
+        bins,
+        n_paths,
+        within_bin,
+        sample_weight,
+        display,
+        missing,
+    )
+    calling = ModelOptions(
+        params, kwargs, output, output_names, link, backend, batch_size, precision, mesh
+    )
+    with progress_bar(progress, X, params), recorded_warnings() as warned:
+        data = regional.with_original("explain", read_table(X, table))
+        layout, edges = data.layout, read_pair_bins(data.layout, None)
+        asked = Questions(
+            method,
+            read_pairs(layout, pairs, edges, least=0),
+            edges,
+            read_search(data, None, Limits()),
+            None if groups is None else read_group_plan(groups, layout, JOURNEYS, STEPS, key),
+        )
+        run = Run.start(model, data, calling, method)
+        regional.require_eager("explain", run.facts.traced)
+        found = run_explanation(run, asked)
+    recipe, warnings = Recipe.of(calling, run.facts.backend), tuple(dict.fromkeys(warned))
+    return dataclasses.replace(found, _recipe=recipe, _warnings=warnings)._keep(model, calling)

@@ -1,0 +1,204 @@
+"""`Explanation`: what `explain` found."""
+
+import os
+from collections.abc import Hashable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxpale._data.columns import Column
+from jaxpale._data.sources import Source, as_source
+from jaxpale._engine.ops import Array
+from jaxpale._explain import figures, predictions, report
+from jaxpale._explain.findings import Findings, Shares
+from jaxpale._explain.predictions import Recipe
+from jaxpale._models.connect import ModelOptions
+from jaxpale._results import (
+    Saved,
+    Shapes,
+    by_output,
+    find_feature,
+    find_output,
+    output_axis,
+    require,
+    result,
+    static,
+)
+from jaxpale._results.axes import Axis
+from jaxpale._results.effects import Effects
+from jaxpale._results.groups import GroupImportance
+from jaxpale._results.importance import Importance
+from jaxpale._results.interactions import Interactions
+from jaxpale._results.regions import Regions
+from jaxpale._results.terms import Terms, shown_values
+
+MODEL = "_model"  # an attribute and not a field, so that no file, pickle or pytree holds it
+
+
+@result
+class Explanation(Saved):
+    """What matters, with whom, where, and why a row got its prediction.
+
+    Printed, it is a table. In a notebook it shows the page of `to_html`.
+
+    Attributes:
+        effects: Every feature's curve.
+        pairs: The confirmed pairs, without those that are only noise.
+        regions: Those of the four features that interact most.
+        groups: The totals of `groups`, or None.
+    """
+
+    effects: Effects
+    pairs: Interactions
+    regions: Regions
+    groups: GroupImportance | None
+    _main_r2: Array
+    _unpinned: Array  # each feature's interaction, on the scale of pairs
+    _spread: Array  # the prediction's standard deviation
+    _curve_axes: tuple[Axis, ...]
+    _pair_axes: tuple[Axis, ...]
+    _rows: int = static()
+    _scale: str | None = static()  # "probability", or "from 0 to 1" if it only may be
+    _recipe: Recipe | None = static(default=None)
+    _warnings: tuple[str, ...] = static(default=())
+
+    @property
+    def importance(self) -> Importance:
+        """That of `importance(paths="guided")`."""
+        return self.effects.importance
+
+    @property
+    def shares(self) -> Shares:
+        """Of the prediction's variance: `main`, `pairs` and `rest`, which add up to 1."""
+        main, both = np.asarray(self._main_r2, float), np.asarray(self.pairs.r2, float)
+        return Shares(main[()], both - main, 1 - both)
+
+    def partners(self, feature: Any, *, output: Any = None) -> dict[Hashable, float]:
+        """The importance of each confirmed pair that holds this feature, the strongest first.
+
+        Several outputs count together, unless `output` picks one.
+        """
+        index = find_feature(feature, self.effects._variables, self.effects.features)
+        return self._findings(output).partners(index)
+
+    def terms(
+        self,
+        rows: Any,
+        model: Any = None,
+        *,
+        output: Any = None,
+        params: Any = None,
+        kwargs: Mapping[str, Any] | None = None,
+    ) -> Terms:
+        """Why these rows got their predictions: their values on each curve and surface.
+
+        Args:
+            rows: Any rows with the columns of the table, in its units and not those of `display`.
+            model: By default the one that was explained. A file holds none, so after loading there
+                is no `prediction` or `remainder` unless you pass it.
+            output: One of several outputs. If `explain` got a function as `output`, pass that after
+                loading.
+            params: As for `explain`. Needed after loading, if that got any.
+            kwargs: Likewise.
+        """
+        source, features, outputs = as_source(rows), self.effects.features, self.pairs.outputs
+        if source.shape[0] == 0:
+            raise ValueError("rows is empty. Pass at least one row, as in X[:1].")
+        values, inputs = self._read(source)
+        given = {"params": params, "kwargs": kwargs, "output": output if callable(output) else None}
+        prediction = self._predict(source, model, given)
+        each = slice(None) if len(outputs) > 1 else 0
+        terms = Terms(
+            values[..., each],
+            np.asarray(self.effects.mean, float)[()],
+            None if prediction is None else prediction[:, each],
+            outputs,
+            features,
+            tuple(self._findings(None).pairs),
+            inputs,
+            self.pairs._link,
+            source.library or self.pairs._library,
+        )
+        picks = output is not None and not callable(output)
+        return terms._of_output(find_output(output, outputs)) if picks else terms
+
+    def plot(self, *, output: Any = None) -> Any:
+        """One figure of the ranking, the shares, and the leading curves and pairs. It is returned.
+
+        Of several outputs it shows `output`, or else the one that varies most.
+        """
+        return figures.overview(self._findings(self._one_output(output)))
+
+    def to_html(self, path: str | os.PathLike[str] | None = None, *, output: Any = None) -> str:
+        """A report, as one page that needs no network and no script. It is written to any `path`.
+
+        `output` is as for `plot`.
+        """
+        page = report.page(self._findings(self._one_output(output)))
+        if path is not None:
+            Path(path).write_text(page, encoding="utf-8")
+        return page
+
+    def __repr__(self) -> str:
+        return self._findings(None).table().text()
+
+    def _repr_html_(self) -> str:
+        return report.body(self._findings(self._one_output(None)))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != MODEL}
+
+    def _keep(self, model: Any, options: ModelOptions) -> "Explanation":
+        object.__setattr__(self, MODEL, (model, options))
+        return self
+
+    def _findings(self, output: Any) -> Findings:
+        outputs = self.pairs.outputs
+        return Findings(self, None if output is None else find_output(output, outputs))
+
+    def _one_output(self, output: Any) -> Hashable:
+        outputs = self.pairs.outputs
+        return outputs[by_output(self._spread, outputs).argmax()] if output is None else output
+
+    def _read(self, source: Source) -> tuple[np.ndarray, np.ndarray]:
+        """The terms by row, term and output, and the rows' values as they are shown."""
+        variables, features = self.effects._variables, self.effects.features
+        values, inputs, columns = [], [], []
+        for index, (name, axis) in enumerate(zip(features, self._curve_axes, strict=True)):
+            column = variables.read(source, variables.names.index(name), axis.labels is not None)
+            curve, places = self.effects._curve(index), axis.places(name, column)
+            columns.append(column)
+            values.append(curve._at(places))
+            inputs.append(shown_values(curve, axis, places, _values_of(column)))
+        for pair in self._findings(None).pairs:
+            both = (self._pair_axes[own].places(features[own], columns[own]) for own in pair)
+            values.append(self.pairs._of(*pair)._at(*both))
+        return np.stack(values, axis=1), np.stack(inputs, axis=1)
+
+    def _predict(self, source: Source, model: Any, given: dict[str, Any]) -> np.ndarray | None:
+        kept_model, kept_options = vars(self).get(MODEL, (None, None))
+        if (model := kept_model if model is None else model) is None:
+            return None
+        assert self._recipe is not None
+        options = self._recipe.options(kept_options, given)
+        predicted = predictions.predict(model, options, source, self.effects._variables)
+        if predicted.shape[1] != len(self.pairs.outputs):
+            raise ValueError(
+                f"The model gives {predicted.shape[1]} outputs, but {len(self.pairs.outputs)} were "
+                "explained. Pass the model that was explained."
+            )
+        return predicted
+
+    def _shapes(self) -> Shapes:
+        count, tail = len(self.effects), output_axis(self.pairs.outputs)
+        require(self.pairs.features == self.effects.features and self._recipe, "parts")
+        require(len(self._curve_axes) == len(self._pair_axes) == count, "axes")
+        yield (self._main_r2[...], self._spread[...]), tail
+        yield self._unpinned[...], (count, *tail)
+
+
+def _values_of(column: Column) -> list[Any]:
+    if column.labels is not None:
+        return [column.labels[code] for code in column.values]
+    return [None if gap else own for own, gap in zip(column.values, column.missing, strict=True)]

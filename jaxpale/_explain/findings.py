@@ -1,0 +1,160 @@
+"""An explanation's figures for one output or for all together, as its views need them."""
+
+import functools
+from collections.abc import Hashable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxpale._ale import norm, safe_divide
+from jaxpale._results import by_output, units
+from jaxpale._results.tables import Table, number_format
+
+FEATURES_SHOWN, PARTNERS_SHOWN = 15, 3
+# An interaction is worth a remark if it is this large beside its total, and beside the largest.
+OF_OWN_TOTAL, OF_LARGEST_TOTAL = 0.25, 0.05
+
+
+class Shares(NamedTuple):
+    """Shares of the prediction's variance, with an entry for each output if there are several.
+
+    Attributes:
+        main: R² from the main effects.
+        pairs: What the confirmed pairs add to it.
+        rest: What is left: other pairs, higher orders, and detail finer than the bins.
+    """
+
+    main: Any
+    pairs: Any
+    rest: Any
+
+
+class Findings:
+    def __init__(self, found: Any, output: int | None) -> None:
+        """`found` is an `Explanation`. An `output` of None stands for all together."""
+        self.found, self.outputs = found, found.pairs.outputs
+        self.output = 0 if len(self.outputs) == 1 else output
+        self.features: tuple[Hashable, ...] = found.effects.features
+        self.total, self.main = map(self.chosen, (found.importance.total, found.importance.main))
+        self.order: list[int] = np.argsort(-self.total, stable=True).tolist()
+        self.style = number_format(self.total, digits=3)
+
+    def chosen(self, importances: Any) -> np.ndarray:
+        values = by_output(importances, self.outputs).astype(float)
+        return np.asarray(norm(values)) if self.output is None else values[..., self.output]
+
+    @property
+    def output_name(self) -> Hashable | None:
+        return None if self.output is None else self.outputs[self.output]
+
+    @property
+    def stderr(self) -> np.ndarray | None:
+        """Of the total."""
+        result = self.found.importance.overall if self.output is None else self.found.importance
+        if result.stderr is None:
+            return None
+        return by_output(result.stderr.total, result.outputs)[:, self.output or 0]
+
+    @functools.cached_property
+    def pairs(self) -> dict[tuple[int, int], float]:
+        """The strongest first. One that was confirmed for another output may be 0 for this one."""
+        first, second = self.found.pairs._pair_indices()
+        values = self.chosen(np.asarray(self.found.pairs.pairs)[first, second])
+        order = np.argsort(-values, stable=True)
+        least = (
+            1e-3
+            * self.chosen(self.found._spread)
+            * (len(self.outputs) > 1 and self.output is not None)
+        )
+        return {
+            (int(first[i]), int(second[i])): float(values[i]) for i in order if values[i] > least
+        }
+
+    def partners(self, feature: int) -> dict[Hashable, float]:
+        own = (
+            (sum(pair) - feature, value) for pair, value in self.pairs.items() if feature in pair
+        )
+        return {self.features[other]: value for other, value in own}
+
+    def is_unexplained(self, feature: int) -> bool:
+        """Whether it interacts, and its pairs hold under half of that variance."""
+        interaction = self.chosen(self.found._unpinned)[feature]
+        least = max(OF_OWN_TOTAL * self.total[feature], OF_LARGEST_TOTAL * self.total.max())
+        in_pairs = np.hypot.reduce([0, *self.partners(feature).values()])
+        return bool(interaction > max(least, 2**0.5 * in_pairs))
+
+    def chief_partners(self, feature: int) -> dict[Hashable, float]:
+        """Without those that hold under a hundredth of its total's variance."""
+        own = list(self.partners(feature).items())[:PARTNERS_SHOWN]
+        return {name: value for name, value in own if value >= 0.1 * self.total[feature]}
+
+    @property
+    def shares(self) -> Shares:
+        """Over all outputs, each counts by its variance."""
+        spread = by_output(self.found._spread, self.outputs).astype(float)
+        weight = safe_divide(spread, spread.max()) ** 2 if spread.any() else 1 + spread
+        weight = (
+            weight / weight.sum() if self.output is None else np.arange(len(spread)) == self.output
+        )
+        return Shares(*(float((weight * own).sum()) for own in self.found.shares))
+
+    @property
+    def units(self) -> str:
+        link, several = self.found.pairs._link, len(self.outputs) > 1
+        unit = units(link, self.outputs)
+        if self.output is None:
+            unit += f", over all {len(self.outputs):,} outputs"
+        elif several:
+            is_class = self.found._scale == "probability" or not isinstance(self.output_name, str)
+            unit += f" for {'class' if is_class else 'output'} {self.output_name!r}"
+        if self.found._scale == "probability" and link is None:
+            return unit.replace("the prediction for", "the probability of").replace(
+                "the prediction", "probability", 1
+            )
+        return unit
+
+    def caveats(self) -> list[str]:
+        found, notes = self.found, []
+        remedy = 'link="logit"' if found.pairs._link is None else "leaving link out"
+        if found._scale == "probability":
+            notes.append(
+                f"The probability scale itself makes interactions, which {remedy} removes."
+            )
+        elif found._scale is not None:
+            notes.append(
+                "If the predictions are probabilities, that scale itself makes interactions, which "
+                f"{remedy} removes."
+            )
+        if len(self.features) < (count := len(found.effects._variables.names)):
+            notes.append(
+                f"Only {len(self.features):,} of {count:,} features were explained. What the "
+                "others do is in the rest."
+            )
+        return notes
+
+    def table(self) -> Table:
+        rows, stderr, style = [], self.stderr, self.style
+        for index in self.order[:FEATURES_SHOWN]:
+            error = "" if stderr is None else f" ± {stderr[index]:{style}}"
+            partners = (f"{name} {own:{style}}" for name, own in self.chief_partners(index).items())
+            remark = ", ".join(partners) + " (mostly unexplained)" * self.is_unexplained(index)
+            numbers = f"{self.total[index]:{style}}{error}", f"{self.main[index]:{style}}"
+            rows.append([str(self.features[index]), *numbers, remark.strip()])
+        notes = []
+        if len(self.features) > FEATURES_SHOWN:
+            notes.append(f"The top {FEATURES_SHOWN} of {len(self.features):,}; importance has all.")
+        if (groups := self.found.groups) is not None:
+            top = groups.top(5)
+            both = zip(top.groups, self.chosen(top.total), strict=True)
+            listed = ", ".join(f"{name} {total:{style}}" for name, total in both)
+            notes.append(f"Totals of groups: {listed}{', ...' * (len(groups.groups) > 5)}")
+        notes.append(
+            "Shares of the variance: main effects {:z.0%}, pairs {:z.0%}, rest {:z.0%}.".format(
+                *self.shares
+            )
+        )
+        title = f"ALE importance, in units of {self.units}" + ", ± standard error" * (
+            stderr is not None
+        )
+        header = ["feature", "total", "main", "interacts with"]
+        return Table(title, header, rows, 1, [*notes, *self.caveats()], remarks=1)
