@@ -158,8 +158,10 @@ class Explanation(Saved):
         return Findings(self, None if output is None else find_output(output, outputs))
 
     def _one_output(self, output: Any) -> Hashable:
-        outputs = self.pairs.outputs
-        return outputs[by_output(self._spread, outputs).argmax()] if output is None else output
+        """By default the one that varies most, and so of two classes the second."""
+        spread = by_output(self._spread, self.pairs.outputs)
+        most = np.flatnonzero(spread >= 0.999 * spread.max())[-1]
+        return self.pairs.outputs[most] if output is None else output
 
     def _read(self, source: Source) -> tuple[np.ndarray, np.ndarray]:
         """The terms by row, term and output, and the rows' values as they are shown."""

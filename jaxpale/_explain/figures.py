@@ -1,10 +1,12 @@
 """An explanation's pictures: its panels, and the one figure that joins them."""
 
+from collections.abc import Iterable
 from typing import Any
 
 from jaxpale import plot
 from jaxpale._explain.findings import Findings
 from jaxpale.plot import _style
+from jaxpale.plot._axis import room_below
 
 CURVES, PAIRS, BARS = 4, 2, 12
 SHARES = {"main effects": _style.COLOURS[0], "pairs": _style.COLOURS[3], "rest": "0.75"}
@@ -12,36 +14,50 @@ SHARES = {"main effects": _style.COLOURS[0], "pairs": _style.COLOURS[3], "rest":
 
 def draw_curve(findings: Findings, feature: int, ax: Any) -> None:
     plot.curve(findings.found.effects._curve(feature), ax=ax, output=[findings.output_name])
-    if (legend := ax.get_legend()) is not None:  # the whole view is of one output
+    if (legend := ax.get_legend()) is not None:
         legend.remove()
+    ax.set_ylabel("effect")  # the whole view is of one output, and says its units once
 
 
-def draw_pair(findings: Findings, pair: tuple[int, int], ax: Any, joint: bool = False) -> None:
-    surface = findings.found.pairs._of(*pair)
-    plot.surface(surface, ax=ax, output=[findings.output_name], joint=joint)
+def draw_pair(findings: Findings, pair: tuple[int, int], ax: Any) -> None:
+    plot.surface(findings.found.pairs._of(*pair), ax=ax, output=[findings.output_name])
+    colours = [own.colorbar for own in ax.collections if own.colorbar]
+    (colours[0].ax if colours else ax).set_ylabel("added effect")
+    ax.set_title("")
+
+
+def room_for_labels(findings: Findings, features: Iterable[int]) -> float:
+    """The inches that the levels of any of these features take under an axis."""
+    curves = (findings.found.effects._curves[own] for own in features)
+    return max((room_below(own.grid) for own in curves if own.categorical), default=0)
 
 
 def overview(findings: Findings) -> Any:
     from matplotlib import pyplot
 
-    figure = pyplot.figure(figsize=(13, 8.5), layout="constrained")
+    curves, pairs = findings.order[:CURVES], list(findings.pairs)[:PAIRS]
+    lines = filter(None, [curves[:2], curves[2:], sum(pairs, ())])
+    heights = [2.7 + room_for_labels(findings, own) for own in lines]
+    figure = pyplot.figure(figsize=(15, max(sum(heights), 4) + 0.8), layout="constrained")
     figure.suptitle(f"What the model depends on, in units of {findings.units}", **_style.PLAIN)
-    left, right = figure.subfigures(1, 2, width_ratios=(2, 3))
-    bars, shares = left.subplots(2, height_ratios=(9, 1))
+    left, right = figure.subfigures(1, 2, width_ratios=(1, 2))
+    bars, shares = left.subplots(2, height_ratios=(14, 1))
     plot.importance(findings.found.importance, ax=bars, top=BARS, output=[findings.output_name])
     _style.legend(bars, [], [], _style.left_out(BARS, len(findings.order), "features"), above=True)
+    bars.set(title="", xlabel="importance")
     _draw_shares(findings, shares)
-    curves, pairs = findings.order[:CURVES], list(findings.pairs)[:PAIRS]
-    rows = right.subfigures(1 + bool(pairs), squeeze=False, height_ratios=[2, 1][: 1 + bool(pairs)])
-    for place, feature in enumerate(curves, 1):
-        draw_curve(findings, feature, rows[0, 0].add_subplot(2, 2, place))
-    _style.share_scale(rows[0, 0].axes, "y")
+
+    rows = right.subfigures(len(heights), squeeze=False, height_ratios=heights)[:, 0]
+    panels = [rows[place // 2].add_subplot(1, 2, 1 + place % 2) for place in range(len(curves))]
+    for feature, panel in zip(curves, panels, strict=True):
+        draw_curve(findings, feature, panel)
+    _style.share_scale(panels, "y")
     for place, pair in enumerate(pairs, 1):
-        draw_pair(findings, pair, rows[1, 0].add_subplot(1, PAIRS, place))
+        draw_pair(findings, pair, rows[-1].add_subplot(1, PAIRS, place))
     for ax in figure.axes:
         ax.spines[["top", "right"]].set_visible(False)
     if caveats := findings.caveats():
-        figure.supxlabel(" ".join(caveats), fontsize="small", **_style.PLAIN)
+        figure.supxlabel("\n".join(caveats), fontsize="small", **_style.PLAIN)
     return figure
 
 

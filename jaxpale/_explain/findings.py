@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxpale._ale import norm, safe_divide
+from jaxpale._checks import listing
 from jaxpale._results import by_output, units
 from jaxpale._results.tables import Table, number_format
 
@@ -100,31 +101,31 @@ class Findings:
 
     @property
     def units(self) -> str:
-        link, several = self.found.pairs._link, len(self.outputs) > 1
-        unit = units(link, self.outputs)
+        link, name = self.found.pairs._link, self.output_name
+        is_chance = self.found._scale == "probability"
         if self.output is None:
-            unit += f", over all {len(self.outputs):,} outputs"
-        elif several:
-            is_class = self.found._scale == "probability" or not isinstance(self.output_name, str)
-            unit += f" for {'class' if is_class else 'output'} {self.output_name!r}"
-        if self.found._scale == "probability" and link is None:
-            return unit.replace("the prediction for", "the probability of").replace(
-                "the prediction", "probability", 1
-            )
-        return unit
+            scale = "probability" if is_chance else units(link)
+            return f"{scale}, over all {len(self.outputs):,} outputs"
+        is_named = len(self.outputs) > 1 or units(link, self.outputs) != units(link)
+        if is_chance:
+            return f"the probability of class {name!r}" if is_named else "probability"
+        if len(self.outputs) > 1:
+            return f"{units(link)} for output {name!r}"
+        return units(link, self.outputs)
 
     def caveats(self) -> list[str]:
         found, notes = self.found, []
-        remedy = 'link="logit"' if found.pairs._link is None else "leaving link out"
-        if found._scale == "probability":
-            notes.append(
-                f"The probability scale itself makes interactions, which {remedy} removes."
-            )
-        elif found._scale is not None:
-            notes.append(
-                "If the predictions are probabilities, that scale itself makes interactions, which "
-                f"{remedy} removes."
-            )
+        if found._scale is not None:
+            scale = "The probability scale"
+            if found._scale != "probability":
+                scale = "If the predictions are probabilities, that scale"
+            remedy = 'Passing link="logit"' if found.pairs._link is None else "Leaving link out"
+            notes.append(f"{scale} itself makes interactions. {remedy} removes those.")
+            if steep := [self.features[own] for own in self.order if self._span(own) > 1.05]:
+                notes.append(
+                    f"For {listing(steep, 3)}, the curve spans more than a probability can, as it "
+                    "adds up steps from unlike rows. Trust its direction more than its size."
+                )
         if len(self.features) < (count := len(found.effects._variables.names)):
             notes.append(
                 f"Only {len(self.features):,} of {count:,} features were explained. What the "
@@ -132,8 +133,12 @@ class Findings:
             )
         return notes
 
+    def _span(self, feature: int) -> float:
+        span = np.ptp(by_output(self.found.effects._curves[feature].values, self.outputs), axis=0)
+        return float(span.max() if self.output is None else span[self.output])
+
     def table(self) -> Table:
-        rows, stderr, style = [], self.stderr, self.style
+        rows, stderr, style = [], self.stderr, number_format(self.total)
         for index in self.order[:FEATURES_SHOWN]:
             error = "" if stderr is None else f" ± {stderr[index]:{style}}"
             partners = (f"{name} {own:{style}}" for name, own in self.chief_partners(index).items())

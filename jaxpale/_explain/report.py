@@ -14,6 +14,7 @@ from jaxpale._explain import figures
 from jaxpale._explain.findings import FEATURES_SHOWN, Findings
 from jaxpale._results import by_output, normal_quantile
 from jaxpale._results.effects import Curve
+from jaxpale._results.tables import number_format
 from jaxpale.plot import _style
 from jaxpale.plot._axis import room_below, room_for
 
@@ -32,10 +33,16 @@ class Bar(NamedTuple):
     is_unexplained: bool = False
 
 
+class Key(NamedTuple):
+    title: str
+    entries: Sequence[tuple[str, bool, str]]  # a colour, whether it is a cross, and a text
+
+
 class Picture(NamedTuple):
     caption: str
     alt: str
     source: str
+    key: Key | None = None
 
 
 def page(findings: Findings) -> str:
@@ -79,6 +86,7 @@ def _content(findings: Findings) -> dict[str, Any]:
         "mean": by_output(found.effects.mean, findings.outputs)[findings.output],
         "spread": findings.chosen(found._spread),
         "bars": [_bar(findings, own) for own in findings.order[:FEATURES_SHOWN]],
+        "finer": number_format(findings.total, digits=4),
         "slight": len(findings.order) - len(leading),
         "group_bars": _group_bars(findings),
         "pairs": [(findings.features[a], findings.features[b]) for a, b in pairs],
@@ -134,21 +142,41 @@ def _described(findings: Findings, curve: Curve) -> str:
 
 def _surface(findings: Findings, pair: tuple[int, int]) -> Picture:
     first, second = (findings.found.effects._curve(own) for own in pair)
-    ax = _axes_for(max(first, second, key=lambda own: len(own._labels or ())), 4.6, 3.2)
+    ax = _axes_for(max(first, second, key=lambda own: len(own._labels or ())), 4.4, 3)
     figures.draw_pair(findings, pair, ax)
     names, size = (
         f"{first.feature} and {second.feature}",
         f"{findings.pairs[pair]:{findings.style}}",
     )
     alt = f"What {names} do together, beyond their own curves. Its importance is {size}."
-    return Picture(f"{names}: {size}", alt, _source(ax))
+    key = _key(ax)
+    return Picture(f"{names}: {size}", alt, _source(ax), key)
 
 
 def _regions(findings: Findings, regions: Any) -> Picture:
-    ax, name = _axes_for(regions.curve, 4.6, 2.9 + 0.2 * len(regions)), regions.curve.feature
+    ax, name = _axes_for(regions.curve, 4.4, 3), regions.curve.feature
     plot.regions(regions, ax=ax, output=findings.output_name)
-    rules = "; ".join(f"{region.rule} ({region.share:.0%} of rows)" for region in regions)
-    return Picture(str(name), f"The effect of {name} in each of these sets: {rules}.", _source(ax))
+    ax.set_ylabel("effect")
+    rules = [f"{region.rule} ({region.share:.0%} of rows)" for region in regions]
+    key = _key(ax, ["all rows", *rules])
+    return Picture(
+        str(name), f"The effect of {name} where {'; where '.join(rules)}.", _source(ax), key
+    )
+
+
+def _key(ax: Any, texts: Sequence[str] = ()) -> Key | None:
+    """Take the legend off a picture, since text in the page can wrap."""
+    from matplotlib.colors import to_hex
+
+    if (legend := ax.get_legend()) is None:
+        return None
+    legend.remove()
+    for stand_in in ax.child_axes:
+        stand_in.remove()
+    marks = [(to_hex(own.get_color()), own.get_marker() == "x") for own in legend.legend_handles]
+    title = "" if texts else legend.get_title().get_text()
+    texts = texts or [own.get_text() for own in legend.texts]
+    return Key(title, [(*mark, text) for mark, text in zip(marks, texts, strict=True)])
 
 
 def _axes_for(curve: Curve, width: float, height: float) -> Any:

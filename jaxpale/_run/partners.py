@@ -57,7 +57,7 @@ def _screened(run: Run, mains: Summaries) -> np.ndarray:
         local = LocalEffects.of(feature, mains.of(index).local_effects.astype(float) / unit)
         return screen.scores_from_one_side(local, feature, rows, classes)
 
-    return chosen[screen.pairs_by_score([side(index) for index in chosen])]
+    return chosen[screen.pairs_by_score([side(index) for index in chosen.tolist()])]
 
 
 def without_noise(run: Run, plan: PairPlan, summaries: Summaries) -> tuple[PairPlan, Summaries]:

@@ -75,18 +75,13 @@ def place_for_missing(ax: "Axes", x: np.ndarray) -> float:
     ax.axvspan(start, end, color="0.94", linewidth=0, zorder=0)
     if ax.get_xscale() == "linear":
         ax.set_xticks(ticks[(ticks >= x.min()) & (ticks < start)])
-    below = ax.get_xaxis_transform()
-    ax.text(
-        middle,
-        0.01,
-        "missing",
-        fontsize="x-small",
-        ha="center",
-        va="bottom",
-        rotation=90,
-        transform=below,
-        gid="missing",
-    )
+    style: dict[str, Any] = {
+        "fontsize": "x-small",
+        "ha": "center",
+        "va": "bottom",
+        "gid": "missing",
+    }
+    ax.text(middle, 1, "missing", transform=ax.get_xaxis_transform(), **style)
     return middle
 
 

@@ -9,7 +9,7 @@ from jaxpale._results.tables import number_format
 from jaxpale._results.terms import TERMS_SHOWN, Terms
 from jaxpale.plot import _style
 
-LONGEST_TERM = 60
+LONGEST_LINE = 44
 
 
 def waterfall(
@@ -25,13 +25,13 @@ def waterfall(
     """
     row = terms._one(output)
     names, steps = zip(*row._steps(None if top is None else check_count("top", top)), strict=True)
-    labels, ends = [_style.shown(name, LONGEST_TERM) for name in names], row.base + np.cumsum(steps)
+    labels, ends = [*map(_label, names)], row.base + np.cumsum(steps)
     colours = [_style.COLOURS[step > 0] for step in steps]
     if row.prediction is None:
         labels.append("remainder (unknown without the model)")
     else:
         colours[-1] = "0.6"
-    size = 4.8 + 0.075 * max(map(len, labels)), 1.3 + 0.3 * len(labels)
+    size = 4.8 + 0.075 * max(map(len, "\n".join(labels).splitlines())), 1.3 + 0.36 * len(labels)
     (ax,) = _style.axes_for(ax, 1, size)
     style, y = number_format(np.array(steps), digits=3), np.arange(len(steps))
     ax.use_sticky_edges = False
@@ -50,3 +50,8 @@ def waterfall(
     named = f"output {_style.shown(row.outputs[0])}: " * (len(terms.outputs) > 1)
     ax.set_title(named + title, fontsize="medium", **_style.PLAIN)
     return ax
+
+
+def _label(term: str) -> str:
+    lines = term.replace(" with ", "\nwith ", len(term) > LONGEST_LINE).splitlines()
+    return "\n".join(_style.shown(line, LONGEST_LINE) for line in lines)
