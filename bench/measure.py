@@ -44,6 +44,7 @@ def _own_runs(name, workload) -> dict[str, Any]:
         "default": raw,
         "prepared": lambda: prepared(paths="guided"),
         "prepare alone": lambda: jaxpale.prepare(X, **options),
+        "explain": lambda: jaxpale.explain(model, X, progress=False, **options),
         "main alone": lambda: raw(paths=()),
     }
 

@@ -15,6 +15,7 @@ TARGETS = {
 RATIOS = (
     ("guided", "effector", {"bike": 1, "mid": 1, "wide": 1}),
     ("guided", "alibi", {"mid": 1, "wide": 1}),
+    ("explain", "guided", {"mid": 3.5, "wide": 2}),
     ("plain function", "guided", {"mid": 1.3}),
     ("weights", "guided", {"mid": 1.3}),
     ("bootstrap", "guided", {"mid": 2.5}),

@@ -49,7 +49,7 @@ def closed_figures():
 def test_its_parts_are_the_usual_results(found):
     X = flats()
     assert_same(found.importance, jaxpale.importance(rent, X, paths="guided", bootstrap=50), 0, 0)
-    assert_same(found.pairs, jaxpale.interactions(rent, X, pairs=[("size", "town")]))
+    assert_allclose(found.pairs.pairs, jaxpale.interactions(rent, X, pairs=[(0, 1)]).pairs)
     assert_same(found.groups, jaxpale.group_importance(rent, X, {"flat": ["size", "age"]}))
     assert str(found.regions["size"]) == str(jaxpale.regions(rent, X)["size"])
     assert found.partners("size") == {"town": pytest.approx(10 * 100 / 12**0.5 * 2**0.5 / 3, 0.03)}

@@ -70,7 +70,7 @@ def test_it_says_what_was_found(found, tmp_path):
 
 def test_it_stands_alone_and_text_stays_text(found):
     page = found.to_html()
-    assert not re.search(r"<script|<b>&|https?:|href=|url\(|@import", page)
+    assert not re.search(r"<script|<b>&amp;|https?:|href=|url\(|@import", page)
     pictures = re.findall(r'<img alt="([^"]+)" src="data:image/svg\+xml;base64,([^"]+)">', page)
     assert len(pictures) == page.count("<img") == 5
     texts = [

@@ -169,6 +169,11 @@ class Feature(NamedTuple):
         bin = namespace(rows).where(rows, self.bins.bin, -1)
         return self._replace(bins=self.bins._replace(bin=bin))
 
+    def at(self, rows: Int[Array, " some"]) -> "Feature":
+        """As if the table had these rows alone, but the same edges."""
+        bins = self.bins._replace(bin=self.bins.bin[rows], position=self.bins.position[rows])
+        return self._replace(bins=bins, weight=None if self.weight is None else self.weight[rows])
+
     @property
     def own_bin(self) -> Int[Array, " rows"]:
         """b_i, or `shape.bins` for a row that has none."""

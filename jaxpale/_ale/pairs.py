@@ -13,7 +13,7 @@ from jaxpale._ale.local_effects import Predictor, edge_donors
 from jaxpale._engine.ops import (
     Array,
     exponentials,
-    for_each,
+    in_batches,
     namespace,
     pytree,
     replace_where,
@@ -22,7 +22,7 @@ from jaxpale._engine.ops import (
 )
 
 TIED_DISTANCES = 1e-6
-NOISE_DRAWS = 6
+NOISE_DRAWS = 16
 
 Pair = tuple[Feature, Feature]
 
@@ -114,8 +114,12 @@ def noise_of_pair(effects: Float[Array, "outputs members"], pair: Pair) -> Float
     residual *= members.own(xp.sqrt(safe_divide(members.count, xp.maximum(members.count - 1, 0))))
     rows = len(pair[0].bins.bin)
     draws = exponentials(xp.zeros(2, np.uint32), xp.arange(NOISE_DRAWS), rows) - 1
-    draws = xp.tile(draws, (1, len(members.bin) // rows))
-    roots = for_each(lambda own: summarise_pair(own * residual, pair).root, draws)
+
+    def roots_of(some: Array) -> Array:
+        drawn = xp.tile(some, (1, len(members.bin) // rows))[:, None] * residual
+        return summarise_pair(drawn.reshape(-1, len(members.bin)), pair).root.reshape(len(some), -1)
+
+    roots = in_batches(roots_of, draws, residual.size)
     return norm(roots, axis=0) / NOISE_DRAWS**0.5
 
 

@@ -16,44 +16,37 @@ WINDOWS = CLASSES = 6
 SWEEPS = 8  # of taking out the margins in turn
 
 
-def classes_of(
-    feature: Feature, rows: Int[np.ndarray, " sample"]
-) -> Bool[np.ndarray, "sample classes"]:
+def classes_of(feature: Feature) -> Bool[np.ndarray, "rows classes"]:
     """Of about equal size, by each row's nearest edge. A row that lacks a number has none."""
-    bin = feature.bins.bin[rows]
-    has_one = (bin >= 0) & (bin < feature.bins.n_bins)
-    edge = np.where(has_one, bin + (feature.bins.position[rows] > 0.5), 0)
+    bins = feature.bins
+    has_one = (bins.bin >= 0) & (bins.bin < bins.n_bins)
+    edge = np.where(has_one, bins.bin + (bins.position > 0.5), 0)
     own = windows_of(np.bincount(edge, has_one), CLASSES)[edge]
-    return np.asarray((own[:, None] == np.arange(CLASSES)) & has_one[:, None])
+    return np.asarray((own == np.arange(CLASSES)[:, None]) & has_one).T
 
 
 def scores_from_one_side(
-    local: LocalEffects,
-    feature: Feature,
-    rows: Int[np.ndarray, " sample"],
-    classes: Float[np.ndarray, "sample columns classes"],
+    local: LocalEffects, feature: Feature, classes: Float[np.ndarray, "rows columns classes"]
 ) -> Float[np.ndarray, " columns"]:
     """How far a feature's curves differ between the classes of each column, as a deviation."""
-
-    def sums_by_class(values: np.ndarray) -> np.ndarray:
-        flat = values.reshape(-1, len(rows)).astype(classes.dtype) @ classes.reshape(len(rows), -1)
-        return flat.reshape(*values.shape[:-1], *classes.shape[1:]).astype(float)
-
-    # In a window's mean step, each of its bins counts alike.
-    members, n_bins = local.members, int(feature.bins.n_bins)
+    members, n_bins, rows = local.members, int(feature.bins.n_bins), len(classes)
     in_window = windows_of(members.size[:n_bins], WINDOWS) == np.arange(WINDOWS)[:, None]
+    # In a window's mean step, each of its bins counts alike.
     of_bin = np.pad(safe_divide(in_window, members.size[:n_bins]), [(0, 0), (0, 1)])
-    chosen = rows + np.arange(0, len(members.bin), len(feature.bins.bin))[:, None]
-    share = of_bin.take(members.bin[chosen], 1, mode="clip") * members.counted_weight[chosen]
-    residuals = (share * local.residual[:, None, chosen]).sum(2)
-    steps = safe_divide(sums_by_class(residuals), sums_by_class(share.sum(1)))
+    share = of_bin.take(members.bin, 1, mode="clip") * members.counted_weight
+    own = classes_of(feature).T * (1.0 if feature.weight is None else feature.weight)
 
-    own = classes_of(feature, rows).T * (1.0 if feature.weight is None else feature.weight[rows])
-    mean_place = safe_divide((own * (feature.bins.bin + feature.position)[rows]).sum(1), own.sum(1))
+    by_member = [share, *(share * residual for residual in local.residual)]
+    by_row = [own, *(part.reshape(WINDOWS, -1, rows).sum(1) for part in by_member)]
+    sums = np.concatenate(by_row, dtype=classes.dtype) @ classes.reshape(rows, -1)
+    weight, shares, *residuals = sums.astype(float).reshape(len(by_row), -1, *classes.shape[1:])
+    steps = safe_divide(np.array(residuals), shares)
+
+    mean_place = safe_divide((own * (feature.bins.bin + feature.position)).sum(1), own.sum(1))
     lengths = in_window.sum(1)
     bins_crossed = np.clip(mean_place[:, None] - running_sum(lengths)[:-1], 0, lengths)
     curves = np.einsum("aw,owmc->omac", bins_crossed, steps)
-    variance = _variance_without_margins(curves, sums_by_class(own).swapaxes(0, 1))
+    variance = _variance_without_margins(curves, weight.swapaxes(0, 1))
     return np.sqrt((local.unit[:, None] ** 2 * variance).sum(0))
 
 

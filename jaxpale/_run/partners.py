@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxpale import _checks
 from jaxpale._ale import mean_and_deviation, norm, screen, unit_of
-from jaxpale._ale.bins import Features
+from jaxpale._ale.bins import Feature, Features
 from jaxpale._ale.edges import EdgeRule
 from jaxpale._ale.local_effects import LocalEffects
 from jaxpale._data.prepared import features_of
@@ -15,8 +15,8 @@ from jaxpale._options import PairPlan, plan_pairs
 from jaxpale._run import Run
 from jaxpale._run.second_order import run_pairs
 
-SCREENED_FEATURES, SCREENED_ROWS = 128, 20_000
-TRIED_FOR_EACH, TRIED_ROWS = 5, 2_500
+SCREENED_FEATURES, SCREENED_ROWS = 128, 10_000
+TRIED_FOR_EACH, TRIED_ROWS = 5, 1_500
 ABOVE_NOISE = 3  # times a pair's own noise
 ABOVE_ROUNDING = 100  # times the step between floats at the size of the predictions
 LEAST_SHARE = 1e-3  # of the prediction's standard deviation
@@ -32,7 +32,7 @@ def strongest_pairs(
     tried = plan_pairs(layout, pairs.tolist(), rule)
     if len(pairs) <= wanted:
         return tried
-    sample = np.isin(np.arange(layout.rows), _sample(run, max(TRIED_ROWS, layout.rows // 10)))
+    sample = _sample(run, max(TRIED_ROWS, layout.rows // 20))
     roots = run_pairs(run, coarse, tried, rows=sample).stacked(lambda own: own.root)
     return tried.only(np.argsort(-norm(roots), stable=True)[:wanted].tolist())
 
@@ -48,16 +48,16 @@ def _screened(run: Run, mains: Summaries) -> np.ndarray:
     unevenness = norm(mains.stacked(lambda own: own.unevenness))
     chosen = np.sort(np.argsort(-unevenness, stable=True)[:SCREENED_FEATURES])
     unit = float(unit_of(unevenness))
-    classes = np.empty((len(rows), len(chosen), screen.CLASSES), np.float32)
-    for place, index in enumerate(chosen):
-        classes[:, place] = screen.classes_of(features.job(index, features.shapes[index]), rows)
+    sampled = [features.job(index, features.shapes[index]).at(rows) for index in chosen]
+    classes = np.stack([screen.classes_of(own) for own in sampled], 1).astype(np.float32, order="C")
 
-    def side(index: int) -> np.ndarray:
-        feature = features.job(index, features.shapes[index])
-        local = LocalEffects.of(feature, mains.of(index).local_effects.astype(float) / unit)
-        return screen.scores_from_one_side(local, feature, rows, classes)
+    def side(index: int, feature: Feature) -> np.ndarray:
+        kept = mains.of(index).local_effects
+        kept = kept.reshape(len(kept), -1, run.data.layout.rows)[..., rows].reshape(len(kept), -1)
+        local = LocalEffects.of(feature, kept.astype(float) / unit)
+        return screen.scores_from_one_side(local, feature, classes)
 
-    return chosen[screen.pairs_by_score([side(index) for index in chosen.tolist()])]
+    return chosen[screen.pairs_by_score([*map(side, chosen.tolist(), sampled)])]
 
 
 def without_noise(run: Run, plan: PairPlan, summaries: Summaries) -> tuple[PairPlan, Summaries]:

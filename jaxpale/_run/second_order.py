@@ -1,6 +1,5 @@
 """The driver for pairs: main effects, each pair's surface, and what they explain together."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import NamedTuple
@@ -22,7 +21,7 @@ from jaxpale._ale.pairs import (
 )
 from jaxpale._data import coarser_features
 from jaxpale._data.prepared import features_of
-from jaxpale._engine.ops import Array
+from jaxpale._engine.ops import Array, namespace, set_at
 from jaxpale._engine.protocol import Cost, Summaries, Task
 from jaxpale._options import PairPlan
 from jaxpale._run import Run, diagnose
@@ -36,12 +35,17 @@ class PairResults(NamedTuple):
     mean: Array
 
 
-def ask(predictor: Predictor, pair: Pair, needed: Array | None) -> Array:
-    return second_differences(predictor, pair, needed)
+def ask(predictor: Predictor, pair: Pair, rows: Array | None) -> Array:
+    if rows is None:
+        return second_differences(predictor, pair)
+    count = len(pair[0].bins.bin)
+    needed = set_at(namespace(rows).zeros(count, bool), rows, True)
+    effects = second_differences(predictor, pair, needed)
+    return effects.reshape(len(effects), -1, count)[..., rows].reshape(len(effects), -1)
 
 
-def summarise(effects: Array, pair: Pair, _: Array | None) -> PairSummary:
-    return summarise_pair(effects, pair)
+def summarise(effects: Array, pair: Pair, rows: Array | None) -> PairSummary:
+    return summarise_pair(effects, pair if rows is None else (pair[0].at(rows), pair[1].at(rows)))
 
 
 def summarise_with_noise(effects: Array, pair: Pair, _: None) -> PairSummary:
@@ -61,13 +65,10 @@ def run_pairs(
     summarise: Callable[..., PairSummary] = summarise,
     rows: np.ndarray | None = None,
 ) -> Summaries:
-    """Each pair's surface, from all rows or from those in the mask `rows`."""
+    """Each pair's surface, from all rows or from a sample of them."""
     if not plan.shapes:
         return Summaries([])
     engine = run.engine
-    if rows is not None:
-        bin = engine.place(np.where(rows, engine.fetch(features.bins.bin), -1))
-        features = dataclasses.replace(features, bins=features.bins._replace(bin=bin))
     pairs = Pairs(features, engine.place(plan.pairs), plan.shapes)
     cost = functools.partial(_cost, run.data.layout.rows, len(run.facts.outputs))
     return run.map(Task("pairs", ask, summarise, pairs, engine.place(rows)), cost)
