@@ -3,11 +3,14 @@ strict: true
 theme: readthedocs
 nav:
   - index.md
-  - tasks.md
-  - results.md
+  - importance.md
+  - partners.md
+  - groups.md
+  - rows.md
+  - training.md
+  - uncertainty.md
   - models.md
   - tables.md
-  - training.md
   - devices.md
   - method.md
   - accuracy.md

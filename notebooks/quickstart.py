@@ -39,7 +39,8 @@ for _ in range(300):
     unexplained = train_step(model, optimizer)
 print(f"R² on the training rows: {1 - unexplained:.2f}\n")
 
-result = jaxpale.importance(model, X, categorical=["sex"])
-print(result)
-result.plot().figure.savefig("importance.png", dpi=150)
-print("\nSaved importance.png")
+found = jaxpale.explain(model, X, categorical=["sex"])
+print(found, found.terms(X[:1]), sep="\n\n")
+found.plot().savefig("importance.png", dpi=100)
+found.to_html("report.html")
+print("\nSaved importance.png and report.html")

@@ -8,6 +8,7 @@ import contextlib
 import io
 import re
 import sys
+import tempfile
 from pathlib import Path
 from typing import NamedTuple
 
@@ -40,7 +41,11 @@ def run(page):
     """Each example's outcome. They share their names, as in a notebook."""
     names = {"__name__": "example"}
     for example in EXAMPLE.finditer(page.read_text()):
-        with contextlib.redirect_stdout(io.StringIO()) as printed:
+        with (
+            tempfile.TemporaryDirectory() as folder,
+            contextlib.chdir(folder),  # for the files that it writes
+            contextlib.redirect_stdout(io.StringIO()) as printed,
+        ):
             exec(compile(example["code"], str(page), "exec"), names)
         yield Outcome(example, printed.getvalue(), pyplot.gcf() if pyplot.get_fignums() else None)
         pyplot.close("all")

@@ -13,7 +13,8 @@ import pytest
 from support import ROOT, data_file
 
 import jaxpale
-from jaxpale import _api, _results
+from jaxpale import _results
+from jaxpale._api import explain, features, groups, partners
 
 
 @pytest.mark.parametrize("page", manual.PAGES, ids=lambda page: page.name)
@@ -33,7 +34,9 @@ def test_a_stale_output_is_noticed():
 
 
 @pytest.mark.parametrize(
-    "module", [_api, jaxpale.baselines, _results], ids=lambda module: module.__name__
+    "module",
+    [explain, features, groups, partners, jaxpale.baselines, _results],
+    ids=lambda module: module.__name__,
 )
 def test_docstring_examples(module):
     failed, attempted = doctest.testmod(module)
@@ -53,7 +56,7 @@ def test_every_public_name_is_documented():
 def test_a_notebook_runs_at_reduced_size(path):
     notebook, environment = nbformat.read(path, 4), os.environ | {"JAXPALE_QUICK": "1"}
     assert all(cell.execution_count for cell in notebook.cells if cell.cell_type == "code")
-    if "bike" in path.stem:
+    if "load_bike" in path.read_text():
         environment["JAXPALE_BIKE_CSV"] = str(data_file("bike_hour.csv"))
     if "networks" in path.stem:
         environment["JAXPALE_ADULT_CSV"] = str(data_file("adult.csv"))

@@ -36,7 +36,7 @@ def run_explanation(run: Run, asked: Questions) -> Explanation:
     how = estimator_for(run, asked.method, keeps_paths=True)
     mains = run_features(run, how, summarise_and_keep)
     effects, pairs = assemble.effects(run, how, mains, {}), _confirmed_pairs(run, mains, asked)
-    predicted = run.predict_table()
+    predicted = np.asarray(run.predict_table())
     spread = mean_and_deviation(predicted, run.engine.fetch(run.data.weight))[1]
     return Explanation(
         effects=effects,

@@ -40,7 +40,7 @@ def overview(findings: Findings) -> Any:
     heights = [2.7 + room_for_labels(findings, own) for own in lines]
     figure = pyplot.figure(figsize=(15, max(sum(heights), 4) + 0.8), layout="constrained")
     figure.suptitle(f"What the model depends on, in units of {findings.units}", **_style.PLAIN)
-    left, right = figure.subfigures(1, 2, width_ratios=(1, 2))
+    left, right = figure.subfigures(1, 2, squeeze=False, width_ratios=(1, 2))[0]
     bars, shares = left.subplots(2, height_ratios=(14, 1))
     plot.importance(findings.found.importance, ax=bars, top=BARS, output=[findings.output_name])
     _style.legend(bars, [], [], _style.left_out(BARS, len(findings.order), "features"), above=True)

@@ -61,7 +61,7 @@ def predict(
     table = _table(source, variables, np.arange(max(rows, 2)) % rows)  # a table has two or more
     with _checks.recorded_warnings(aloud=False):  # explain has given them
         run = Run.start(model, read_whole(table, TableOptions()), options, Method())
-        return run.predict_table().T[:rows]
+        return np.asarray(run.predict_table()).T[:rows]
 
 
 def _table(source: Source, variables: Variables, rows: np.ndarray) -> Any:

@@ -191,7 +191,7 @@ def _as_text(value: Any) -> str:
     if isinstance(value, np.datetime64):
         return str(np.datetime_as_string(value, "auto"))
     if isinstance(value, float | np.floating):
-        return f"{value:z,.0f}" if 1e3 <= abs(value) < 1e12 else f"{value:z.4g}"
+        return f"{value:z,.0f}" if 1e3 <= abs(float(value)) < 1e12 else f"{value:z.4g}"
     return "(missing)" if value is None else str(value)
 
 
