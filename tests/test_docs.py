@@ -3,6 +3,7 @@
 import doctest
 import inspect
 import os
+import re
 import zipfile
 
 import examples
@@ -41,6 +42,14 @@ def test_a_stale_output_is_noticed():
 def test_docstring_examples(module):
     failed, attempted = doctest.testmod(module)
     assert attempted > 0 == failed
+
+
+def test_the_method_names_functions_that_exist():
+    source = "".join(path.read_text() for path in (ROOT / "jaxpale").rglob("*.py"))
+    named = re.findall(r"\(`([\w.]+)`[,)]", (ROOT / "docs" / "method.md").read_text())
+    assert len(named) > 30
+    for name in ".".join(named).split("."):
+        assert re.search(rf"(def|class) {name}\b", source), name
 
 
 def test_every_public_name_is_documented():

@@ -133,12 +133,25 @@ def test_rows_are_matched_by_name_and_left_as_they_are():
     assert_allclose(found.terms(X[2:3]).prediction, Network()(table()[2:3])[0], atol=1e-6)
 
 
+def test_one_row_is_read_as_the_whole_table_was():
+    a, b = table()[:, 0], table()[:, 1]
+    found = jaxpale.explain(lambda a, b: a * b, (a, b))
+    assert_allclose(found.terms((a[:2], b[:2])).prediction, (a * b)[:2])
+    text = pd.DataFrame({"n": ["n/a", *map(str, range(399))], "wait": pd.to_timedelta(a, "h")})
+    with pytest.warns(jaxpale.AccuracyWarning, match="n/a"):
+        found = jaxpale.explain(lambda X: pd.to_numeric(X.n, errors="coerce").fillna(-50), text)
+    for rows in text[:1], text[:2], text[5:6], text[1:3].reindex([1, 2, 999]):
+        terms = found.terms(rows)
+        assert_allclose(terms.remainder, np.zeros(len(rows)), atol=1e-3)
+
+
 def test_bad_rows(found):
     for rows, message in [
         (flats(3).drop(columns="age"), "no column 'age'"),
         (flats(3).assign(town=1), "'town' holds 1, but had levels such as"),
         (flats(3).assign(size="large"), "'size' must hold numbers"),
         (flats(3).assign(listed=3.0), "'listed' must hold times"),
+        (flats(3).iloc[0], "Pass a table even for one row"),
         (flats(3)[:0], "rows is empty"),
     ]:
         with pytest.raises((ValueError, TypeError), match=message):

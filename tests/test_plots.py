@@ -127,8 +127,8 @@ def test_two_curves_share_their_levels_by_name():
 def test_an_uneven_axis_is_marked_and_can_be_turned_off():
     curve = jaxpale.effects(lambda X: X[:, 0], np.exp(2 * X))[0]
     marked, plain = curve.plot(), curve.plot(scale="linear")
-    assert (marked.get_xscale(), len(gids(marked, "scale"))) == ("function", 1)
-    assert (plain.get_xscale(), plain.get_xlabel(), gids(plain, "scale")) == ("linear", "x0", [])
+    assert (marked.get_xscale(), "lines bend" in marked.get_xlabel()) == ("function", True)
+    assert (plain.get_xscale(), plain.get_xlabel()) == ("linear", "x0")
 
 
 def test_many_classes_are_shown_overall_or_on_one_scale():
@@ -237,6 +237,8 @@ def test_a_surface_marks_where_a_level_has_no_rows(pair):
         ["rare"] * 2 + [*random.choice(["a", "b"], 1998)], ["rare", "a", "b"], True
     )
     frame = pd.DataFrame({"job": job, "x": random.normal(size=2000)})
-    ax = jaxpale.interactions(lambda d: d.x * (d.job == "a"), frame)[pair].plot(joint=True)
+    ax = jaxpale.interactions(lambda d: d.x * (d.job == "a"), frame)[pair].plot(
+        joint=True, scale="linear"
+    )
     # Two rows fill at most two of the 13 bins.
     assert sum(len(line.get_xdata()) for line in ax.lines if line.get_marker() == "x") >= 11

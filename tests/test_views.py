@@ -169,7 +169,11 @@ def test_a_curve_with_its_rug_band_and_paths(effects):
     curve = effects[ODD]
     ax = curve.plot(paths="connected")
     assert_allclose(artists(ax, "curve")[0].get_xydata().T, [curve.grid, curve.values])
-    assert_allclose(artists(ax, "rug")[0].get_xdata(), curve.grid)
+    x, height = artists(ax, "rug")[0].get_xy()[1:-2].T
+    areas = (x[1::2] - x[::2]) * height[::2]
+    assert_allclose(
+        areas / areas.sum() * ROWS, np.histogram(X[:, 0], np.r_[x[0], x[1::2] + 1e-6])[0], rtol=1e-3
+    )
     assert_allclose([line.get_ydata() for line in artists(ax, "path")], curve.paths("connected"))
     band = artists(ax, "band")[0].get_paths()[0].vertices[:, 1]
     assert_allclose(
@@ -180,9 +184,7 @@ def test_a_curve_with_its_rug_band_and_paths(effects):
 
 def test_a_grid_of_curves_shares_its_scale(effects):
     axes = effects.plot()
-    assert [ax.get_xlabel().removesuffix(" (quantile scale)") for ax in axes] == ranked(
-        effects.importance
-    )[1]
+    assert [ax.get_xlabel().splitlines()[0] for ax in axes] == ranked(effects.importance)[1]
     assert len({ax.get_ylim() for ax in axes}) == 1
     (ax,) = effects.plot(features="group")
     assert texts(ax.get_xticklabels()) == [f"{level:g}" for level in effects["group"].grid]
@@ -196,7 +198,10 @@ def test_dates_and_skewed_columns():
     )
     day, income, wait = found.plot(features=list(frame))
     assert mpl.dates.num2date(artists(day, "curve")[0].get_xdata()[0]).date() == days[0].date()
-    assert (income.get_xlabel(), wait.get_xlabel()) == ("income (quantile scale)", "wait (hours)")
+    assert (income.get_xlabel(), wait.get_xlabel()) == (
+        "income\n(quantile scale: lines bend)",
+        "wait (hours)",
+    )
     assert_allclose(
         np.diff(income.xaxis.get_transform().transform(found["income"].grid)), 1, rtol=1e-4
     )
@@ -205,15 +210,25 @@ def test_dates_and_skewed_columns():
 def test_a_surface_as_a_map_with_empty_cells_marked(pairs):
     surface = pairs[ODD, "_size"]
     for joint, values in ((False, surface.values), (True, surface.joint)):
-        ax = surface.plot(joint=joint)
+        ax = surface.plot(joint=joint, scale="linear")
         assert_allclose(ax.collections[0].get_array(), values.T)
     assert len(artists(ax, "empty")[0].get_xdata()) == (surface.counts == 0).sum() > 0
     assert texts([ax.xaxis.label, ax.yaxis.label]) == [ODD, "_size"]
 
 
+def test_a_surface_is_drawn_where_the_data_is():
+    normal = np.random.default_rng(0).normal(size=(2_000, 2))
+    ax = jaxpale.interactions(lambda X: np.sin(2 * X[:, 0]) * X[:, 1], normal)[0, 1].plot()
+    x, y = np.moveaxis(ax.collections[0].get_coordinates(), -1, 0)
+    assert_allclose(ax.collections[0].get_array(), np.sin(2 * x) * y, atol=0.2)
+    assert ax.get_title("right") == "far tails left out"
+    even = jaxpale.interactions(lambda X: X.prod(1), np.random.default_rng(0).random((2_000, 2)))
+    assert_allclose(even[0, 1].plot().collections[0].get_array(), even[0, 1].values.T)
+
+
 def test_a_surface_as_lines_by_level(pairs):
     for pair in (("group", ODD), (ODD, "group")):
-        ax = pairs[pair].plot()
+        ax = pairs[pair].plot(scale="linear")
         assert_allclose(
             [line.get_ydata() for line in artists(ax, "curve")], pairs["group", ODD].values
         )

@@ -9,8 +9,8 @@ import jaxpale
 
 BLUE, ORANGE = "#0072B2", "#E69F00"
 X = np.array([[0.0, 2], [1, 3], [1, 4], [2, 1], [2, 2], [2, 3]])
-effects = jaxpale.effects(lambda X: X[:, 0] * X[:, 1], X, features=0)
-curve, paths = effects[0].values, np.asarray(effects[0].paths("guided"))
+effects = jaxpale.effects(lambda X: X[:, 0] * X[:, 1], X, features=0, paths="quantile")
+curve, paths = effects[0].values, np.asarray(effects[0].paths("quantile"))
 x, z = X.T
 lower = np.maximum(x - 1, 0)
 

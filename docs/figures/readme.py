@@ -47,7 +47,7 @@ def photograph_the_report():
     example = re.search(r"```python\n(.*?)```", (HERE.parents[1] / "README.md").read_text(), re.S)
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         exec(example[1], {})
-        options = ["--headless", "--no-sandbox", "--hide-scrollbars", "--window-size=760,730"]
+        options = ["--headless", "--no-sandbox", "--hide-scrollbars", "--window-size=760,600"]
         picture = f"--screenshot={HERE / 'report.png'}"
         subprocess.run(["chromium", *options, picture, "report.html"], check=True)
 

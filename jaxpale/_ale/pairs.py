@@ -13,7 +13,7 @@ from jaxpale._ale.local_effects import Predictor, edge_donors
 from jaxpale._engine.ops import (
     Array,
     exponentials,
-    in_batches,
+    for_each,
     namespace,
     pytree,
     replace_where,
@@ -22,7 +22,7 @@ from jaxpale._engine.ops import (
 )
 
 TIED_DISTANCES = 1e-6
-NOISE_DRAWS = 16
+NOISE_DRAWS, DRAWS_AT_ONCE = 16, 4
 
 Pair = tuple[Feature, Feature]
 
@@ -119,7 +119,7 @@ def noise_of_pair(effects: Float[Array, "outputs members"], pair: Pair) -> Float
         drawn = xp.tile(some, (1, len(members.bin) // rows))[:, None] * residual
         return summarise_pair(drawn.reshape(-1, len(members.bin)), pair).root.reshape(len(some), -1)
 
-    roots = in_batches(roots_of, draws, residual.size)
+    roots = for_each(roots_of, draws.reshape(-1, DRAWS_AT_ONCE, rows)).reshape(NOISE_DRAWS, -1)
     return norm(roots, axis=0) / NOISE_DRAWS**0.5
 
 

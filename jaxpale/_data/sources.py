@@ -195,6 +195,8 @@ def per_row(values: Array, source: Source) -> Array:
 
 def open_source(X: Any, fetch: bool = True, missing: str | None = "ignore") -> Source:
     """A table to explain. `fetch` brings arrays to the host from the devices that they are on."""
+    if isinstance(X, ArraySource | FrameSource):
+        return X
     source = as_source(X, fetch)
     # polars reads even blank lines as rows, which other readers skip.
     if isinstance(source, FrameSource) and (missing != "ignore" or source.library == "polars"):

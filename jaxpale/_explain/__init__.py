@@ -76,7 +76,7 @@ def _axes(run: Run, bins: Bins) -> tuple[Axis, ...]:
         column = run.data.original.columns[variable]
         held: Any = column.values[donor[: last + 1]]
         labels = column.labels and tuple(column.labels[code] for code in held)
-        axes.append(Axis(held, None) if labels is None else Axis(None, labels))
+        axes.append(Axis(held, None, column.strays) if labels is None else Axis(None, labels))
     return tuple(axes)
 
 

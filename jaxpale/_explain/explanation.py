@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxpale._data.columns import Column
-from jaxpale._data.sources import Source, as_source
+from jaxpale._data.sources import Source
 from jaxpale._engine.ops import Array
 from jaxpale._explain import figures, predictions, report
 from jaxpale._explain.findings import Findings, Shares
@@ -102,9 +102,8 @@ class Explanation(Saved):
             params: As for `explain`. Needed after loading, if that got any.
             kwargs: Likewise.
         """
-        source, features, outputs = as_source(rows), self.effects.features, self.pairs.outputs
-        if source.shape[0] == 0:
-            raise ValueError("rows is empty. Pass at least one row, as in X[:1].")
+        features, outputs = self.effects.features, self.pairs.outputs
+        source = predictions.open_rows(rows, self.effects._variables)
         values, inputs = self._read(source)
         given = {"params": params, "kwargs": kwargs, "output": output if callable(output) else None}
         prediction = self._predict(source, model, given)
@@ -169,6 +168,7 @@ class Explanation(Saved):
         values, inputs, columns = [], [], []
         for index, (name, axis) in enumerate(zip(features, self._curve_axes, strict=True)):
             column = variables.read(source, variables.names.index(name), axis.labels is not None)
+            column = axis.as_before(name, column)
             curve, places = self.effects._curve(index), axis.places(name, column)
             columns.append(column)
             values.append(curve._at(places))

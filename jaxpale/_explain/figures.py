@@ -35,7 +35,7 @@ def room_for_labels(findings: Findings, features: Iterable[int]) -> float:
 def overview(findings: Findings) -> Any:
     from matplotlib import pyplot
 
-    curves, pairs = findings.order[:CURVES], list(findings.pairs)[:PAIRS]
+    curves, pairs = findings.order[:CURVES], findings.leading_pairs[:PAIRS]
     lines = filter(None, [curves[:2], curves[2:], sum(pairs, ())])
     heights = [2.7 + room_for_labels(findings, own) for own in lines]
     figure = pyplot.figure(figsize=(15, max(sum(heights), 4) + 0.8), layout="constrained")

@@ -12,6 +12,7 @@ from jaxpale._results import by_output, units
 from jaxpale._results.tables import Table, number_format
 
 FEATURES_SHOWN, PARTNERS_SHOWN = 15, 3
+SLIGHT = 0.02  # of the largest total: too little to name or to draw
 # An interaction is worth a remark if it is this large beside its total, and beside the largest.
 OF_OWN_TOTAL, OF_LARGEST_TOTAL = 0.25, 0.05
 
@@ -84,10 +85,18 @@ class Findings:
         in_pairs = np.hypot.reduce([0, *self.partners(feature).values()])
         return bool(interaction > max(least, 2**0.5 * in_pairs))
 
+    @property
+    def leading(self) -> list[int]:
+        return [own for own in self.order if self.total[own] > SLIGHT * self.total.max()]
+
+    @property
+    def leading_pairs(self) -> list[tuple[int, int]]:
+        return [pair for pair, value in self.pairs.items() if value > SLIGHT * self.total.max()]
+
     def chief_partners(self, feature: int) -> dict[Hashable, float]:
-        """Without those that hold under a hundredth of its total's variance."""
+        least = max(0.1 * self.total[feature], SLIGHT * self.total.max())
         own = list(self.partners(feature).items())[:PARTNERS_SHOWN]
-        return {name: value for name, value in own if value >= 0.1 * self.total[feature]}
+        return {name: value for name, value in own if value > least}
 
     @property
     def shares(self) -> Shares:

@@ -8,9 +8,10 @@ from jaxtyping import Float
 from jaxpale import _checks
 from jaxpale._data.frames import FrameSource
 from jaxpale._data.request import TableOptions
-from jaxpale._data.sources import ArraySource, Source, with_key_orders
+from jaxpale._data.sources import ArraySource, Source, as_source
 from jaxpale._data.variables import Variables
 from jaxpale._data.whole import read_whole
+from jaxpale._engine.devices import to_host
 from jaxpale._models.connect import ModelOptions
 from jaxpale._options import Method
 from jaxpale._results import storage
@@ -54,6 +55,19 @@ class Recipe(NamedTuple):
 storage.register(Recipe)
 
 
+def open_rows(rows: Any, variables: Variables) -> Source:
+    if getattr(rows, "ndim", 2) < 2:
+        raise ValueError("rows has one axis. Pass a table even for one row, as in X[:1].")
+    is_flat = isinstance(rows, tuple) and all(getattr(own, "ndim", 0) == 1 for own in rows)
+    # So short a tuple of columns would pass for a tuple of rows.
+    source = (
+        ArraySource(tuple(map(to_host, rows))) if is_flat and variables.arrays else as_source(rows)
+    )
+    if source.shape[0] == 0:
+        raise ValueError("rows is empty. Pass at least one row, as in X[:1].")
+    return source
+
+
 def predict(
     model: Any, options: ModelOptions, source: Source, variables: Variables
 ) -> Float[np.ndarray, "rows outputs"]:
@@ -64,16 +78,14 @@ def predict(
         return np.asarray(run.predict_table()).T[:rows]
 
 
-def _table(source: Source, variables: Variables, rows: np.ndarray) -> Any:
+def _table(source: Source, variables: Variables, rows: np.ndarray) -> Source:
     """A model may go by position, so a frame's columns are put in their old order."""
     own = [variables.find_column(source, column) for column in range(len(variables.of_column))]
     if isinstance(source, FrameSource):
-        return source.with_columns(own).rebuild(rows, {})
+        return FrameSource(source.with_columns(own).rebuild(rows, {}))
     if own != list(range(source.shape[1])):
         raise ValueError(
             f"The rows have {source.shape[1]:,} columns, but the model was explained on "
             f"{len(own):,}. Pass the same arrays, in the same shapes."
         )
-    table = source.rebuild(rows, {})
-    table = source.as_passed(table) if isinstance(source, ArraySource) else table
-    return with_key_orders(table, source.key_orders)
+    return ArraySource(source.rebuild(rows, {}), source.key_orders, getattr(source, "kinds", ()))

@@ -19,7 +19,6 @@ from jaxpale.plot import _style
 from jaxpale.plot._axis import room_below, room_for
 
 CURVES, PAIRS, REGIONS = 6, 4, 2
-SLIGHT = 0.02  # of the largest total: too little for a picture
 
 
 class Bar(NamedTuple):
@@ -67,9 +66,7 @@ def _template() -> Any:
 def _content(findings: Findings) -> dict[str, Any]:
     from matplotlib import style
 
-    found, least = findings.found, SLIGHT * findings.total.max()
-    leading = [own for own in findings.order if findings.total[own] > least]
-    pairs = [pair for pair, value in findings.pairs.items() if value > least]
+    found, leading, pairs = findings.found, findings.leading, findings.leading_pairs
     split = [own for own in found.regions._by_feature if len(own) > 1][:REGIONS]
     # The browser sets the text, as it has the fonts for any language.
     text_as_text = {"svg.fonttype": "none", "svg.hashsalt": "jaxpale", "font.size": 9.5}

@@ -14,6 +14,7 @@ from jaxpale._groups.scores import Keys, Scores, score_sample
 
 JOURNEYS, STEPS = 2_048, 8  # by default
 LEAST_SAMPLE = 8_192  # rows, of a longer table
+DRAWS_A_ROW = 4  # with weights, so that light rows are not left out by chance
 
 
 class Journeys(NamedTuple):
@@ -35,7 +36,7 @@ def draw_journeys(
     keys: Keys, weight: Float[Array, " rows"] | None, key: UInt32[Array, " 2"], journeys: int
 ) -> Journeys:
     xp, rows = namespace(key), len(keys.blocks[0])
-    size = min(rows, max(LEAST_SAMPLE, 2 * journeys))
+    size = min(rows if weight is None else DRAWS_A_ROW * rows, max(LEAST_SAMPLE, 2 * journeys))
     shuffled = sort_by(xp.arange(rows), exponentials(key, xp.arange(1), rows)[0])
     row, is_usable = shuffled[:size], xp.array(True)
     if weight is not None:

@@ -26,11 +26,24 @@ class Axis:
 
     edges: Any
     labels: tuple[Any, ...] | None = static()
+    strays: tuple[Any, ...] = static(default=())  # strings that counted as missing numbers
 
     def places_of(self, name: Hashable, values: np.ndarray) -> Places:
         if values.size == 0:
             return Places(np.zeros(0, int), np.zeros(0), np.zeros(0, bool))
         return self.places(name, read_array_column(name, values.ravel(), self.labels is not None))
+
+    def as_before(self, name: Hashable, column: Column) -> Column:
+        """A few rows of a numeric feature may have been read as levels."""
+        if self.labels is not None or column.labels is None:
+            return column
+        is_gap = np.array([own is None or own in self.strays for own in column.labels])[
+            column.values
+        ]
+        if is_gap.all():
+            return Column(np.zeros(len(is_gap)), is_gap)
+        some_row = np.where(is_gap, is_gap.argmin(), np.arange(len(is_gap)))
+        return Column(numbers_in(column.at(some_row), name), is_gap)
 
     def places(self, name: Hashable, column: Column) -> Places:
         if self.labels is None:

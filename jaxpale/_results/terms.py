@@ -197,7 +197,7 @@ def _as_text(value: Any) -> str:
 
 def _as_number(value: Any) -> float:
     is_number = isinstance(value, int | float | np.bool_ | np.integer | np.floating)
-    return float(value) if is_number else np.nan
+    return float(value) if is_number and not isinstance(value, np.timedelta64) else np.nan
 
 
 def _distinct(names: list[str]) -> list[str]:

@@ -135,17 +135,16 @@ def _space_evenly(ax: "Axes", side: str, edges: np.ndarray) -> None:
     getattr(ax, f"{side}axis").label.set_color(UNEVEN)
 
 
-def ends_of_the_data(points: np.ndarray, counts: np.ndarray) -> tuple[float, float]:
-    """An outer bin reaches to the most extreme row, but most of its rows lie near its inner edge.
+def without_tails(edges: np.ndarray, counts: np.ndarray) -> slice:
+    """The edges but for an outer bin that is wide, has few rows, and is sparse beside the next."""
+    if len(counts) < LEAST_BINS_TO_CROP or edges.dtype.kind in "mM":
+        return slice(0, len(edges))
+    widths = abs(np.diff(edges.astype(float)))
 
-    So it is kept as far as they would reach at half the density of the bin beside it.
-    """
-    if len(counts) < LEAST_BINS_TO_CROP:
-        return points[0], points[-1]
+    def is_tail(outer: int, inner: int) -> bool:
+        is_sparse = 3 * (counts[outer] / widths[outer]) < counts[inner] / widths[inner]
+        is_wide = widths[outer] > 2 * widths[inner]
+        return bool(is_wide and is_sparse and counts[outer] < 0.15 * counts.sum())
 
-    def end(points: np.ndarray, counts: np.ndarray) -> float:
-        outer, inner = points[0] - points[1], points[1] - points[2]
-        reach = 2 * inner * counts[0] / counts[1] if counts[1] else outer
-        return points[1] + (reach if abs(reach) < 0.7 * abs(outer) else outer)
-
-    return end(points, counts), end(points[::-1], counts[::-1])
+    with np.errstate(all="ignore"):
+        return slice(int(is_tail(0, 1)), len(edges) - is_tail(-1, -2))

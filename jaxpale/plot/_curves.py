@@ -180,13 +180,13 @@ def _draw_counts(ax: "Axes", x: np.ndarray, effect: Curve) -> None:
 def _draw_histogram(ax: "Axes", x: np.ndarray, counts: np.ndarray) -> None:
     if len(x) < 3 or x[0] == x[-1]:
         return
+    if (x % 1 == 0).all() and ax.get_xscale() == "linear":  # a bar is centred on a whole number
+        x = x + np.sign(x[-1] - x[0]) * np.where(np.arange(len(x)) > 0, 0.5, -0.5)
     # Narrow bins are pooled, as their heights would be mostly noise.
     places, below = ax.xaxis.get_transform().transform(x), ax.get_xaxis_transform()
     cell = (HISTOGRAM_BARS * (places - places[0]) / (places[-1] - places[0]) - 1e-9).astype(int)
     kept = np.union1d([0], np.flatnonzero(np.diff(cell, append=-1)))
     width = abs(np.diff(places[kept]))
-    if (x % 1 == 0).all() and ax.get_xscale() == "linear":
-        width[0] += 1  # of whole numbers, the first bin holds both its edges
     density = safe_divide(np.add.reduceat(counts, kept[:-1]), width)
     heights = 0.14 * safe_divide(density, density.max()).repeat(2)
     style: dict[str, Any] = {"color": "0.87", "linewidth": 0, "zorder": 0, "gid": "rug"}

@@ -8,7 +8,7 @@ import numpy as np
 from jaxpale._results import units
 from jaxpale._results.interactions import Interactions, Surface
 from jaxpale.plot import _style
-from jaxpale.plot._axis import ends_of_the_data, feature_axis, room_for
+from jaxpale.plot._axis import feature_axis, room_for, without_tails
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,7 +31,8 @@ def surface(
         output: The output or outputs to show, or `"all"`. By default the three that vary most.
         scale: As for [`curve`][jaxpale.plot.curve].
     """
-    effect = _where_the_data_is(effect) if scale == "auto" else effect
+    whole, effect = effect, _where_the_data_is(effect) if scale == "auto" else effect
+    notes = ["far tails left out"] * (effect.values.shape != whole.values.shape)
     values = _style.unstacked(effect.joint if joint else effect.values, effect.outputs, 3)
     outputs = _style.chosen_outputs(output, effect.outputs)
     if output is None:
@@ -58,6 +59,8 @@ def surface(
             colours = _colours(effect, values[..., outputs], joint)
             mesh = _map(panel, effect, values[..., index], colours, scale)
             panel.figure.colorbar(mesh, ax=panel).set_label(label, **_style.PLAIN)
+        crosses = ["crosses: no data"] * (not as_lines and bool(_without_rows(effect).any()))
+        panel.set_title("\n".join(notes + crosses), loc="right", fontsize="x-small")
         _style.title_output(panel, effect.outputs, index)
     if as_lines:
         _style.share_scale(axes, "y")
@@ -71,22 +74,24 @@ def surface(
 
 
 def _where_the_data_is(effect: Surface) -> Surface:
-    """The surface with its outer edges drawn in. Times are left as they are."""
+    """Across a long tail the surface is one straight line, which may even have the wrong sign."""
     _style.unstacked(effect.values, effect.outputs, 3)
-    tables, edges = [np.array(effect.values), np.array(effect.joint)], list(effect._edges)
-    for which, own in enumerate(effect._edges):
-        if own is None or own.dtype.kind in "mM":
-            continue
-        points = np.array(own, float)
-        ends = ends_of_the_data(points, np.asarray(effect.counts).sum(1 - which))
-        for outer, inner, end in zip((0, -1), (1, -2), ends, strict=True):
-            if np.isfinite(end) and end != points[outer]:
-                part = (end - points[inner]) / (points[outer] - points[inner])
-                for table in (whole.swapaxes(0, which) for whole in tables):
-                    table[outer] = table[inner] + part * (table[outer] - table[inner])
-                points[outer] = end
-        edges[which] = points
-    return dataclasses.replace(effect, values=tables[0], joint=tables[1], _edges=(*edges,))
+    counts, whole = np.asarray(effect.counts), list(zip(effect.grids, effect._labels, strict=True))
+    points = tuple(
+        slice(0, len(grid)) if labels else without_tails(np.asarray(grid), counts.sum(1 - which))
+        for which, (grid, labels) in enumerate(whole)
+    )
+    edges = [
+        None if labels else grid[own] for (grid, labels), own in zip(whole, points, strict=True)
+    ]
+    return dataclasses.replace(
+        effect,
+        values=effect.values[points],
+        joint=effect.joint[points],
+        counts=counts[tuple(slice(own.start, own.stop - 1) for own in points)],
+        _edges=(edges[0], edges[1]),
+        _occurrences=None if effect._occurrences is None else effect._occurrences[points],
+    )
 
 
 def _axis(ax: "Axes", side: str, effect: Surface, which: int, scale: str) -> np.ndarray:
@@ -149,13 +154,19 @@ def _map(
     mesh = ax.pcolormesh(
         x, y, values.T, shading="gouraud" if smooth else "nearest", rasterized=True, **colours
     )
-    down, across = np.nonzero(_without_rows(effect))
+    empty = _without_rows(effect)
+    if empty.any():  # faded, as the surface is largest where it is least known
+        sides = [
+            np.r_[own, len(own)] - 0.5 if labels else own
+            for own, labels in zip((x, y), effect._labels, strict=True)
+        ]
+        veil = np.ma.masked_array(np.zeros(empty.shape), ~empty).T
+        ax.pcolormesh(*sides, veil, cmap="Greys", vmin=0, vmax=1, alpha=0.75, rasterized=True)
+    down, across = np.nonzero(empty)
     x, y = (
         own if labels else _middles(own) for own, labels in zip((x, y), effect._labels, strict=True)
     )
     _mark_empty(ax, x[down], y[across], 3.5)
-    if len(down):
-        ax.set_title("crosses: no data", loc="right", fontsize="x-small")
     return mesh
 
 
