@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxpale._ale import norm, safe_divide
+from jaxpale._ale import norm
 from jaxpale._checks import listing
 from jaxpale._results import by_output, units
 from jaxpale._results.tables import Table, number_format
+from jaxpale._run.partners import LEAST_SHARE
 
 FEATURES_SHOWN, PARTNERS_SHOWN = 15, 3
 SLIGHT = 0.02  # of the largest total: too little to name or to draw
@@ -62,21 +63,17 @@ class Findings:
         """The strongest first. One that was confirmed for another output may be 0 for this one."""
         first, second = self.found.pairs._pair_indices()
         values = self.chosen(np.asarray(self.found.pairs.pairs)[first, second])
-        order = np.argsort(-values, stable=True)
-        least = (
-            1e-3
-            * self.chosen(self.found._spread)
-            * (len(self.outputs) > 1 and self.output is not None)
-        )
-        return {
-            (int(first[i]), int(second[i])): float(values[i]) for i in order if values[i] > least
-        }
+        is_one_of_several = len(self.outputs) > 1 and self.output is not None
+        least = LEAST_SHARE * self.chosen(self.found._spread) if is_one_of_several else 0
+        order = [own for own in np.argsort(-values, stable=True) if values[own] > least]
+        return {(int(first[own]), int(second[own])): float(values[own]) for own in order}
 
     def partners(self, feature: int) -> dict[Hashable, float]:
-        own = (
-            (sum(pair) - feature, value) for pair, value in self.pairs.items() if feature in pair
-        )
-        return {self.features[other]: value for other, value in own}
+        return {
+            self.features[second if first == feature else first]: value
+            for (first, second), value in self.pairs.items()
+            if feature in (first, second)
+        }
 
     def is_unexplained(self, feature: int) -> bool:
         """Whether it interacts, and its pairs hold under half of that variance."""
@@ -101,12 +98,11 @@ class Findings:
     @property
     def shares(self) -> Shares:
         """Over all outputs, each counts by its variance."""
-        spread = by_output(self.found._spread, self.outputs).astype(float)
-        weight = safe_divide(spread, spread.max()) ** 2 if spread.any() else 1 + spread
-        weight = (
-            weight / weight.sum() if self.output is None else np.arange(len(spread)) == self.output
-        )
-        return Shares(*(float((weight * own).sum()) for own in self.found.shares))
+        if self.output is not None:
+            return Shares(*(float(np.ravel(own)[self.output]) for own in self.found.shares))
+        spread = np.asarray(self.found._spread, float)
+        weights = (spread / spread.max()) ** 2 if spread.any() else None
+        return Shares(*(float(np.average(own, weights=weights)) for own in self.found.shares))
 
     @property
     def units(self) -> str:
@@ -162,13 +158,9 @@ class Findings:
             both = zip(top.groups, self.chosen(top.total), strict=True)
             listed = ", ".join(f"{name} {total:{style}}" for name, total in both)
             notes.append(f"Totals of groups: {listed}{', ...' * (len(groups.groups) > 5)}")
-        notes.append(
-            "Shares of the variance: main effects {:z.0%}, pairs {:z.0%}, rest {:z.0%}.".format(
-                *self.shares
-            )
-        )
-        title = f"ALE importance, in units of {self.units}" + ", ± standard error" * (
-            stderr is not None
-        )
+        shares = "main effects {:z.0%}, pairs {:z.0%}, rest {:z.0%}".format(*self.shares)
+        notes.append(f"Shares of the variance: {shares}.")
+        title = f"ALE importance, in units of {self.units}"
+        title += ", ± standard error" * (stderr is not None)
         header = ["feature", "total", "main", "interacts with"]
         return Table(title, header, rows, 1, [*notes, *self.caveats()], remarks=1)

@@ -63,10 +63,8 @@ def _screened(run: Run, mains: Summaries) -> np.ndarray:
 def without_noise(run: Run, plan: PairPlan, summaries: Summaries) -> tuple[PairPlan, Summaries]:
     """The pairs that are more than sampling and rounding would make."""
     mean, spread = mean_and_deviation(run.predict_table(), run.engine.fetch(run.data.weight))
-    rounding = float(np.finfo(np.result_type(run.facts.coarsest, "f4")).eps) * np.hypot(
-        mean, spread
-    )
-    least = np.maximum(LEAST_SHARE * spread, ABOVE_ROUNDING * rounding)
+    eps = float(np.finfo(np.result_type(run.facts.coarsest, "f4")).eps)
+    least = np.maximum(LEAST_SHARE * spread, ABOVE_ROUNDING * eps * np.hypot(mean, spread))
     kept = [
         job
         for job, own in enumerate(map(summaries.of, range(len(plan.shapes))))
