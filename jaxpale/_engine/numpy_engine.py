@@ -15,7 +15,7 @@ from jaxpale._engine.protocol import Block, Costs, Task, model_rows
 
 T = TypeVar("T")
 THREADS = min(devices.cores() + 1, 8)  # one is often waiting for the model
-BUDGET = 2**31  # bytes of scratch memory, for more than two threads
+BUDGET = 2**27 * devices.cores()  # bytes of scratch memory, for more than two threads
 
 
 class NumpyEngine(NamedTuple):

@@ -88,6 +88,8 @@ def choose_candidates(
         explained = _explained_by_rank(residual, members, by_bin, rank, feature.shape.intended)
         score = xp.where(partners.allowed, explained, -1)[others]
         others = xp.sort(others[xp.argsort(-score, stable=True)[:MOST_CANDIDATES]])
+    elif xp is np and partners.allowed[others].any():  # which spares a copy of a long table
+        return order, set_at(partners.allowed, feature.bins.variable, False)
     return order[others], partners.allowed[others]
 
 

@@ -98,11 +98,11 @@ def _entries(residual: np.ndarray, members: Members, number_mask: int) -> np.nda
 
 def _lists(entries: np.ndarray, members: Members, orders: Array, allowed: Array) -> Lists:
     count = int(members.count.sum())
-    orders = orders[allowed] if allowed.any() else orders[:1]
+    chosen = np.flatnonzero(allowed) if allowed.any() else np.arange(1)
     bin = members.bin.astype(np.min_scalar_type(members.bins))  # for NumPy's counting sort
-    lists = np.empty((len(orders), count), np.int64)
+    lists = np.empty((len(chosen), count), np.int64)
     for part in _parts(lists):
-        order = np.asarray(members.like_rows(orders[part].astype(np.intp)))
+        order = np.asarray(members.like_rows(orders[chosen[part]].astype(np.intp)))
         slots = bin.take(order, mode="clip").argsort(axis=1, stable=True)[:, :count]
         slots += np.arange(len(order))[:, None] * order.shape[1]
         entries.take(order, mode="clip").take(slots, mode="clip", out=lists[part])
