@@ -9,7 +9,7 @@ from pathlib import Path
 
 import jax
 
-WORKLOADS = ("bike", "mid", "wide", "host")
+WORKLOADS = ("bike", "mid", "wide", "trees")
 PARTS = (
     *WORKLOADS,
     "first-call",

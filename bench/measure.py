@@ -76,7 +76,7 @@ def against_peers(name: str, quick: bool, rounds: int, alibi: str | None) -> dic
     X, model, _ = workload
     found, runs = {}, _own_runs(name, workload)
     with contextlib.ExitStack() as stack:
-        others = {} if name == "host" or (quick and name != "mid") else peers.installed(workload)
+        others = {} if name == "trees" or (quick and name != "mid") else peers.installed(workload)
         if others and alibi:
             others["alibi"] = stack.enter_context(peers.alibi(alibi, workload))
         ours = jaxpale.effects(model, X, paths=(), bins=peers.BINS) if others else None

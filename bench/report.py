@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 # In multiples of the floor.
 TARGETS = {
-    "guided": {"bike": 4.5, "mid": 1.45, "wide": 1.4, "host": 1},
-    "quantile": {"bike": 4, "mid": 1.3, "wide": 1.2, "host": 1},
-    "default": {"bike": 13, "mid": 2.8, "wide": 2.8, "host": 1.3},
+    "guided": {"bike": 4.5, "mid": 1.45, "wide": 1.4, "trees": 1},
+    "quantile": {"bike": 4, "mid": 1.3, "wide": 1.2, "trees": 1},
+    "default": {"bike": 13, "mid": 2.8, "wide": 2.8, "trees": 1.3},
     "guided under jit": {"mid": 1.5},
     "gradient under jit": {"mid": 0.25, "wide": 0.12},
 }

@@ -72,7 +72,7 @@ def load(name: str, quick: bool) -> Workload:
         first = model.layers[0]  # standardise the inputs at no cost
         first.kernel[...] /= X.std(0)[:, None]
         first.bias[...] = -X.mean(0) @ first.kernel[...]
-    if name == "host":
+    if name == "trees":
         import lightgbm
 
         model = lightgbm.LGBMRegressor(n_estimators=200, verbose=-1).fit(X, y).booster_
