@@ -76,6 +76,7 @@ def test_a_dict_of_a_functions_arguments():
 
 
 @pytest.mark.parametrize("as_dict", [True, False])
+@pytest.mark.filterwarnings("error:The structure of `inputs`")
 def test_a_keras_model_with_an_input_for_each_column(as_dict):
     keras = pytest.importorskip("keras")
     inputs = {name: keras.Input((1,), name=name) for name in "abc"}
@@ -84,6 +85,8 @@ def test_a_keras_model_with_an_input_for_each_column(as_dict):
     last.set_weights([BETA[:, None]])
     net = keras.Model(inputs if as_dict else list(inputs.values()), output)
     assert_allclose(main(net, FRAME[["c", "a", "b"]]), LINEAR[[2, 0, 1]], atol=1e-4)
+    with pytest.raises(TypeError, match=r"inputs \['a', 'b', 'c'\], but X is one table"):
+        main(net, X)
 
 
 @pytest.mark.parametrize("library", [pd, pl])

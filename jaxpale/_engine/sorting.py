@@ -14,13 +14,16 @@ from jaxpale._engine import devices
 from jaxpale._engine.ops import Array, namespace, sum_by
 
 
-@functools.lru_cache(maxsize=2)
 def shuffled(rows: int) -> np.ndarray:
     """The fixed pseudo-random order that breaks ties; tables are often sorted by the response."""
+    # A copy, as JAX would remember the dtype that it gave a kept array in its 64-bit mode.
+    return _permutation(rows).astype(np.intp)
+
+
+@functools.lru_cache(maxsize=2)
+def _permutation(rows: int) -> np.ndarray:
     # NumPy never changes the stream of RandomState.
-    order = np.random.RandomState(0).permutation(rows)
-    order.flags.writeable = False
-    return order
+    return np.random.RandomState(0).permutation(rows).astype(np.int32)
 
 
 def sort_by(items: Int[Array, " items"], values: Real[Array, " items"]) -> Int[Array, " items"]:

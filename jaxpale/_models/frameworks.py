@@ -33,6 +33,11 @@ def keras(given: Given) -> Adapted | None:
         table = with_key_orders(table, given.key_orders)
         if is_frame(table) and (by_name := _columns_by_input(model, table)) is not None:
             return by_name
+        if len(expected := getattr(model, "inputs", None) or ()) > 1 and hasattr(table, "shape"):
+            raise TypeError(
+                f"The model has the inputs {[own.name for own in expected]}, but X is one table. "
+                "Pass a dict or a list with an array for each, or a frame that has those columns."
+            )
         return list(table) if isinstance(table, tuple) else table
 
     def predict(table: Any) -> Any:
