@@ -150,7 +150,8 @@ class Shelves:
     def take(self, choices: Int[np.ndarray, "passes rows columns"]) -> np.ndarray:
         """Passes differ in few columns, so the others are taken once."""
         taken = np.empty(choices.shape, self._values.dtype)
-        self._values.take(choices[0] + self._starts, mode="clip", out=taken[0])
+        # All places are in range, and this is NumPy's quickest mode.
+        self._values.take(choices[0] + self._starts, mode="wrap", out=taken[0])
         taken[1:] = taken[0]
         differ = np.flatnonzero((choices[1:] != choices[0]).any((0, 1)))
         taken[1:, :, differ] = self._values.take(choices[1:, :, differ] + self._starts[differ])
