@@ -245,6 +245,13 @@ class Features:
         return Feature(index, own, shape, weight, self.within_bin, self.partners)
 
 
+def members_at(
+    values: Float[Array, "outputs members"], some: Int[Array, " some"], rows: int
+) -> Float[Array, "outputs _"]:
+    """The values of the members that `Feature.at(some)` keeps, of a table with so many `rows`."""
+    return values.reshape(len(values), -1, rows)[..., some].reshape(len(values), -1)
+
+
 def distinct_first(rising: Array, length: int) -> tuple[Int[Array, " length"], Int[Array, ""]]:
     """Where the distinct values are, with the last repeated up to `length`; and its index."""
     xp = namespace(rising)

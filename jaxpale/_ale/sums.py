@@ -99,9 +99,7 @@ def second_order(
 
     def at_pair_edges(index: Array) -> Array:
         own = features.job(index, features.shapes[0])._replace(within_bin="linear")
-        donor = pairs.features.bins.donor[index]
-        donors = own.bins._replace(bin=own.bins.bin[donor], position=own.bins.position[donor])
-        return own._replace(bins=donors).at_rows(curves[index])
+        return own.at(pairs.features.bins.donor[index]).at_rows(curves[index])
 
     def r_squared(remainder: Array) -> Array:
         left = deviation(remainder)

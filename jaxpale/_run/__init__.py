@@ -1,5 +1,6 @@
 """The drivers. Each gives a run's engine a way to ask the model, and a way to summarise."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -35,7 +36,11 @@ class Run(Connection):
         return Summaries(blocks)
 
     def predict_table(self) -> Float[Array, "outputs rows"]:
-        """Predictions for the rows as they stand."""
+        """Predictions for the rows as they stand. The model is asked only the first time."""
+        return self._predicted
+
+    @functools.cached_property
+    def _predicted(self) -> Float[Array, "outputs rows"]:
         progress.start("predictions", rows := self.data.layout.rows)
         predicted = self.engine.fetch(diagnose.predict(self, self.model, *self._unmoved()))[:, 0]
         if not self.facts.traced and not np.isfinite(predicted).all():

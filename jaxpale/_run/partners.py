@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxpale import _checks
 from jaxpale._ale import mean_and_deviation, norm, screen, unit_of
-from jaxpale._ale.bins import Feature, Features
+from jaxpale._ale.bins import Feature, Features, members_at
 from jaxpale._ale.edges import EdgeRule
 from jaxpale._ale.local_effects import LocalEffects
 from jaxpale._data.prepared import features_of
@@ -38,7 +38,7 @@ def strongest_pairs(
 
 
 def _sample(run: Run, size: int) -> np.ndarray:
-    rows, weight = np.asarray(shuffled(run.data.layout.rows)), run.engine.fetch(run.data.weight)
+    rows, weight = shuffled(run.data.layout.rows), run.engine.fetch(run.data.weight)
     return np.sort((rows if weight is None else rows[weight[rows] > 0])[:size])
 
 
@@ -52,8 +52,7 @@ def _screened(run: Run, mains: Summaries) -> np.ndarray:
     classes = np.stack([screen.classes_of(own) for own in sampled], 1).astype(np.float32, order="C")
 
     def side(index: int, feature: Feature) -> np.ndarray:
-        kept = mains.of(index).local_effects
-        kept = kept.reshape(len(kept), -1, run.data.layout.rows)[..., rows].reshape(len(kept), -1)
+        kept = members_at(mains.of(index).local_effects, rows, run.data.layout.rows)
         local = LocalEffects.of(feature, kept.astype(float) / unit)
         return screen.scores_from_one_side(local, feature, classes)
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxpale._ale import sums
-from jaxpale._ale.bins import Features
+from jaxpale._ale.bins import Features, members_at
 from jaxpale._ale.edges import EdgeRule
 from jaxpale._ale.local_effects import Predictor
 from jaxpale._ale.pairs import (
@@ -40,8 +40,7 @@ def ask(predictor: Predictor, pair: Pair, rows: Array | None) -> Array:
         return second_differences(predictor, pair)
     count = len(pair[0].bins.bin)
     needed = set_at(namespace(rows).zeros(count, bool), rows, True)
-    effects = second_differences(predictor, pair, needed)
-    return effects.reshape(len(effects), -1, count)[..., rows].reshape(len(effects), -1)
+    return members_at(second_differences(predictor, pair, needed), rows, count)
 
 
 def summarise(effects: Array, pair: Pair, rows: Array | None) -> PairSummary:
