@@ -2,7 +2,7 @@
 
 import itertools
 import numbers
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +15,7 @@ from jaxpale._ale.pairs import PairShape
 from jaxpale._data import pair_shapes
 from jaxpale._data.binning import sorted_rows_of
 from jaxpale._data.groups import Grid, Slices, locate_groups
+from jaxpale._data.per_row import read_clusters
 from jaxpale._data.prepared import Layout, Prepared
 from jaxpale._engine.devices import host_device, to_host
 from jaxpale._engine.ops import GENERATOR, Array
@@ -33,6 +34,7 @@ class Method(NamedTuple):
     by_gradient: bool = False
     replicates: int = 0
     key: Array | None = None
+    clusters: Array | None = None
 
     @classmethod
     def checked(
@@ -52,6 +54,11 @@ class Method(NamedTuple):
             )
         key = raw_key(key) if replicates else None
         return cls(read_paths(paths), center, local_effects == "gradient", replicates, key)
+
+    def with_clusters(self, clusters: Any, data: Prepared) -> "Method":
+        if clusters is not None and not self.replicates:
+            raise ValueError("clusters changes standard errors alone. Pass bootstrap=200 as well.")
+        return self._replace(clusters=read_clusters(clusters, data))
 
     @property
     def follows_partners(self) -> bool:
@@ -76,22 +83,60 @@ class GroupPlan(NamedTuple):
     journeys: int
     steps: int
     key: Array
+    clusters: Array | None
+
+    def of_sets(self, sets: Sequence[np.ndarray], layout: Layout) -> "GroupPlan":
+        """The same journeys for other groups, each named by a tuple of its features."""
+        members: Any = {tuple(layout.variables.names[own] for own in some): some for some in sets}
+        return self._replace(members=members, grid=None)
+
+    @property
+    def method(self) -> Method:
+        """What a run needs to know of it: either may be traced."""
+        return Method(key=self.key, clusters=self.clusters)
 
 
-def read_group_plan(groups: Any, layout: Layout, journeys: Any, steps: Any, key: Any) -> GroupPlan:
-    journeys, steps = (
-        _checks.check_count("journeys", journeys, 2),
+def read_group_plan(
+    data: Prepared,
+    *,
+    groups: Any,
+    features: Any = None,
+    journeys: Any,
+    steps: Any,
+    key: Any,
+    clusters: Any,
+) -> GroupPlan:
+    """Without `groups`, each feature is one."""
+    journeys = _checks.check_count("journeys", journeys, 2)
+    steps, members = (
         _checks.check_count("steps", steps),
+        read_members(data.layout, groups, features),
     )
-    if not (members := locate_groups(groups, layout.variables)):
-        raise ValueError("groups is empty. Name at least one group.")
     if len(members) * journeys * steps > _checks.MAX_JOURNEY_STEPS:
         raise ValueError(
             f"{len(members):,} groups times {journeys:,} journeys times {steps:,} steps is over "
             f"the limit of {_checks.MAX_JOURNEY_STEPS:,}. Make larger groups, or lower journeys."
         )
     grid = groups.grid if isinstance(groups, Slices) else None
-    return GroupPlan(members, grid, journeys, steps, raw_key(key))
+    return GroupPlan(members, grid, journeys, steps, raw_key(key), read_clusters(clusters, data))
+
+
+def read_members(layout: Layout, groups: Any, features: Any) -> dict[Hashable, np.ndarray]:
+    variables = layout.variables
+    if groups is None:
+        chosen = (
+            layout.explained
+            if features is None and layout.explained
+            else variables.explained(features)
+        )
+        return {variables.names[variable]: np.array([variable]) for variable in chosen}
+    if features is not None:
+        raise ValueError(
+            "groups and features are both given. Pass one, or make each feature a group."
+        )
+    if not (members := locate_groups(groups, variables)):
+        raise ValueError("groups is empty. Name at least one group.")
+    return members
 
 
 def read_key(key: Any) -> jax.Array:
@@ -195,7 +240,7 @@ def read_limits(max_depth: Any, min_share: Any, min_gain: Any) -> Limits:
 
 def read_search(data: Prepared, by: Any, limits: Limits) -> Search:
     assert data.original is not None and data.partners is not None
-    columns, order = data.original.columns, to_host(data.partners.order)
+    columns, order = data.original.columns, to_host(data.partners.scores.order)
     if by is None:
         allowed = np.flatnonzero(to_host(data.partners.allowed)).tolist()
         return Greedy(
@@ -215,3 +260,14 @@ def read_search(data: Prepared, by: Any, limits: Limits) -> Search:
             "Merge rare levels, or leave by out to search."
         )
     return Subgroups(variable, column, sorted_rows_of(column, None))
+
+
+def joined_sets(links: Iterable[tuple[int, int]]) -> list[np.ndarray]:
+    """The sets of variables that these links join, directly or through others."""
+    sets: list[set[int]] = []
+    for link in map(set, links):
+        sets = [
+            *(own for own in sets if not own & link),
+            link.union(*(own for own in sets if own & link)),
+        ]
+    return [np.array(own) for own in sorted(map(sorted, sets))]

@@ -13,9 +13,9 @@ import numpy as np
 from jaxpale import _checks
 from jaxpale._api import Backend, Columns, Groups, Link, Progress
 from jaxpale._data import read_table
+from jaxpale._data.per_row import read_per_row
 from jaxpale._data.prepared import Prepared
 from jaxpale._data.request import TableOptions
-from jaxpale._data.sources import per_row
 from jaxpale._engine import progress as bar
 from jaxpale._engine.devices import host_device, is_traced, to_host
 from jaxpale._models.connect import ModelOptions
@@ -70,8 +70,8 @@ def permutation(
         [1.4 0. ]
     """
     repeats = _checks.check_count("repeats", repeats)
-    table = TableOptions(features, feature_names, categorical, one_hot, display=display)
-    calling = ModelOptions(params, kwargs, output, output_names, link, backend, batch_size)
+    table = TableOptions.among(locals())
+    calling = ModelOptions.among(locals())
     with bar.shown(progress, traced=False):
         data, players = _table(X, table, groups)
         run = _start(model, data, calling, key)
@@ -121,8 +121,8 @@ def shapley(
         [1. 0.]
     """
     samples = _checks.check_count("samples", samples, least=2)
-    table = TableOptions(features, feature_names, categorical, one_hot, display=display)
-    calling = ModelOptions(params, kwargs, output, output_names, link, backend, batch_size)
+    table = TableOptions.among(locals())
+    calling = ModelOptions.among(locals())
     with bar.shown(progress, traced=False):
         data, players = _table(X, table, groups)
         names = data.layout.variables.names
@@ -157,8 +157,8 @@ def _generator(key: Any) -> np.random.Generator:
 
 
 def _targets(y: Any, run: Run) -> np.ndarray:
-    original, y = run.data.original, to_host(y)
-    y = y if original is None else per_row(y, original.source)
+    original = run.data.original
+    y = read_per_row("y", y, run.data.layout.rows, original and original.source)
     rows, outputs, classes = run.data.layout.rows, run.facts.outputs, run.facts.classes
     if classes is not None and y.ndim == 1 and set(y.tolist()) <= set(classes):
         if run.facts.link is not None:

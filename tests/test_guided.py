@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import plain_guided
 import pytest
+from jaxpale._paths.guides import place_guides
 from numpy.testing import assert_allclose
 from support import Counted, assert_same, curved, table
 
@@ -13,7 +14,6 @@ import jaxpale
 from bench import accuracy, coverage, truth
 from jaxpale._data.prepared import features_of
 from jaxpale._paths import connected
-from jaxpale._paths.guides import place_guides
 
 
 def guides_of(X, **options):

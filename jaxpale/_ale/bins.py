@@ -1,13 +1,14 @@
 """Bins, members and positions: how one feature divides the rows."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int, Real, UInt16
+from jaxtyping import Bool, Float, Int, Real
 
 from jaxpale._ale import running_sum, safe_divide
-from jaxpale._engine.ops import Array, namespace, pytree, set_at, static, sum_by
+from jaxpale._engine.ops import Array, namespace, pytree, static, sum_by
 
 SHARED_LEVELS = 48
 
@@ -19,12 +20,36 @@ class Shape(NamedTuple):
     paths: int
     visits: int  # edges at which a row is evaluated: 2, or 3 if it can be a member of two bins
     intended: int  # K, whatever the ties and the padding
+    guides: int = 0
+    has_many_levels: bool = False  # or is rough, so that its values count as levels
+
+    @property
+    def has_shared_members(self) -> bool:
+        """Whether it has over two levels, so that a row is in the bins on both sides of its own."""
+        return self.visits == 3
+
+    @property
+    def is_rough(self) -> bool:
+        return self.has_many_levels and not self.has_shared_members
 
     @property
     def family(self) -> tuple[int, ...]:
         """Features of one family lose little by being padded to one shape."""
-        least = SHARED_LEVELS - 1 if self.visits == 3 else self.intended + 1
-        return self.visits, self.intended, max(self.bins, least)
+        least = SHARED_LEVELS - 1 if self.has_shared_members else self.intended + 1
+        return self.visits, self.intended, self.has_many_levels, max(self.bins, least)
+
+    def window_count(self, rows: int) -> int:
+        """Many levels get few windows, so that each has rows enough to say how others lie."""
+        if self.has_many_levels:
+            return min(max(rows // 200, 2), 12)
+        return math.ceil(self.intended / 2 if self.has_shared_members else 1.5 * self.intended**0.5)
+
+    def guide_count(self, rows: int, n_bins: Array | int) -> Array:
+        """G = n / 16, from 16 to 64. With few bins, or with levels, up to 256 cost little more."""
+        xp, is_levelled = namespace(n_bins), self.has_shared_members or self.has_many_levels
+        least = 64 if self.has_many_levels else min(max(rows // 16, 16), 64)
+        cheap = max(3_000, 2 * rows * is_levelled) // (n_bins if is_levelled else self.intended)
+        return xp.maximum(least, xp.minimum(cheap, min(rows, 256)))
 
 
 class Bins(NamedTuple):
@@ -56,34 +81,6 @@ class Bins(NamedTuple):
     def spur(self) -> Array:
         """Its number, if there is one. A constant column still has a bin for its values."""
         return namespace(self.n_bins).maximum(self.n_bins, 1)
-
-
-class Partners(NamedTuple):
-    """All columns, as the path rules that follow them need them."""
-
-    order: Int[Array, "variables rows"]  # rising, ties shuffled; then missing; then weights of 0
-    rank: UInt16[Array, "rows variables"]  # see `short_ranks`
-    value: Float[Array, "variables ranks"]  # at each rank, on a scale of its own; NaN if missing
-    continuous: Bool[Array, " variables"]  # a number, and no value in over a twentieth of the rows
-    allowed: Bool[Array, " variables"]  # False for identifiers and columns that have no order
-    unordered: Int[Array, " unordered"]  # the variables that have levels in no declared order
-    level: Int[Array, "unordered rows"]
-    level_donor: Int[Array, "unordered levels"]  # a row at each level
-
-    @property
-    def levels(self) -> int:
-        return self.level_donor.shape[1]
-
-
-def rank_stride(rows: int) -> int:
-    """How many neighbours share a rank, so that ranks fit in 16 bits."""
-    return -(-rows // 2**16)
-
-
-def short_ranks(order: Int[Array, " rows"]) -> UInt16[Array, " rows"]:
-    """Each row's place in an order, divided by `rank_stride`."""
-    xp, rows = namespace(order), len(order)
-    return set_at(xp.zeros(rows, np.uint16), order, xp.arange(rows) // rank_stride(rows))
 
 
 class Members(NamedTuple):
@@ -150,13 +147,12 @@ class Feature(NamedTuple):
     shape: Shape
     weight: Float[Array, " rows"] | None
     within_bin: str
-    partners: Partners | None
 
     @property
     def visited_edges(self) -> Int[Array, "visits rows"]:
         """The edges at which each row is evaluated. They may lie one beyond either end."""
         xp, lowest = namespace(self.bins.bin), self.bins.bin
-        if self.shape.visits == 3:
+        if self.shape.has_shared_members:
             lowest = lowest + self.bins.position.astype(int) - 1
         return lowest + xp.arange(self.shape.visits)[:, None]
 
@@ -182,7 +178,7 @@ class Feature(NamedTuple):
     @property
     def member_bins(self) -> Int[Array, "steps rows"]:
         """The bin that lies between each two visits of a row, or `shape.bins` for none."""
-        if self.shape.visits == 2:
+        if not self.shape.has_shared_members:
             return self.own_bin[None]
         xp, lower = namespace(self.bins.bin), self.visited_edges[:-1]
         inside = (self.bins.bin >= 0) & (lower >= 0) & (lower < self.bins.spur)
@@ -192,10 +188,20 @@ class Feature(NamedTuple):
     def position(self) -> Float[Array, " rows"]:
         """t_i: where in its bin each row counts as lying, from 0 to 1."""
         linear = self.bins.position.astype(float)
+        if self.shape.is_rough:  # a curve that swings says nothing between its edges
+            return (linear > 0).astype(float)
         if self.within_bin == "linear":
             return linear
         rule = (linear > 0).astype(float) if self.within_bin == "step" else 0.5
         return namespace(linear).where(self.bins.categorical | self.in_spur, linear, rule)
+
+    @property
+    def guide_count(self) -> Array:
+        """Of the `shape.guides` that there is room for."""
+        xp = namespace(self.bins.n_bins)
+        return xp.minimum(
+            self.shape.guide_count(len(self.bins.bin), self.bins.spur), self.shape.guides
+        )
 
     def members(self) -> Members:
         return Members.of(self.member_bins.ravel(), self.shape.bins, self.weight)
@@ -224,7 +230,6 @@ class Features:
     """All features of a table, as jobs for an engine."""
 
     bins: Bins
-    partners: Partners | None
     weight: Array | None
     within_bin: str = static()
     shapes: tuple[Shape, ...] = static()
@@ -242,7 +247,7 @@ class Features:
             n_paths=own.n_paths.astype(int),
         )
         weight = None if self.weight is None else self.weight.astype(float)
-        return Feature(index, own, shape, weight, self.within_bin, self.partners)
+        return Feature(index, own, shape, weight, self.within_bin)
 
 
 def members_at(
@@ -259,7 +264,7 @@ def distinct_first(rising: Array, length: int) -> tuple[Int[Array, " length"], I
     return xp.searchsorted(number, xp.minimum(xp.arange(length), number[-1])), number[-1]
 
 
-def windows_of(membership: Float[Array, " bins"], windows: int) -> Int[Array, " bins"]:
+def windows_of(membership: Float[Array, " bins"], windows: Array | int) -> Int[Array, " bins"]:
     """Group bins into windows of about equal membership: floor(W (before + own / 2) / all)."""
     xp = namespace(membership)
     middle = windows * (2 * xp.cumsum(membership) - membership)

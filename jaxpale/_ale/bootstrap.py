@@ -24,6 +24,7 @@ class Draws:
 
     key: UInt32[Array, " 2"]
     weight: Float[Array, " rows"] | None
+    clusters: Int[Array, " rows"] | None  # the rows of one cluster share a draw
     rows: int = static()
     replicates: int = static()
     at_once: int = static()
@@ -41,6 +42,7 @@ class Draws:
         if self.stored is not None:
             return self.stored[batch].T
         drawn = exponentials(self.key, self.numbers(batch), self.rows)
+        drawn = drawn if self.clusters is None else drawn[:, self.clusters]
         return drawn if self.weight is None else drawn * self.weight
 
 

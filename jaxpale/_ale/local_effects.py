@@ -9,8 +9,10 @@ from jaxtyping import Bool, Float, Int
 from jaxpale._ale import safe_divide, sum_from_the_top, unit_of
 from jaxpale._ale.bins import Feature, Members
 from jaxpale._engine.ops import Array, cond, namespace, pytree
+from jaxpale._engine.sorting import shuffled
 
 FEW_MEMBERS = 8
+PROBED_ROWS = 1_000
 
 
 class Mixtures(NamedTuple):
@@ -19,7 +21,7 @@ class Mixtures(NamedTuple):
     A *base* takes each variable from a donor row. Each row is a base with one variable moved again.
     """
 
-    donors: Int[Array, "variables bases"]
+    donors: Int[Array, "bases variables"]
     base: Int[Array, " rows"]
     variable: Int[Array, ""]
     donor: Int[Array, " rows"]
@@ -34,6 +36,12 @@ class ModelFailure(Exception):
 class Predictor(Protocol):
     """A model that is bound to a table."""
 
+    @property
+    def outputs(self) -> int: ...
+
+    @property
+    def variables(self) -> int: ...
+
     def moved(
         self,
         variables: Int[Array, "passes moved"],
@@ -45,17 +53,15 @@ class Predictor(Protocol):
         Rows that are not `needed` may get any prediction.
         """
 
-    def mixed(self, mixtures: Mixtures) -> Float[Array, "outputs rows"]: ...
+    def mixed(self, mixtures: Mixtures) -> Float[Array, "outputs rows"]:
+        """Such a row may be new to the model. If it predicts no number, it has no derivative."""
 
     def assembled(
-        self,
-        donors: Int[Array, "variables choices"],
-        choose: Callable[[Array], Array],
-        needed: Bool[Array, " rows"],
+        self, donors_at: Callable[[Array], Array], needed: Bool[Array, " rows"]
     ) -> Float[Array, "outputs passes rows"]:
-        """Predictions for rows that take each variable from one of its `donors`.
+        """Predictions for rows that take each variable from a donor of its own.
 
-        The choices would be too many to hold, so `choose(some rows)` gives them, in the shape
+        The donors would be too many to hold, so `donors_at(some rows)` gives them, in the shape
         (passes, rows, variables). Each pass is a batch of its own, so that a row which is the same
         in two passes is rounded the same.
         """
@@ -85,7 +91,7 @@ class Occupancy(NamedTuple):
 
     @classmethod
     def of(cls, feature: Feature, members: Members, weight: Array | None) -> "Occupancy":
-        if feature.shape.visits == 3:  # here a row counts in its own bin alone
+        if feature.shape.has_shared_members:  # here a row counts in its own bin alone
             members = Members.of(feature.own_bin, feature.shape.bins, weight)
         xp, rest = namespace(members.bin), 1 - feature.position  # 0 for rows on the upper edge
         mean, square = members.means(xp.stack([rest, rest * rest]))
@@ -158,13 +164,30 @@ def edge_donors(feature: Feature) -> Int[Array, "visits rows"]:
     return xp.where(edge - bins.bin == bins.position, xp.arange(len(bins.bin)), donor)
 
 
-def differences(
+def at_edges(
     predictor: Predictor, feature: Feature, needed: Bool[Array, " rows"] | None = None
-) -> Float[Array, "outputs members"]:
-    """e_ik = f(i; z_k) - f(i; z_{k-1}), and in the spur f(i; missing) - f(i; z_fork)."""
+) -> Float[Array, "outputs visits rows"]:
     xp, donors = namespace(feature.bins.bin), edge_donors(feature)[:, None]
-    at_edges = predictor.moved(xp.full((len(donors), 1), feature.bins.variable), donors, needed)
-    return (at_edges[:, 1:] - at_edges[:, :-1]).reshape(len(at_edges), -1)
+    return predictor.moved(xp.full((len(donors), 1), feature.bins.variable), donors, needed)
+
+
+def differences(predicted: Float[Array, "outputs visits rows"]) -> Float[Array, "outputs members"]:
+    """e_ik = f(i; z_k) - f(i; z_{k-1}), and in the spur f(i; missing) - f(i; z_fork)."""
+    return (predicted[:, 1:] - predicted[:, :-1]).reshape(len(predicted), -1)
+
+
+def probed_rows(rows: int) -> np.ndarray:
+    return np.sort(shuffled(rows)[:PROBED_ROWS])
+
+
+def chords(
+    predicted: Float[Array, "outputs visits rows"], feature: Feature, is_known: Array | bool = True
+) -> Float[Array, "outputs probed"]:
+    """f(i; z_{k-1}) + t e_ik for some rows. It is NaN for those that lie on an edge."""
+    xp, rows = namespace(predicted), probed_rows(predicted.shape[-1])
+    lower, upper = predicted[:, 0, rows], predicted[:, 1, rows]
+    position = xp.where(is_known & (feature.bins.bin >= 0), feature.bins.position, 0)[rows]
+    return xp.where(position % 1 > 0, lower + position * (upper - lower), np.nan)
 
 
 def from_slopes(
@@ -208,8 +231,10 @@ def _with_borrowed_curvature(
 
 @pytree
 class ByDifferences:
-    def __call__(self, predictor: Predictor, feature: Feature) -> LocalEffects:
-        return LocalEffects.of(feature, differences(predictor, feature))
+    def __call__(self, predictor: Predictor, feature: Feature) -> tuple[LocalEffects, Array]:
+        """The local effects, and their `chords`."""
+        predicted = at_edges(predictor, feature)
+        return LocalEffects.of(feature, differences(predicted)), chords(predicted, feature)
 
 
 @pytree
@@ -219,16 +244,18 @@ class ByGradient:
     slopes: Float[Array, "columns outputs rows"]
     column: Int[Array, " variables"]  # -1 for integers, which have no slope
 
-    def __call__(self, predictor: Predictor, feature: Feature) -> LocalEffects:
-        if feature.shape.visits == 3:
+    def __call__(self, predictor: Predictor, feature: Feature) -> tuple[LocalEffects, Array]:
+        if feature.shape.has_shared_members or feature.shape.is_rough:
             return ByDifferences()(predictor, feature)
         column = self.column[feature.bins.variable]
         has_slope = feature.bins.smooth & (column >= 0)
         sloped = has_slope & ~feature.in_spur
-        values = differences(predictor, feature, needed=~sloped).astype(float)
+        predicted = at_edges(predictor, feature, needed=~sloped)
+        values = differences(predicted).astype(float)
 
         def with_slopes() -> Array:
             own = from_slopes(self.slopes[column], feature.only(sloped))
             return namespace(own).where(sloped, own, values)
 
-        return LocalEffects.of(feature, cond(has_slope, with_slopes, lambda: values))
+        local = LocalEffects.of(feature, cond(has_slope, with_slopes, lambda: values))
+        return local, chords(predicted, feature, ~sloped)

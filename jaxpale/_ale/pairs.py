@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxpale._ale import mean_and_deviation, norm, running_sum, safe_divide, unit_of
-from jaxpale._ale.bins import Feature, Features, Members, Shape
+from jaxpale._ale.bins import Feature, Features, Members, Shape, windows_of
+from jaxpale._ale.grids import GridEffects
 from jaxpale._ale.local_effects import Predictor, edge_donors
 from jaxpale._engine.ops import (
     Array,
@@ -25,6 +26,7 @@ TIED_DISTANCES = 1e-6
 NOISE_DRAWS, DRAWS_AT_ONCE = 16, 4
 
 Pair = tuple[Feature, Feature]
+PairEffects = Array | GridEffects  # second differences by output and member, or those of guides
 
 
 class PairShape(NamedTuple):
@@ -34,6 +36,10 @@ class PairShape(NamedTuple):
     @property
     def family(self) -> tuple[tuple[int, ...], ...]:
         return self.first.family, self.second.family
+
+    @property
+    def has_many_levels(self) -> bool:
+        return self.first.has_many_levels or self.second.has_many_levels
 
 
 @pytree
@@ -60,6 +66,7 @@ class PairSummary(NamedTuple):
     root: Float[Array, " outputs"]
     finite: Bool[Array, ""]
     noise: Float[Array, " outputs"] | None = None  # the root that sampling alone would give
+    stderr: Float[Array, " outputs"] | None = None
 
 
 def moves_to_corners(
@@ -81,19 +88,31 @@ def second_differences(
     return xp.diff(xp.diff(at_corners, axis=1), axis=2).reshape(outputs, -1)
 
 
-def summarise_pair(effects: Float[Array, "outputs members"], pair: Pair) -> PairSummary:
-    """The pure interaction of two features, and its standard deviation over the rows."""
-    xp, (first, second) = namespace(effects), pair
-    weight = _weight(pair)
-    means, counts = cell_means(effects.astype(float), pair, weight)
+def summarise_pair(effects: PairEffects, pair: Pair, counts_gaps: bool) -> PairSummary:
+    """The pure interaction of two features, and its standard deviation over the rows.
+
+    With `counts_gaps`, a row that lacks either number counts too, with its term of 0.
+    """
+    (first, second), weight = pair, weight_in_cells(pair)
+    xp, members, shape = (
+        namespace(weight),
+        _cell_members(pair, weight),
+        (first.shape.bins, second.shape.bins),
+    )
+    counts = members.size.reshape(shape)
+    if isinstance(effects, GridEffects):
+        means, is_known = effects.means(weight), xp.ones(shape, bool)
+    else:  # E_kq, the mean second difference in each cell
+        means, is_known = members.means(effects.astype(float)).reshape(-1, *shape), counts > 0
     finite = xp.isfinite(means).all((1, 2)) & first.bins.usable & second.bins.usable
     varies = finite & (first.bins.n_bins > 0) & (second.bins.n_bins > 0)
     means = xp.where(varies[:, None, None], means, 0)
     unit = unit_of(means, (1, 2))[:, None, None]
-    surface = unit * pure_interaction(
-        fill_empty_cells(means / unit, counts > 0, pair), pair, weight
-    )
+    surface = unit * pure_interaction(fill_empty_cells(means / unit, is_known, pair), pair, weight)
     mean, root = mean_and_deviation(surface_at_rows(surface, pair), weight)
+    if counts_gaps:
+        everyone = len(weight) if first.weight is None else first.weight.sum()
+        root = root * xp.sqrt(weight.sum() / everyone)
     return PairSummary(
         surface=xp.where(finite[:, None, None], surface - mean[:, None, None], np.nan),
         counts=counts,
@@ -103,31 +122,37 @@ def summarise_pair(effects: Float[Array, "outputs members"], pair: Pair) -> Pair
     )
 
 
-def noise_of_pair(effects: Float[Array, "outputs members"], pair: Pair) -> Float[Array, " outputs"]:
+def noise_of_pair(effects: PairEffects, pair: Pair, counts_gaps: bool) -> Float[Array, " outputs"]:
     """The importance of surfaces from each cell's residuals, given random signs and sizes.
 
     Third features make second differences vary inside a cell, and so a surface out of nothing.
     """
-    xp, members = namespace(effects), _cell_members(pair, _weight(pair))
-    effects = xp.where(members.bin < members.bins, effects.astype(float), 0)
-    residual = effects - members.own(members.means(effects))
-    residual *= members.own(xp.sqrt(safe_divide(members.count, xp.maximum(members.count - 1, 0))))
-    rows = len(pair[0].bins.bin)
+    rows, weight = len(pair[0].bins.bin), weight_in_cells(pair)
+    xp = namespace(weight)
+    if isinstance(effects, GridEffects):
+        residual, row = effects.values - effects.means(weight)[..., None], effects.seed
+    else:
+        members = _cell_members(pair, weight)
+        values = xp.where(members.bin < members.bins, effects.astype(float), 0)
+        unbiased = xp.sqrt(safe_divide(members.count, xp.maximum(members.count - 1, 0)))
+        residual = (values - members.own(members.means(values))) * members.own(unbiased)
+        row = xp.arange(len(members.bin)) % rows
+
+    def roots_of(draws: Array) -> Array:
+        drawn: PairEffects = xp.concatenate([own[row] * residual for own in draws])
+        drawn = effects._replace(values=drawn) if isinstance(effects, GridEffects) else drawn
+        return summarise_pair(drawn, pair, counts_gaps).root.reshape(len(draws), -1)
+
     draws = exponentials(xp.zeros(2, np.uint32), xp.arange(NOISE_DRAWS), rows) - 1
-
-    def roots_of(some: Array) -> Array:
-        drawn = xp.tile(some, (1, len(members.bin) // rows))[:, None] * residual
-        return summarise_pair(drawn.reshape(-1, len(members.bin)), pair).root.reshape(len(some), -1)
-
     roots = for_each(roots_of, draws.reshape(-1, DRAWS_AT_ONCE, rows)).reshape(NOISE_DRAWS, -1)
     return norm(roots, axis=0) / NOISE_DRAWS**0.5
 
 
-def _weight(pair: Pair) -> Float[Array, " rows"]:
+def weight_in_cells(pair: Pair) -> Float[Array, " rows"]:
     first, second = pair
     weight = 1.0 if first.weight is None else first.weight
     return namespace(first.bins.bin).where(
-        (first.bins.bin >= 0) & (second.bins.bin >= 0), weight, 0
+        (first.bins.bin >= 0) & (second.bins.bin >= 0), weight, 0.0
     )
 
 
@@ -136,14 +161,6 @@ def _cell_members(pair: Pair, weight: Float[Array, " rows"]) -> Members:
     down, across = pair[0].member_bins[:, None], pair[1].member_bins[None]
     cell = xp.where((down < height) & (across < length), down * length + across, height * length)
     return Members.of(cell.ravel(), height * length, xp.broadcast_to(weight, cell.shape).ravel())
-
-
-def cell_means(
-    effects: Float[Array, "outputs members"], pair: Pair, weight: Float[Array, " rows"]
-) -> tuple[Float[Array, "outputs height length"], Float[Array, "height length"]]:
-    """E_kq, the mean second difference in each cell, and the cells' weights."""
-    members, shape = _cell_members(pair, weight), (pair[0].shape.bins, pair[1].shape.bins)
-    return members.means(effects).reshape(-1, *shape), members.size.reshape(shape)
 
 
 def fill_empty_cells(
@@ -183,10 +200,19 @@ def pure_interaction(
 
 
 def _own_main_effect(raw: Array, first: Feature, second: Feature, weight: Array) -> Array:
-    xp, bin = namespace(raw), first.member_bins
-    steps = _along_second(xp.diff(raw, axis=1), xp.minimum(bin, first.shape.bins - 1), second)
+    """Each step is a mean over its bin's members, or with many levels over its window's."""
+    xp, bin, steps = namespace(raw), first.member_bins, namespace(raw).diff(raw, axis=1)
     members = Members.of(bin.ravel(), first.shape.bins, weight)
-    return running_sum(members.means(steps.reshape(len(raw), -1)))
+    if not first.shape.has_many_levels:
+        at_members = _along_second(steps, xp.minimum(bin, first.shape.bins - 1), second)
+        return running_sum(members.means(at_members.reshape(len(raw), -1)))
+    windows, edges = first.shape.window_count(len(weight)), steps.shape[2]
+    window = windows_of(members.size, windows)
+    cell = window[xp.maximum(first.bins.bin, 0)] * edges + xp.maximum(second.bins.bin, 0)
+    sizes = sum_by(cell, windows * edges, 1 - second.position, weight)
+    sizes = (sizes + sum_by(cell + 1, windows * edges, second.position, weight)).reshape(-1, edges)
+    shares = safe_divide(sizes, sizes.sum(1, keepdims=True))
+    return running_sum((steps * shares[window]).sum(2))
 
 
 def surface_at_rows(

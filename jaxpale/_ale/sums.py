@@ -13,7 +13,7 @@ from jaxpale._engine.ops import Array, add_at, fold, for_each, namespace, set_at
 Curves = Float[Array, "features outputs edges"]
 
 
-def _main_effect_at_rows(features: Features, curves: Array, index: Array) -> Array:
+def main_effect_at_rows(features: Features, curves: Array, index: Array | int) -> Array:
     shape = Shape(curves.shape[-1] - 1, paths=1, visits=2, intended=1)
     return features.job(index, shape).at_rows(curves[index])
 
@@ -29,7 +29,7 @@ def group_main_importance(
 
     def add(sums: Array, turn: Array) -> Array:
         group, feature = entries[turn]
-        return add_at(sums, group, _main_effect_at_rows(features, curves, feature))
+        return add_at(sums, group, main_effect_at_rows(features, curves, feature))
 
     zeros = namespace(curves).zeros((groups, curves.shape[1], features.bins.bin.shape[1]))
     return mean_and_deviation(fold(add, zeros, len(entries)), weight)[1]
@@ -61,6 +61,7 @@ def group_errors(
 
 class SecondOrder(NamedTuple):
     pairs: Float[Array, "outputs features features"]  # NaN where not computed
+    stderr: Float[Array, "outputs features features"] | None
     second_order: Float[Array, "outputs features"]
     r2: Float[Array, " outputs"]
     main_r2: Float[Array, " outputs"]  # from main effects alone
@@ -82,17 +83,17 @@ def second_order(
     """
     xp, count, weight = namespace(curves), len(curves), features.weight
     each = xp.arange(count)
-    by_feature = for_each(lambda index: _main_effect_at_rows(features, curves, index), each)
+    by_feature = for_each(lambda index: main_effect_at_rows(features, curves, index), each)
     centred = predicted - mean_and_deviation(predicted, weight)[0][:, None]
     beyond_main = centred - by_feature.sum(0)
     sums = by_feature, beyond_main
     matrix = set_at(xp.full((count, count, len(predicted)), np.nan), (each, each), 0)
+    errors = matrix if all(summary.stderr is not None for _, summary in blocks) and blocks else None
     for shape, (jobs, summary) in zip(shapes, blocks, strict=True):
         sums = _with_surfaces(sums, pairs, jobs, shape, summary.surface)
-        first, second = pairs.index[jobs].T
-        matrix = set_at(
-            set_at(matrix, (first, second), summary.root), (second, first), summary.root
-        )
+        for place in tuple(pairs.index[jobs].T), tuple(pairs.index[jobs].T[::-1]):
+            matrix = set_at(matrix, place, summary.root)
+            errors = None if errors is None else set_at(errors, place, summary.stderr)
 
     def deviation(values: Array) -> Array:
         return mean_and_deviation(values, weight)[1]
@@ -107,6 +108,7 @@ def second_order(
 
     return SecondOrder(
         pairs=xp.moveaxis(matrix, -1, 0),
+        stderr=None if errors is None else xp.moveaxis(errors, -1, 0),
         second_order=for_each(deviation, sums[0]).T,
         r2=r_squared(sums[1]),
         main_r2=r_squared(beyond_main),

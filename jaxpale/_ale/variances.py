@@ -15,7 +15,11 @@ from jaxpale._engine.ops import Array, namespace
 
 
 class Steps(NamedTuple):
-    """A path rule's answer."""
+    """A path rule's answer.
+
+    The shares of the paths add up to 1. A part that every path has with either sign counts as one
+    more path, with a share of 1.
+    """
 
     deviation: Float[Array, "*replicates paths bins"]  # D_kl - m_k
     share: Float[Array, "... paths"]  # of each path in a mean over paths; 0 for padding
@@ -34,7 +38,7 @@ def centred_curve(steps: Float[Array, "... bins"], rows: Occupancy) -> Float[Arr
     return accumulated(steps, rows) - _inner(rows.mean_u, steps)[..., None]
 
 
-def main_importance(steps: Float[Array, "... bins"], rows: Occupancy) -> Array:
+def main_variance(steps: Float[Array, "... bins"], rows: Occupancy) -> Array:
     """Var_i(sum_k u_ik m_k)."""
     return _variance_over_rows(centred_curve(steps, rows), steps, rows)
 
@@ -72,7 +76,7 @@ def excess_of_centred_paths(steps: Steps, rows: Occupancy) -> Array:
 
     total = mean_l(Var_i(sum_k u_ik D_kl)) + sum_k Var_i(u_ik) S_k
     """
-    along_paths = _inner(steps.share, main_importance(steps.deviation, rows.for_paths()))
+    along_paths = _inner(steps.share, main_variance(steps.deviation, rows.for_paths()))
     return along_paths + _inner(steps.hidden, _mean_square_from(rows.mean_u, rows))
 
 

@@ -12,6 +12,7 @@ Names = Iterable[Hashable] | Mapping[str, Any] | None
 BinsOption = int | Mapping[Any, Any] | None
 WithinBin = Literal["linear", "step", "midpoint"] | None
 Missing = Literal["level", "ignore"] | None
+LevelRule = Literal["guided", "paper"] | None
 Rule = str | Callable[[Any, int], Any]
 Link = Literal["logit", "log", "sigmoid", "softmax", "centered"] | None
 Backend = Literal["auto", "jax", "host"]

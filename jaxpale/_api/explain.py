@@ -11,6 +11,7 @@ from jaxpale._api import (
     BinsOption,
     Columns,
     Groups,
+    LevelRule,
     Link,
     Missing,
     Names,
@@ -20,14 +21,21 @@ from jaxpale._api import (
 )
 from jaxpale._checks import recorded_warnings
 from jaxpale._data import read_table
+from jaxpale._data.per_row import read_clusters
 from jaxpale._data.request import TableOptions
 from jaxpale._explain import Questions, run_explanation
 from jaxpale._explain.explanation import Explanation
 from jaxpale._explain.predictions import Recipe
-from jaxpale._groups.journeys import JOURNEYS, STEPS
+from jaxpale._followers.journeys import JOURNEYS, STEPS
 from jaxpale._models.connect import ModelOptions
-from jaxpale._options import Method, read_group_plan, read_pair_bins, read_pairs, read_search
-from jaxpale._regions import Limits
+from jaxpale._options import (
+    GroupPlan,
+    Method,
+    raw_key,
+    read_group_plan,
+    read_pair_bins,
+    read_pairs,
+)
 from jaxpale._run import Run, regional
 
 
@@ -48,6 +56,7 @@ def explain(
     sample_weight: Any = None,
     display: Any = None,
     missing: Missing = None,
+    level_rule: LevelRule = None,
     params: Any = None,
     kwargs: Mapping[str, Any] | None = None,
     output: Any = None,
@@ -56,6 +65,7 @@ def explain(
     local_effects: Literal["difference", "gradient"] = "difference",
     link: Link = None,
     key: Any = None,
+    clusters: Any = None,
     backend: Backend = "auto",
     batch_size: int | None = None,
     precision: str | None = "highest",
@@ -84,31 +94,18 @@ def explain(
         0.0
     """
     method = Method.checked("guided", center, local_effects, bootstrap, key)
-    table = TableOptions(
-        features,
-        feature_names,
-        categorical,
-        one_hot,
-        bins,
-        n_paths,
-        within_bin,
-        sample_weight,
-        display,
-        missing,
-    )
-    calling = ModelOptions(
-        params, kwargs, output, output_names, link, backend, batch_size, precision, mesh
-    )
+    table = TableOptions.among(locals())
+    calling = ModelOptions.among(locals())
     with progress_bar(progress, X, params), recorded_warnings() as warned:
-        data = regional.with_original("explain", read_table(X, table))
-        layout, edges = data.layout, read_pair_bins(data.layout, None)
-        asked = Questions(
-            method,
-            read_pairs(layout, pairs, edges, least=0),
-            edges,
-            read_search(data, None, Limits()),
-            None if groups is None else read_group_plan(groups, layout, JOURNEYS, STEPS, key),
-        )
+        data = regional.with_original("explain", read_table(X, table, on_host=True))
+        read_pairs(data.layout, pairs, read_pair_bins(data.layout, None), least=0)
+        plan = GroupPlan({}, None, JOURNEYS, STEPS, raw_key(key), read_clusters(clusters, data))
+        if groups is not None:
+            plan = read_group_plan(
+                data, groups=groups, journeys=JOURNEYS, steps=STEPS, key=key, clusters=clusters
+            )
+        method = method._replace(clusters=plan.clusters)
+        asked = Questions(method, pairs, plan)
         run = Run.start(model, data, calling, method)
         regional.require_eager("explain", run.facts.traced)
         found = run_explanation(run, asked)

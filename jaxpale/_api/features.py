@@ -10,6 +10,7 @@ from jaxpale._api import (
     BinsOption,
     Columns,
     Groups,
+    LevelRule,
     Link,
     Missing,
     Names,
@@ -27,7 +28,7 @@ from jaxpale._options import Method, read_groups
 from jaxpale._results.effects import Effects
 from jaxpale._results.importance import Importance
 from jaxpale._run import Run, assemble
-from jaxpale._run.first_order import estimator_for, run_features
+from jaxpale._run.first_order import run_features
 
 
 def prepare(
@@ -43,6 +44,7 @@ def prepare(
     sample_weight: Any = None,
     display: Any = None,
     missing: Missing = None,
+    level_rule: LevelRule = None,
 ) -> Prepared:
     """Sort and bin a table once, to explain many models or many steps of training.
 
@@ -60,7 +62,7 @@ def prepare(
             The model still receives their values.
         one_hot: Groups of indicator columns that are one categorical feature, as in
             `{"colour": [3, 4, 5]}`, or by a prefix as in `{"colour": "colour_"}`. All zeros is a
-            level too.
+            level too. By default, dummies that share a prefix are found; `{}` keeps them apart.
         bins: By default, adaptive edges make up to root-of-the-rows bins, from 2 to 100. A count
             gives the paper's quantile edges. A dict gives some features a count or a list of edges.
         n_paths: The number of paths. By default about the rows in a bin, up to 256.
@@ -72,6 +74,9 @@ def prepare(
             columns. It changes grids and labels, and never an importance.
         missing: By default, `"level"`, lacking a number is one more value of a feature, with an
             effect of its own. With `"ignore"`, those rows take no part in that feature's results.
+        level_rule: By default, `"guided"`, guides carry the curve of a feature that has over 12
+            levels. With `"paper"`, real rows chain all levels, which count alike when they are
+            put in order.
 
     Returns:
         A pytree to pass in place of `X`.
@@ -81,18 +86,7 @@ def prepare(
         >>> jaxpale.prepare(np.eye(3), categorical=[0])
         Prepared(3 rows, 3 features)
     """
-    table = TableOptions(
-        features,
-        feature_names,
-        categorical,
-        one_hot,
-        bins,
-        n_paths,
-        within_bin,
-        sample_weight,
-        display,
-        missing,
-    )
+    table = TableOptions.among(locals())
     data = read_table(X, table, keep=True)
     if devices.is_traced(data):
         return data
@@ -114,6 +108,7 @@ def importance(
     sample_weight: Any = None,
     display: Any = None,
     missing: Missing = None,
+    level_rule: LevelRule = None,
     params: Any = None,
     kwargs: Mapping[str, Any] | None = None,
     output: Any = None,
@@ -125,6 +120,7 @@ def importance(
     link: Link = None,
     bootstrap: int = 0,
     key: Any = None,
+    clusters: Any = None,
     backend: Backend = "auto",
     batch_size: int | None = None,
     precision: str | None = "highest",
@@ -138,7 +134,7 @@ def importance(
     importance. Accumulating single local effects along paths through the bins gives many curves,
     whose variance is the *total*. It works under `jit`, `scan`, `vmap` and `grad`.
 
-    The options from `features` to `missing` are those of [`prepare`][jaxpale.prepare].
+    The options from `features` to `level_rule` are those of [`prepare`][jaxpale.prepare].
 
     Args:
         model: A Flax, Haiku, Keras or PyTorch network, a `TrainState`, a scikit-learn-style
@@ -164,6 +160,8 @@ def importance(
             `"centered"`, which subtracts each row's mean over the outputs.
         bootstrap: Replicates for standard errors. They cost no model calls.
         key: A JAX key or an integer for the bootstrap; fixed by default.
+        clusters: A label for each row, such as its week or patient. Standard errors then take the
+            rows of one label as one sampled unit.
         backend: `"jax"`, `"host"`, or `"auto"`: JAX if the model can be traced and then predicts
             the same.
         batch_size: The most rows in one model call. By default chosen for the device and model.
@@ -182,27 +180,16 @@ def importance(
         [2. 0. 0.] [2. 1. 1.]
     """
     method = Method.checked(paths, center, local_effects, bootstrap, key)
-    table = TableOptions(
-        features,
-        feature_names,
-        categorical,
-        one_hot,
-        bins,
-        n_paths,
-        within_bin,
-        sample_weight,
-        display,
-        missing,
-    )
-    calling = ModelOptions(
-        params, kwargs, output, output_names, link, backend, batch_size, precision, mesh
-    )
+    table = TableOptions.among(locals())
+    calling = ModelOptions.among(locals())
     with progress_bar(progress, X, params):
         data = read_table(X, table, partners=method.follows_partners)
         members = read_groups(groups, data.layout)
+        method = method.with_clusters(clusters, data)
         run = Run.start(model, data, calling, method)
-        how = estimator_for(run, method, keeps_replicates=bool(members))
-        return assemble.importance(run, how, run_features(run, how), members)
+        return assemble.importance(
+            run_features(run, method, keeps_replicates=bool(members)), members
+        )
 
 
 def effects(
@@ -219,6 +206,7 @@ def effects(
     sample_weight: Any = None,
     display: Any = None,
     missing: Missing = None,
+    level_rule: LevelRule = None,
     params: Any = None,
     kwargs: Mapping[str, Any] | None = None,
     output: Any = None,
@@ -230,6 +218,7 @@ def effects(
     link: Link = None,
     bootstrap: int = 0,
     key: Any = None,
+    clusters: Any = None,
     backend: Backend = "auto",
     batch_size: int | None = None,
     precision: str | None = "highest",
@@ -248,24 +237,12 @@ def effects(
         [0. 1. 2. 3.] [-3.5 -2.5  0.5  5.5]
     """
     method = Method.checked(paths, center, local_effects, bootstrap, key)
-    table = TableOptions(
-        features,
-        feature_names,
-        categorical,
-        one_hot,
-        bins,
-        n_paths,
-        within_bin,
-        sample_weight,
-        display,
-        missing,
-    )
-    calling = ModelOptions(
-        params, kwargs, output, output_names, link, backend, batch_size, precision, mesh
-    )
+    table = TableOptions.among(locals())
+    calling = ModelOptions.among(locals())
     with progress_bar(progress, X, params):
         data = read_table(X, table, partners=method.follows_partners)
         members = read_groups(groups, data.layout)
+        method = method.with_clusters(clusters, data)
         run = Run.start(model, data, calling, method)
-        how = estimator_for(run, method, keeps_paths=True, keeps_replicates=bool(members))
-        return assemble.effects(run, how, run_features(run, how), members)
+        mains = run_features(run, method, keeps_paths=True, keeps_replicates=bool(members))
+        return assemble.effects(mains, members)

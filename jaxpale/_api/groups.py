@@ -8,6 +8,7 @@ from jax.sharding import Mesh
 from jaxpale._api import (
     Backend,
     Columns,
+    Groups,
     Link,
     Names,
     Progress,
@@ -16,9 +17,9 @@ from jaxpale._api import (
 from jaxpale._data.groups import Slices, cut
 from jaxpale._data.request import TableOptions
 from jaxpale._data.whole import read_whole, variables_of
-from jaxpale._groups.journeys import JOURNEYS, STEPS
+from jaxpale._followers.journeys import JOURNEYS, STEPS
 from jaxpale._models.connect import ModelOptions
-from jaxpale._options import Method, read_group_plan
+from jaxpale._options import read_group_plan
 from jaxpale._results.groups import GroupImportance
 from jaxpale._run import Run
 from jaxpale._run.groups import run_groups
@@ -55,11 +56,13 @@ def slices(
 def group_importance(
     model: Any,
     X: Any,
-    groups: Mapping[Any, Any],
+    groups: Groups = None,
     *,
+    features: Columns = None,
     journeys: int = JOURNEYS,
     steps: int = STEPS,
     key: Any = None,
+    clusters: Any = None,
     feature_names: Names = None,
     categorical: Columns = None,
     one_hot: Mapping[Any, Columns] | None = None,
@@ -85,7 +88,7 @@ def group_importance(
     Args:
         groups: The result of [`slices`][jaxpale.slices], or a dict from a name to a list of
             columns, to a boolean mask in the shape of a row, or to `{array: mask}`. Groups may
-            overlap.
+            overlap. By default each feature, or each of `features`, is a group of its own.
         journeys: The number of journeys. The error that they add falls with its root.
         steps: The steps of each journey. More of them keep its rows closer to the data.
         key: A JAX key or an integer for drawing the journeys; fixed by default.
@@ -98,11 +101,17 @@ def group_importance(
         >>> print(result.total.round())
         [2. 0.]
     """
-    table = TableOptions(None, feature_names, categorical, one_hot, sample_weight=sample_weight)
-    calling = ModelOptions(
-        params, kwargs, output, output_names, link, backend, batch_size, precision, mesh
-    )
+    table = TableOptions.among(locals())
+    calling = ModelOptions.among(locals())
     with progress_bar(progress, X, params):
         data = read_whole(X, table)
-        plan = read_group_plan(groups, data.layout, journeys, steps, key)
-        return run_groups(Run.start(model, data, calling, Method(key=plan.key)), plan)
+        plan = read_group_plan(
+            data,
+            groups=groups,
+            features=features,
+            journeys=journeys,
+            steps=steps,
+            key=key,
+            clusters=clusters,
+        )
+        return run_groups(Run.start(model, data, calling, plan.method), plan)

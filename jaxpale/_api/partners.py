@@ -1,5 +1,6 @@
 """With whom and where: pairs of features, and regions."""
 
+import numbers
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, Literal
 
@@ -9,6 +10,7 @@ from jaxpale._api import (
     Backend,
     BinsOption,
     Columns,
+    LevelRule,
     Link,
     Missing,
     Names,
@@ -23,7 +25,7 @@ from jaxpale._options import Method, read_limits, read_pair_bins, read_pairs, re
 from jaxpale._results.interactions import Interactions
 from jaxpale._results.regions import Regions
 from jaxpale._run import Run, assemble, regional
-from jaxpale._run.first_order import estimator_for, run_features, summarise_and_keep
+from jaxpale._run.first_order import draws_for, run_features, summarise, summarise_and_keep
 from jaxpale._run.partners import strongest_pairs
 from jaxpale._run.second_order import add_up, features_for_pairs, run_pairs
 
@@ -34,6 +36,9 @@ def interactions(
     *,
     pairs: int | Iterable[Iterable[Hashable]] | None = None,
     pair_bins: int | None = None,
+    bootstrap: int = 0,
+    key: Any = None,
+    clusters: Any = None,
     features: Columns = None,
     feature_names: Names = None,
     categorical: Columns = None,
@@ -44,6 +49,7 @@ def interactions(
     sample_weight: Any = None,
     display: Any = None,
     missing: Missing = None,
+    level_rule: LevelRule = None,
     params: Any = None,
     kwargs: Mapping[str, Any] | None = None,
     output: Any = None,
@@ -77,34 +83,21 @@ def interactions(
          [0. 0. 1.]
          [0. 1. 0.]]
     """
-    table = TableOptions(
-        features,
-        feature_names,
-        categorical,
-        one_hot,
-        bins,
-        n_paths,
-        within_bin,
-        sample_weight,
-        display,
-        missing,
-    )
-    calling = ModelOptions(
-        params, kwargs, output, output_names, link, backend, batch_size, precision, mesh
-    )
+    table = TableOptions.among(locals())
+    calling = ModelOptions.among(locals())
     with progress_bar(progress, X, params):
-        data = read_table(X, table, partners=False, pair_bins=pair_bins)
+        data = read_table(X, table, partners=False)
         rule = read_pair_bins(data.layout, pair_bins)
-        plan = read_pairs(data.layout, pairs, rule)
-        run = Run.start(model, data, calling, Method())
-        how, coarse = estimator_for(run, Method()), features_for_pairs(run, rule)
+        read_pairs(data.layout, pairs, rule)  # so that bad pairs are refused at once
+        method = Method.checked(bootstrap=bootstrap, key=key).with_clusters(clusters, data)
+        run = Run.start(model, data, calling, method)
+        if is_search := isinstance(pairs, numbers.Number):
+            regional.require_eager(f"interactions(pairs={pairs})", run.facts.traced)
+        run, _, mains = run_features(run, Method(), summarise_and_keep if is_search else summarise)
+        coarse, plan = features_for_pairs(run, rule), read_pairs(run.data.layout, pairs, rule)
         if isinstance(plan, int):
-            regional.require_eager(f"interactions(pairs={plan})", run.facts.traced)
-            mains = run_features(run, how, summarise_and_keep)
             plan = strongest_pairs(run, mains, coarse, rule, plan)
-        else:
-            mains = run_features(run, how)
-        surfaces = run_pairs(run, coarse, plan)
+        surfaces = run_pairs(run, coarse, plan, draws=draws_for(run, method, data.layout.rows))
         return assemble.interactions(run, add_up(run, mains, coarse, plan, surfaces))
 
 
@@ -126,6 +119,7 @@ def regions(
     sample_weight: Any = None,
     display: Any = None,
     missing: Missing = None,
+    level_rule: LevelRule = None,
     params: Any = None,
     kwargs: Mapping[str, Any] | None = None,
     output: Any = None,
@@ -158,27 +152,16 @@ def regions(
     """
     method = Method.checked(local_effects=local_effects)
     limits = read_limits(max_depth, min_share, min_gain)
-    table = TableOptions(
-        features,
-        feature_names,
-        categorical,
-        one_hot,
-        bins,
-        n_paths,
-        within_bin,
-        sample_weight,
-        display,
-        missing,
-    )
-    calling = ModelOptions(
-        params, kwargs, output, output_names, link, backend, batch_size, precision, mesh
-    )
+    table = TableOptions.among(locals())
+    calling = ModelOptions.among(locals())
     with progress_bar(progress, X, params):
-        data = regional.with_original("regions", read_table(X, table))
-        search = read_search(data, by, limits)
+        data = regional.with_original("regions", read_table(X, table, on_host=True))
+        read_search(data, by, limits)  # so that a bad column is refused at once
         run = Run.start(model, data, calling, method)
         regional.require_eager("regions", run.facts.traced)
-        how = estimator_for(run, method)
-        mains = run_features(run, how, summarise_and_keep)
-        curves = dict(enumerate(assemble.curves(run, how, mains)))
-        return regional.find_regions(run, mains, curves, search)
+        mains = run_features(run, method, summarise_and_keep)
+        curves, search = (
+            dict(enumerate(assemble.curves(mains))),
+            read_search(mains.run.table, by, limits),
+        )
+        return regional.find_regions(mains.run, mains.summaries, curves, search)

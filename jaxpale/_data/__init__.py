@@ -14,6 +14,7 @@ from jaxpale._data.binning import bin_column, sorted_rows_of
 from jaxpale._data.prepare import bin_features, prepare_concrete, prepare_traced
 from jaxpale._data.prepared import Layout, Prepared
 from jaxpale._data.request import Request, TableOptions, read_request
+from jaxpale._data.site import Site
 from jaxpale._data.sources import open_source
 from jaxpale._engine import progress
 from jaxpale._engine.devices import devices_of, is_accelerator, is_staging, is_traced
@@ -29,35 +30,67 @@ def read_table(
     *,
     partners: bool = True,
     keep: bool = False,
-    pair_bins: Any = None,
+    on_host: bool = False,
 ) -> Prepared:
     """`partners` adds what connected and guided paths need; `keep` guards against changes to X."""
     if isinstance(X, Prepared):
         given = [name for name, value in options._asdict().items() if value is not None]
-        if given:
+        if late := [name for name in given if name != "features"]:
             raise ValueError(
-                f"X is already prepared, so it is too late for {listing(given)}. Pass data "
+                f"X is already prepared, so it is too late for {listing(late)}. Pass data "
                 "options to jaxpale.prepare."
             )
-        return X
+        return _with_features(X, options.features) if given else X
     progress.say("sorting the table")
     if is_traced((X, options.sample_weight)):
         request = read_request(open_source(X, fetch=False), options)
         return prepare_traced(request, JaxEngine(None, explicit_mesh((X, request.weight))))
     held = devices_of(X)
     origin = held.pop() if len(held) == 1 else None
-    if origin is not None and is_accelerator(origin) and _is_all_numbers(X, options):
+    if (
+        origin is not None
+        and is_accelerator(origin)
+        and not on_host
+        and _is_all_numbers(X, options)
+    ):
         request = read_request(open_source(X, fetch=False), options)
         data = prepare_traced(request, JaxEngine(None if is_staging() else origin))
         if not is_traced(data) and not jax.device_get(data.bins.usable).all():
-            return _fetched(request)  # which says what is wrong
-        return dataclasses.replace(data, reread=functools.partial(_fetched, request), origin=origin)
-    source = open_source(X, missing=options.missing)
-    request = read_request(source.copy() if keep else source, options)
-    if pair_bins is not None:
-        request = request._replace(levels_count_alike=True)
-    data = prepare_concrete(request, partners)
-    return dataclasses.replace(data, origin=origin)
+            return _reread(request, origin)  # which says what is wrong
+        reread = functools.partial(_reread, request, origin)
+    else:
+        source = open_source(X, missing=options.missing)
+        request = read_request(source.copy() if keep else source, options)
+        data, reread = (
+            prepare_concrete(request, partners),
+            functools.partial(_reread, request, origin),
+        )
+    return dataclasses.replace(data, reread=reread, origin=origin)
+
+
+def _with_features(data: Prepared, features: Any) -> Prepared:
+    layout, chosen = data.layout, data.layout.variables.explained(features)
+    if lacking := [layout.variables.names[own] for own in chosen if own not in layout.explained]:
+        raise ValueError(
+            f"features holds {listing(lacking)}, which X was not prepared for. Add them to the "
+            "features of jaxpale.prepare."
+        )
+    kept = [layout.explained.index(variable) for variable in chosen]
+    by_feature = "explained", "shapes", "labels", "edge_rules"
+    entries: Any = {name: tuple(getattr(layout, name)[own] for own in kept) for name in by_feature}
+    site = Site(data, JaxEngine(None, explicit_mesh(data)), is_traced(data))
+    return dataclasses.replace(
+        data,
+        bins=site.compute(_some, data.bins, kept=tuple(kept), of=layout.explained),
+        shown={new: data.shown[old] for new, old in enumerate(kept) if old in data.shown},
+        layout=layout._replace(**entries),
+        reread=data.reread and functools.partial(data.reread, explained=chosen),
+    )
+
+
+def _some(bins: Bins, kept: tuple[int, ...], of: tuple[int, ...]) -> Bins:
+    """`of` has the features that `bins` has, and so tells one such call from another."""
+    return jax.tree.map(lambda leaf: leaf[np.array(kept)], bins)
 
 
 def _is_all_numbers(X: Any, options: TableOptions) -> bool:
@@ -70,16 +103,30 @@ def _is_all_numbers(X: Any, options: TableOptions) -> bool:
     )
 
 
-def _fetched(request: Request) -> Prepared:
-    source = open_source(request.source.native)
-    source.key_orders = request.source.key_orders
-    return prepare_concrete(request._replace(source=source), with_partners=True)
+def _reread(request: Request, origin: jax.Device | None, **changes: Any) -> Prepared:
+    if devices_of(request.source.native):
+        source = open_source(request.source.native)
+        source.key_orders = request.source.key_orders
+        changes["source"] = source
+    changes["categorical"] = request.categorical | changes.get("categorical", frozenset())
+    request = request._replace(**changes)
+    data = prepare_concrete(request, with_partners=True)
+    return dataclasses.replace(
+        data, reread=functools.partial(_reread, request, origin), origin=origin
+    )
 
 
 def pair_shapes(layout: Layout, rule: EdgeRule) -> tuple[Shape, ...]:
     both = zip(layout.shapes, layout.labels, strict=True)
     return tuple(
-        Shape(rule.bins if labels is None else own.bins, 1, own.visits, rule.bins)
+        Shape(
+            own.bins if labels or own.is_rough else rule.bins,
+            1,
+            own.visits,
+            rule.bins,
+            0,
+            own.has_many_levels,
+        )
         for own, labels in both
     )
 
@@ -88,7 +135,7 @@ def coarser_features(data: Prepared, rule: EdgeRule, engine: Engine) -> Features
     """The features for pairs: the numeric ones' edges are placed by `rule`, with no spur."""
     layout, original, shapes = data.layout, data.original, pair_shapes(data.layout, rule)
     if original is None or is_traced(data):
-        bins = engine.compute(_rebin, dataclasses.replace(data, original=None), rule=rule)
+        bins = engine.compute(_rebin, engine.place(data), rule=rule)
     else:
         bins = _resized(jax.tree.map(np.array, jax.device_get(data.bins)), shapes)
         for feature in _numeric(layout):
@@ -97,12 +144,14 @@ def coarser_features(data: Prepared, rule: EdgeRule, engine: Engine) -> Features
             own = bin_column(column, order, weight, original.weight_eps, rule, edges, False)
             for stacked, leaf in zip(bins, own, strict=True):
                 stacked[feature] = leaf
+            bins.bin[bins.bin >= bins.spur[:, None]] = -1  # the spurs of rough features
     bins = engine.place(layout.numbered(bins))
-    return Features(bins, None, data.weight, layout.within_bin, shapes)
+    return Features(bins, data.weight, layout.within_bin, shapes)
 
 
 def _numeric(layout: Layout) -> list[int]:
-    return [feature for feature, labels in enumerate(layout.labels) if labels is None]
+    both = enumerate(zip(layout.labels, layout.shapes, strict=True))
+    return [feature for feature, (labels, shape) in both if labels is None and not shape.is_rough]
 
 
 def _resized(bins: Bins, shapes: tuple[Shape, ...]) -> Bins:
@@ -116,6 +165,8 @@ def _rebin(data: Prepared, rule: EdgeRule) -> Bins:
     if not numeric:
         return old
     rules, edges = dict.fromkeys(numeric, rule), old.donor.shape[1]
-    new = bin_features(data.layout, data.x, data.partners.order, data.weight, rules, edges, False)
+    new = bin_features(
+        data.layout, data.x, data.partners.scores.order, data.weight, rules, edges, False
+    )
     bins = jax.tree.map(lambda a, b: set_at(a, np.array(numeric), b), old, new)
     return bins._replace(usable=data.bins.usable)

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Int
 
-from jaxpale._ale import safe_divide, unit_of
-from jaxpale._ale.bins import Bins, distinct_first, rank_stride
+from jaxpale._ale import safe_divide
+from jaxpale._ale.bins import Bins, distinct_first
 from jaxpale._ale.edges import EdgeRule, SortedColumn, is_smooth
 from jaxpale._data.columns import Column
 from jaxpale._engine.ops import Array, namespace, set_at, sum_by
@@ -133,21 +133,3 @@ def bin_column(column: Column, order: np.ndarray, weight: np.ndarray | None, *ho
     """`bin_numbers` for a concrete column."""
     with np.errstate(all="ignore"):
         return bin_numbers(column.sortable, column.missing, order, weight, *how)
-
-
-def values_by_rank(values: Array, order: Array, count: Array) -> tuple[Array, Array]:
-    """A numeric column's `value` and `continuous` in `Partners`. Its first `count` rows have one.
-
-    They are measured from the middle one, so that float32 keeps what tells them apart.
-    """
-    xp, stride = namespace(values), rank_stride(len(order))
-    place = xp.minimum(xp.arange(stride - 1, len(order) + stride - 1, stride), len(order) - 1)
-    own, middle = values[order[place]], values[order[count // 2]][None]
-    if jnp.issubdtype(values.dtype, jnp.integer):
-        value = xp.where(own < middle, -_above(middle, own), _above(own, middle))
-    else:
-        value = _above(own, middle)
-    unit = unit_of(value[xp.array([0, xp.maximum(count // stride - 1, 0)])])
-    value = xp.where(place < count, value / unit, np.nan)
-    repeats = value == xp.roll(value, -(count // stride // 20))
-    return value.astype(jax.dtypes.canonicalize_dtype(float)), (count > 0) & ~repeats.any()

@@ -76,12 +76,8 @@ class FrameSource:
             self.native.iloc[:, positions] if self.is_pandas else self.frame[:, positions]
         )
 
-    def assembler(self, donors: np.ndarray) -> Callable[[np.ndarray], Iterable[Any]]:
-        def table(choice: np.ndarray) -> Any:
-            rows = np.take_along_axis(donors, choice.T, axis=1)
-            return self.rebuild(rows[0], dict(enumerate(rows)))
-
-        return lambda choices: map(table, choices)
+    def assembled(self, donors: np.ndarray) -> Iterable[Any]:
+        return (self.rebuild(own[:, 0], dict(enumerate(own.T))) for own in donors)
 
     def with_own_index(self, rows: np.ndarray) -> Any | None:
         if not self.is_pandas or self.native.index.equals(self.frame.to_native().index):

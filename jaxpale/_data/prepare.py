@@ -10,15 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpale import _checks
-from jaxpale._ale.bins import Bins, Partners, rank_stride, short_ranks
+from jaxpale._ale.bins import Bins
 from jaxpale._ale.edges import EdgeRule
 from jaxpale._data.binning import (
     bin_column,
     bin_levels,
     bin_numbers,
-    sorted_rows,
     sorted_rows_of,
-    values_by_rank,
 )
 from jaxpale._data.columns import UNREAD, Column
 from jaxpale._data.display import shown_column
@@ -27,12 +25,20 @@ from jaxpale._data.levels import level_order
 from jaxpale._data.packing import Matrices, Packing, as_numbers, narrowed
 from jaxpale._data.prepared import Labels, Layout, Original, Prepared
 from jaxpale._data.request import Request, in_units
+from jaxpale._data.scoring import (
+    by_rows,
+    comparable,
+    empty_scores,
+    joined_in_order,
+    score_matrices,
+    write_scores,
+)
 from jaxpale._data.sources import ArraySource
 from jaxpale._data.variables import merge_groups
 from jaxpale._engine.numpy_engine import THREADS, in_threads
 from jaxpale._engine.ops import Array, for_each, namespace, stop_gradient
 from jaxpale._engine.protocol import Engine
-from jaxpale._engine.sorting import shuffled
+from jaxpale._followers.scores import Partners, Scores
 
 T = TypeVar("T")
 
@@ -43,7 +49,7 @@ def prepare_concrete(request: Request, with_partners: bool) -> Prepared:
     columns, weight, explained = original.columns, original.weight, request.explained
     orders = {
         v: level_order(
-            columns[v], columns[:v] + columns[v + 1 :], weight, request.levels_count_alike
+            columns[v], columns[:v] + columns[v + 1 :], weight, request.level_rule == "paper"
         )
         for v in explained
         if columns[v].categorical
@@ -53,8 +59,10 @@ def prepare_concrete(request: Request, with_partners: bool) -> Prepared:
     names = request.variables.column_names
     text = tuple(name for name, own in zip(names, original.floats, strict=True) if own is None)
     x, packing = (None, None) if text else as_matrices(original)
-    layout = request.layout(labels, tuple(rules[v] for v in explained), packing, text)
-
+    layout = request.layout(
+        labels, tuple(rules[v] for v in explained), packing, text, unordered_among(columns)
+    )
+    with_partners |= any(shape.has_many_levels for shape in layout.shapes)  # for their guides
     bins, partners = _sort_and_bin(layout, original, orders, with_partners)
     if request.within_bin == "midpoint":
         _warn_of_one_bin(bins, layout.features)
@@ -121,32 +129,24 @@ def _in_order(labels: Labels, order: np.ndarray | None) -> Labels:
 def _sort_and_bin(
     layout: Layout, original: Original, level_orders: dict[int, np.ndarray], with_partners: bool
 ) -> tuple[Bins, Partners | None]:
-    floats = jax.dtypes.canonicalize_dtype(float)
     columns, weight, rows = original.columns, original.weight, layout.rows
     edges = max(shape.bins for shape in layout.shapes) + 1
-    order = np.empty((len(columns) if with_partners else 0, rows), np.int32)
-    rank, continuous = np.empty(order.shape, np.uint16), np.zeros(len(order), bool)
-    value = np.zeros((len(order), -(-rows // rank_stride(rows))), floats)
     feature_of = {variable: feature for feature, variable in enumerate(layout.explained)}
     # Written in place, as a stack of the features' own would hold a long table twice.
     nothing = bin_levels(
         Column(np.zeros(rows, int), np.zeros(rows, bool)), np.arange(1), None, edges
     )
     bins = Bins(*(np.empty((len(feature_of), *leaf.shape), leaf.dtype) for leaf in nothing))
+    scores = empty_scores(len(columns) * with_partners, rows)
 
     def one(variable: int) -> None:
         column, feature = columns[variable], feature_of.get(variable)
         # An array's columns are views of it. Reading one out of order is faster from a copy.
         column = dataclasses.replace(column, values=np.ascontiguousarray(column.values))
-        is_sorted = may_follow(column) and (with_partners or not column.categorical)
-        by_value = sorted_rows_of(column, weight) if is_sorted else shuffled(rows)
+        if with_partners or not column.categorical:
+            order = sorted_rows_of(column, weight)
         if with_partners:
-            order[variable], rank[variable] = by_value, short_ranks(by_value)
-        if with_partners and is_sorted and not column.categorical:
-            count = np.sum(~column.missing if weight is None else ~column.missing & (weight > 0))
-            with np.errstate(all="ignore"):
-                own_values = values_by_rank(column.sortable, by_value, count)
-            value[variable], continuous[variable] = own_values
+            write_scores(scores, variable, column, order, weight)
         if feature is None:
             return
         if column.categorical:
@@ -154,16 +154,13 @@ def _sort_and_bin(
         else:
             rule = layout.edge_rules[feature]
             own = bin_column(
-                column, by_value, weight, original.weight_eps, rule, edges, layout.with_spurs
+                column, order, weight, original.weight_eps, rule, edges, layout.with_spurs
             )
         for stacked, leaf in zip(bins, own, strict=True):
             stacked[feature] = leaf
 
     _for_each(one, range(len(columns)) if with_partners else layout.explained, rows)
-    partners = (
-        _partners(columns, order, rank.T.copy(), value, continuous) if with_partners else None
-    )
-    return layout.numbered(bins), partners
+    return layout.numbered(bins), _partners(columns, by_rows(scores)) if with_partners else None
 
 
 def may_follow(column: Column) -> bool:
@@ -173,13 +170,22 @@ def may_follow(column: Column) -> bool:
     return len(column.labels) <= max(20, len(column.values) // 10)
 
 
-def _partners(columns: list[Column], *by_rank: np.ndarray) -> Partners:
+def _partners(columns: list[Column], scores: Scores) -> Partners:
     allowed, rows = np.array([may_follow(column) for column in columns]), len(columns[0].values)
     unordered = np.flatnonzero([c.categorical and not c.ordered for c in columns] & allowed)
     level = np.array([columns[v].values for v in unordered], np.int32).reshape(-1, rows)
     donor = np.zeros((len(level), level.max(initial=0) + 1), np.int32)
     np.put_along_axis(donor, level, np.arange(rows, dtype=np.int32)[None], axis=1)
-    return Partners._make([*by_rank, allowed, unordered.astype("i4"), level, donor])
+    return Partners(scores, allowed, unordered.astype("i4"), level, donor)
+
+
+def unordered_among(columns: list[Column]) -> tuple[int, ...]:
+    """Two levels are in order either way round."""
+    return tuple(
+        variable
+        for variable, column in enumerate(columns)
+        if column.fault is not None or (len(column.labels or ()) > 2 and not column.ordered)
+    )
 
 
 def _warn_of_one_bin(bins: Bins, features: Sequence[Hashable]) -> None:
@@ -233,38 +239,15 @@ def _build(arrays: object, weight: Array | None, layout: Layout) -> tuple[Any, .
         usable = ((weight >= 0) & jnp.isfinite(weight)).all() & ((weight > 0).sum() > 1)
         weight, unit = in_units(weight, float(jnp.finfo(jnp.float32).eps))
         x = tuple(jnp.where((weight > 0)[:, None], m, m[jnp.argmax(weight)]) for m in x)
-    partners, edges = _sort_columns(layout, x, weight), max(s.bins for s in layout.shapes) + 1
+    scores, edges = score_matrices(x, weight, layout), max(s.bins for s in layout.shapes) + 1
+    none = jnp.zeros((0, layout.rows), np.int32)
+    partners = Partners(scores, jnp.ones(len(scores.count), bool), none[:, 0], none, none[:, :1])
     rules = dict(enumerate(layout.edge_rules))
     bins = layout.numbered(
-        bin_features(layout, x, partners.order, weight, rules, edges, layout.with_spurs)
+        bin_features(layout, x, scores.order, weight, rules, edges, layout.with_spurs)
     )
     bins = jax.tree.map(jnp.asarray, bins._replace(usable=bins.usable & usable))
     return x, bins, partners, weight, unit
-
-
-def _comparable(matrix: Array) -> Array:
-    return stop_gradient(matrix.astype(np.uint8) if matrix.dtype == bool else matrix)
-
-
-def _sort_columns(layout: Layout, x: Matrices, weight: Array | None) -> Partners:
-    assert layout.packing is not None
-
-    def one(values: Array) -> tuple[Array, ...]:
-        order = sorted_rows(values, None, weight).astype(np.int32)
-        count = (~jnp.isnan(values) & (True if weight is None else weight > 0)).sum()
-        return order, short_ranks(order), *values_by_rank(values, order, count)
-
-    parts = [for_each(one, _comparable(matrix).T, layout.rows) for matrix in x]
-    order, rank, value, continuous = _joined_in_order(parts, layout.packing.columns)
-    allowed, none = jnp.ones(len(order), bool), jnp.zeros((0, layout.rows), np.int32)
-    return Partners(order, rank.T, value, continuous, allowed, none[:, 0], none, none[:, :1])
-
-
-def _joined_in_order(parts: Sequence[T], indices: Sequence[Sequence[int] | np.ndarray]) -> T:
-    if len(parts) == 1:
-        return parts[0]
-    order = np.argsort(np.concatenate(indices))
-    return jax.tree.map(lambda *leaves: namespace(*leaves).concatenate(leaves)[order], *parts)
 
 
 def bin_features(
@@ -287,7 +270,7 @@ def bin_features(
         alike.setdefault((matrix, rule), []).append((feature, variable, place))
 
     def one(matrix: int, rule: EdgeRule, job: Array) -> Bins:
-        values = _comparable(x[matrix])[:, job[2]]
+        values = comparable(x[matrix])[:, job[2]]
         return bin_numbers(
             values, xp.isnan(values), order[job[1]], weight, eps, rule, edges, with_spurs
         )
@@ -296,4 +279,4 @@ def bin_features(
         for_each(functools.partial(one, *kind), xp.array(jobs), layout.rows)
         for kind, jobs in alike.items()
     ]
-    return _joined_in_order(parts, [[job[0] for job in jobs] for jobs in alike.values()])
+    return joined_in_order(parts, [[job[0] for job in jobs] for jobs in alike.values()])

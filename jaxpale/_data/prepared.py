@@ -1,20 +1,25 @@
 """`Prepared`: a table, sorted and binned once."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Hashable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
-from jaxpale._ale.bins import Bins, Features, Partners, Shape
+from jaxpale._ale.bins import Bins, Features, Shape
 from jaxpale._ale.edges import EdgeRule
+from jaxpale._checks import recorded_warnings
 from jaxpale._data.columns import Column
 from jaxpale._data.packing import Matrices, Packing
 from jaxpale._data.sources import KeyOrders, Source
 from jaxpale._data.variables import Variables
 from jaxpale._engine.ops import Array
+from jaxpale._followers.scores import Partners
 
+T = TypeVar("T")
+MOST_KEPT = 8
 Labels = tuple[Any, ...] | None  # a feature's levels in their order; None if it is numeric
 
 
@@ -29,6 +34,8 @@ class Layout(NamedTuple):
     edge_rules: tuple[EdgeRule, ...]
     within_bin: str
     with_spurs: bool  # whether rows that lack a number have a bin
+    level_rule: str
+    unordered: tuple[int, ...]  # the variables that have over two values, in no order
     library: str | None
     key_orders: KeyOrders
     packing: Packing | None  # None if there is `text`
@@ -73,13 +80,37 @@ class Prepared:
     shown: Mapping[int, Array]  # by feature, its numbers in the units of `display`
     layout: Layout
     original: Original | None = None
-    reread: Callable[[], "Prepared"] | None = None  # prepares a device's table again on the host
+    reread: Callable[..., "Prepared"] | None = None  # on the host, with changes to its `Request`
     origin: jax.Device | None = None  # where the table was, if it was fetched to be prepared
+    kept: dict[Hashable, Any] = dataclasses.field(default_factory=dict)
 
     @property
     def features(self) -> tuple[Hashable, ...]:
         """The names of the features to explain."""
         return self.layout.features
+
+    def keep(self, key: Hashable, make: Callable[[], T]) -> T:
+        """What `make` gave an earlier call, if that is among the last few things made."""
+        if (made := self.kept.pop(key, None)) is None:
+            made = make()
+        self.kept[key] = made
+        for oldest in list(self.kept)[:-MOST_KEPT]:
+            self.kept.pop(oldest, None)
+        return made
+
+    def on_host(self) -> "Prepared":
+        """With its `original`, if that can be had."""
+        if self.original is not None or self.reread is None:
+            return self
+        return self.keep(self.layout.explained, self.reread)
+
+    def changed(self, **changes: frozenset[int]) -> "Prepared":
+        """Prepared again, with more variables as `categorical` or `rough`."""
+        assert self.reread is not None
+        with recorded_warnings(aloud=False):  # they have been given
+            return self.keep(
+                (self.layout.explained, *changes.items()), functools.partial(self.reread, **changes)
+            )
 
     def __repr__(self) -> str:
         return f"Prepared({self.layout.rows:,} rows, {len(self.features):,} features)"
@@ -96,9 +127,11 @@ class Prepared:
 
 def with_arrays(data: Prepared, move: Callable[[Any], Any]) -> Prepared:
     """The same table with its arrays moved, and its original kept."""
-    return dataclasses.replace(move(data), original=data.original, reread=data.reread)
+    return dataclasses.replace(
+        move(data), original=data.original, reread=data.reread, kept=data.kept
+    )
 
 
 def features_of(data: Prepared) -> Features:
     layout = data.layout
-    return Features(data.bins, data.partners, data.weight, layout.within_bin, layout.shapes)
+    return Features(data.bins, data.weight, layout.within_bin, layout.shapes)

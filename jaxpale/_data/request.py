@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from narwhals.stable.v2.dependencies import is_pandas_dataframe, is_pandas_series
 
 from jaxpale import _checks
 from jaxpale._ale.bins import Shape
@@ -15,13 +14,15 @@ from jaxpale._checks import check_distinct
 from jaxpale._data import display
 from jaxpale._data.columns import Column, read_array_column
 from jaxpale._data.packing import Packing
+from jaxpale._data.per_row import read_per_row
 from jaxpale._data.prepared import Labels, Layout
-from jaxpale._data.sources import Source, per_row
+from jaxpale._data.sources import Source
 from jaxpale._data.variables import Variables, find_variables
 from jaxpale._engine.devices import is_traced, to_host
 from jaxpale._engine.ops import Array, namespace
 
 DEFAULT_MOST_PATHS = 256
+FEW_LEVELS = 12
 
 
 class TableOptions(NamedTuple):
@@ -37,6 +38,12 @@ class TableOptions(NamedTuple):
     sample_weight: Any = None
     display: Any = None
     missing: str | None = None
+    level_rule: str | None = None
+
+    @classmethod
+    def among(cls, arguments: Mapping[str, Any]) -> "TableOptions":
+        """Those of an entry point's arguments that have these names."""
+        return cls(**{name: arguments[name] for name in cls._fields if name in arguments})
 
 
 class Request(NamedTuple):
@@ -49,12 +56,16 @@ class Request(NamedTuple):
     n_paths: int | None
     within_bin: str
     with_spurs: bool
-    levels_count_alike: bool  # when they are put in order, as in the paper
+    level_rule: str
     weight: Array | None
     display: dict[int, display.Reader]  # by variable
+    rough: frozenset[int] = frozenset()  # numeric variables whose values count as levels
 
     def edge_rule(self, variable: int, column: Column | None = None) -> EdgeRule:
         """`column` is the variable's, unless that is traced."""
+        if variable in self.rough:
+            assert column is not None
+            return GivenEdges(_values_as_levels(column))
         if variable not in self.own_bins:
             return self.default_rule
         given, name = self.own_bins[variable], f"bins[{self.variables.names[variable]!r}]"
@@ -83,27 +94,35 @@ class Request(NamedTuple):
         rules: tuple[EdgeRule, ...],
         packing: Packing | None,
         text: tuple[Any, ...] = (),
+        unordered: tuple[int, ...] = (),
     ) -> Layout:
         return Layout(
             rows=self.source.shape[0],
             variables=self.variables,
             explained=self.explained,
-            shapes=tuple(map(self._shape, labels, rules)),
+            shapes=tuple(map(self._shape, self.explained, labels, rules)),
             labels=labels,
             edge_rules=rules,
             within_bin=self.within_bin,
             with_spurs=self.with_spurs,
+            level_rule=self.level_rule,
+            unordered=unordered,
             library=self.source.library,
             key_orders=self.source.key_orders,
             packing=packing,
             text=text,
         )
 
-    def _shape(self, labels: Labels, rule: EdgeRule) -> Shape:
+    def _shape(self, variable: int, labels: Labels, rule: EdgeRule) -> Shape:
         """L = n / K for a numeric feature and 2n / levels for a categorical one."""
         rows = self.source.shape[0]
         count = self.default_rule.bins if isinstance(rule, GivenEdges) else rule.bins
-        paths = rows // count if labels is None else 2 * rows // len(labels)
+        is_rough = variable in self.rough
+        paths = (
+            rows // (rule.bins if is_rough else count)
+            if labels is None
+            else 2 * rows // len(labels)
+        )
         paths = self.n_paths or min(max(paths, 1), DEFAULT_MOST_PATHS)
         bins = rule.bins if labels is None else max(len(labels) - 1, 1)
         if bins * paths > _checks.MAX_SLABS:
@@ -113,7 +132,26 @@ class Request(NamedTuple):
             )
         # Two levels make one bin, as two numbers do.
         visits = 2 if labels is None or bins == 1 else 3
-        return Shape(bins + (self.with_spurs and labels is None), paths, visits, count)
+        has_many = is_rough or (len(labels or ()) > FEW_LEVELS and self.level_rule != "paper")
+        shape = Shape(
+            bins + (self.with_spurs and labels is None), paths, visits, count, 0, has_many
+        )
+        return shape._replace(guides=int(shape.guide_count(rows, bins)))
+
+
+def _values_as_levels(column: Column) -> tuple[Any, ...]:
+    """The edges between the least and the greatest: every value, if there are at most 1,000.
+
+    Otherwise the rows are cut by rank into equal parts, and a random member stands for each.
+    Evenly spaced ones could all fall on one phase of a cycle.
+    """
+    values = np.sort(column.sortable[~column.missing])
+    if len(distinct := np.unique(values)) > _checks.MAX_LEVELS:
+        parts = _checks.MAX_LEVELS - 2
+        # NumPy never changes the stream of RandomState.
+        place = (np.arange(parts) + np.random.RandomState(0).random(parts)) / parts
+        distinct = np.unique(np.r_[values[[0, -1]], values[(place * len(values)).astype(int)]])
+    return tuple(distinct[1:-1].tolist())
 
 
 def read_request(
@@ -127,6 +165,8 @@ def read_request(
     _checks.check_choice("within_bin", within_bin, ("linear", "step", "midpoint"))
     missing = "level" if options.missing is None else options.missing
     _checks.check_choice("missing", missing, ("level", "ignore"))
+    level_rule = "guided" if options.level_rule is None else options.level_rule
+    _checks.check_choice("level_rule", level_rule, ("guided", "paper"))
     n_paths, weight, bins = options.n_paths, options.sample_weight, options.bins
     if n_paths is not None:
         n_paths = _checks.check_count("n_paths", n_paths, most=_checks.MAX_PATHS)
@@ -149,7 +189,7 @@ def read_request(
         n_paths=n_paths,
         within_bin=within_bin,
         with_spurs=missing == "level",
-        levels_count_alike=isinstance(rule, QuantileEdges),
+        level_rule=level_rule,
         weight=None if weight is None else read_weights(weight, source),
         display=display.match(shown, source, variables),
     )
@@ -195,8 +235,8 @@ def _read_edges(name: str, given: np.ndarray, dtype: np.dtype) -> tuple[Any, ...
 
 def read_weights(sample_weight: Any, source: Source) -> Array:
     """A traced array, or else a checked copy as a NumPy array of floats."""
-    weight = sample_weight if is_traced(sample_weight) else to_host(sample_weight)
-    weight, rows = per_row(weight, source), source.shape[0]
+    rows = source.shape[0]
+    weight = read_per_row("sample_weight", sample_weight, rows, source)
     if weight.shape != (rows,):
         raise ValueError(
             f"sample_weight has shape {weight.shape}, but X has {rows:,} rows. Pass one weight "
@@ -216,19 +256,7 @@ def read_weights(sample_weight: Any, source: Source) -> Array:
             )
     if np.count_nonzero(weight) < 2:
         raise ValueError("sample_weight is positive in fewer than two rows. Give more rows weight.")
-    if _is_in_another_order(sample_weight, source.native):
-        _checks.warn(
-            "sample_weight has the index of X in another order, but weights are matched to rows "
-            "by position. Pass sample_weight.loc[X.index], or an array if the order is right."
-        )
     return weight
-
-
-def _is_in_another_order(series: Any, frame: Any) -> bool:
-    if not (is_pandas_series(series) and is_pandas_dataframe(frame)):
-        return False
-    own, other = series.index, frame.index
-    return not own.equals(other) and own.is_unique and set(own) == set(other)
 
 
 def in_units(weight: Array, eps: float) -> tuple[Array, Array]:

@@ -3,6 +3,7 @@
 import bisect
 import collections
 import functools
+import itertools
 import math
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
@@ -16,7 +17,7 @@ from jaxpale._checks import check_distinct
 from jaxpale._data.columns import Column, read_array_column
 from jaxpale._data.frames import FrameSource, is_frame
 from jaxpale._engine.devices import is_traced, to_host
-from jaxpale._engine.ops import Array
+from jaxpale._engine.ops import Array, cells_of
 
 # JAX sorts the keys of a dict, but a model may go by `values()`. So their order is kept apart.
 KeyOrders = tuple[tuple[Hashable, ...], ...]  # for each dict, parents before their children
@@ -57,8 +58,8 @@ class Source(Protocol):
     def rebuild(self, rows: np.ndarray, moved: Mapping[int, np.ndarray]) -> Any:
         """A new table of `rows`, with each `moved` column taken from rows of its own."""
 
-    def assembler(self, donors: np.ndarray) -> Callable[[np.ndarray], Iterable[Any]]:
-        """For each of some choices, a table with cell (i, j) from `donors[j, choice[i, j]]`."""
+    def assembled(self, donors: Int[np.ndarray, "passes rows columns"]) -> Iterable[Any]:
+        """For each pass, a table with cell (i, j) from row `donors[i, j]`."""
 
     def with_own_index(self, rows: np.ndarray) -> Any | None:
         """`rows` under the user's row labels, if those say more than a row's number."""
@@ -111,18 +112,18 @@ class ArraySource:
             leaves[leaf][place] = self._leaves[leaf][place][donors]
         return jax.tree.unflatten(self._structure, leaves)
 
-    def assembler(self, donors: np.ndarray) -> Callable[[np.ndarray], Iterable[PyTree]]:
-        parts = list(zip(self._leaves, map(slice, self._starts, self._starts[1:]), strict=True))
-        shelves = [Shelves(leaf.reshape(len(leaf), -1), donors[own]) for leaf, own in parts]
-
-        def tables(choices: np.ndarray) -> Iterator[PyTree]:
-            leaves = (
-                shelf.take(choices[..., own]).reshape(*choices.shape[:2], *leaf.shape[1:])
-                for shelf, (leaf, own) in zip(shelves, parts, strict=True)
+    def assembled(self, donors: np.ndarray) -> Iterator[PyTree]:
+        leaves = (
+            gathered(matrix, donors[..., start:end]).reshape(*donors.shape[:2], *leaf.shape[1:])
+            for matrix, leaf, (start, end) in zip(
+                self._matrices, self._leaves, itertools.pairwise(self._starts), strict=True
             )
-            return (jax.tree.unflatten(self._structure, own) for own in zip(*leaves, strict=True))
+        )
+        return (jax.tree.unflatten(self._structure, own) for own in zip(*leaves, strict=True))
 
-        return tables
+    @functools.cached_property
+    def _matrices(self) -> list[np.ndarray]:
+        return [np.ascontiguousarray(leaf).reshape(len(leaf), -1) for leaf in self._leaves]
 
     def as_passed(self, table: PyTree) -> PyTree:
         """A rebuilt table, with the tensors and frames that the user's had."""
@@ -140,22 +141,13 @@ class ArraySource:
         return ArraySource, (self.native, self.key_orders, self.kinds)
 
 
-class Shelves:
-    """Each column's values at its donors, side by side in memory, where they are quick to take."""
-
-    def __init__(self, matrix: Array, donors: np.ndarray) -> None:
-        columns = np.arange(len(donors))
-        self._values, self._starts = matrix[donors, columns[:, None]], columns * donors.shape[1]
-
-    def take(self, choices: Int[np.ndarray, "passes rows columns"]) -> np.ndarray:
-        """Passes differ in few columns, so the others are taken once."""
-        taken = np.empty(choices.shape, self._values.dtype)
-        # All places are in range, and this is NumPy's quickest mode.
-        self._values.take(choices[0] + self._starts, mode="wrap", out=taken[0])
-        taken[1:] = taken[0]
-        differ = np.flatnonzero((choices[1:] != choices[0]).any((0, 1)))
-        taken[1:, :, differ] = self._values.take(choices[1:, :, differ] + self._starts[differ])
-        return taken
+def gathered(matrix: Array, donors: Int[np.ndarray, "passes rows columns"]) -> np.ndarray:
+    """Passes differ in few columns, so the others are taken once."""
+    taken, columns = np.empty(donors.shape, matrix.dtype), np.arange(matrix.shape[1])
+    taken[:] = cells_of(matrix, donors[0], columns)
+    differ = np.flatnonzero((donors[1:] != donors[0]).any((0, 1)))
+    taken[1:, :, differ] = cells_of(matrix, donors[1:, :, differ], differ)
+    return taken
 
 
 def _kind_of(part: Any) -> Any:
@@ -186,12 +178,6 @@ def _of_kind(array: np.ndarray, kind: Any) -> Any:
 def _array_name(path: tuple[Any, ...]) -> str:
     name = jax.tree_util.keystr(path, simple=True, separator=".")
     return f"x{name}" if not path or isinstance(path[0], jax.tree_util.SequenceKey) else name
-
-
-def per_row(values: Array, source: Source) -> Array:
-    """Values given for each row of the user's table, without those of its blank lines."""
-    rows = source.shape[0]
-    return values[:rows] if values.shape[:1] == (rows + source.blank_lines,) else values
 
 
 def open_source(X: Any, fetch: bool = True, missing: str | None = "ignore") -> Source:

@@ -9,15 +9,19 @@ import numpy as np
 from jaxpale._ale.bins import Bins
 from jaxpale._checks import is_integer
 from jaxpale._data import read_table
+from jaxpale._data.binning import sorted_rows_of
 from jaxpale._data.inspection import warn_of_dummies
 from jaxpale._data.packing import Packing, narrowed
-from jaxpale._data.prepare import as_matrices, read_original, require_plain_numbers
-from jaxpale._data.prepared import Prepared
+from jaxpale._data.prepare import as_matrices, read_original, require_plain_numbers, unordered_among
+from jaxpale._data.prepared import Layout, Original, Prepared
 from jaxpale._data.request import Request, TableOptions, read_request
+from jaxpale._data.scoring import by_rows, score_columns, score_matrices, score_matrix, write_scores
+from jaxpale._data.site import Site
 from jaxpale._data.sources import ArraySource, Source, as_source, open_source
 from jaxpale._data.variables import Variables, find_variables
 from jaxpale._engine.devices import devices_of, is_traced
-from jaxpale._groups.scores import Keys
+from jaxpale._followers.routes import Ground
+from jaxpale._followers.scores import Scores
 
 INSPECTED = 1_024  # plain columns in which the model's trial looks for gaps and extremes
 
@@ -58,13 +62,15 @@ def _as_they_come(source: Source) -> Variables:
 
 def read_whole(X: Any, options: TableOptions) -> Prepared:
     if isinstance(X, Prepared):
-        return read_table(X, options)
+        return read_table(X, options._replace(features=None))
     traced = is_traced((X, options.sample_weight))
     source = open_source(X, fetch=not traced, missing=None)
     variables = _as_they_come(source)
     if options.feature_names is not None or options.one_hot is not None:
         variables = find_variables(source, options.feature_names, options.one_hot)
-    request = read_request(source, options, variables)._replace(explained=())
+    request = read_request(source, options._replace(features=None), variables)._replace(
+        explained=()
+    )
     no_bins = Bins._make(np.zeros(0) for _ in Bins._fields)
     if traced:
         require_plain_numbers(request)
@@ -80,7 +86,7 @@ def read_whole(X: Any, options: TableOptions) -> Prepared:
     x, packing = (None, None) if text else as_matrices(original)
     weight = None if original.weight is None else narrowed(original.weight)
     origin = held.pop() if len(held := devices_of(X)) == 1 else None
-    layout = request.layout((), (), packing, text)
+    layout = request.layout((), (), packing, text, unordered_among(original.columns))
     return Prepared(x, no_bins, None, weight, None, {}, layout, original, origin=origin)
 
 
@@ -98,21 +104,29 @@ def _columns_to_read(request: Request) -> Sequence[int]:
     return np.flatnonzero(levelled | spread).tolist()
 
 
-def sort_keys(data: Prepared) -> Keys:
-    """What orders each variable's values, or else its levels."""
-    layout, original, partners = data.layout, data.original, data.partners
-    first = np.unique(layout.variables.of_column, return_index=True)[1]
-    if original is None:
-        assert data.x is not None and layout.packing is not None
-        place = np.argsort(np.concatenate(layout.packing.columns))[first]
-        if partners is None:
-            return Keys.of(data.x, place, {})
-        # An identifier's levels are not kept, and it has no order.
-        return Keys(data.x, place, partners.allowed, partners.unordered, partners.level)
-    columns = original.columns
-    levels = {v: own.values for v, own in enumerate(columns) if own.categorical and not own.ordered}
-    if _holds_only_numbers(original.source):
-        leaves = jax.tree.leaves(original.source.native)
-        return Keys.of(tuple(own.reshape(len(own), -1) for own in leaves), first, levels)
-    values = np.stack([np.where(own.missing, np.nan, own.sortable) for own in columns], axis=1)
-    return Keys.of((values,), np.arange(len(columns)), levels)
+def ground_of(site: Site) -> Ground:
+    """The table's scores, as journeys need them."""
+    table, layout = site.table, site.table.layout
+    if table.partners is not None:
+        scores = table.partners.scores
+    elif table.original is None:
+        scores = site.compute(score_matrices, table.x, table.weight, layout=layout)
+    else:
+        scores = _score_original(table.original, layout)
+    return site.compute(Ground.of, scores, table.weight, unordered=layout.unordered)
+
+
+@np.errstate(all="ignore")
+def _score_original(original: Original, layout: Layout) -> Scores:
+    if not _holds_only_numbers(original.source):
+        return score_columns(original.columns, original.weight)
+    rows = slice(None) if original.stand_in is None else original.stand_in
+    leaves = jax.tree.leaves(original.source.native)
+    parts = [score_matrix(leaf[rows].reshape(layout.rows, -1), original.weight) for leaf in leaves]
+    first_columns = np.unique(layout.variables.of_column, return_index=True)[1]
+    scores = jax.tree.map(lambda *own: np.concatenate(own)[first_columns], *parts)
+    for variable, column in enumerate(original.columns):
+        if column.categorical:
+            order = sorted_rows_of(column, original.weight)
+            write_scores(scores, variable, column, order, original.weight)
+    return by_rows(scores)

@@ -69,9 +69,22 @@ def on_mesh(function: Callable[..., T], mesh: AnyMesh | None) -> Callable[..., T
     """Run a function on every device of the mesh, from whole arguments to a whole result."""
     if mesh is None:
         return function
-    whole = PartitionSpec()
-    mapped = jax.shard_map(function, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)
-    return lambda *args: mapped(*replicate(args, mesh))
+
+    def mapped(*args: PyTree) -> T:
+        # An empty argument crashes the compiler of JAX 0.11.2, so those are made inside.
+        def inside(*given: PyTree) -> T:
+            filled = jax.tree.map(
+                lambda own, passed: jnp.zeros(own.shape, own.dtype) if passed is None else passed,
+                args,
+                given,
+            )
+            return function(*filled)
+
+        whole, given = PartitionSpec(), jax.tree.map(lambda a: a if jnp.size(a) else None, args)
+        shared = jax.shard_map(inside, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)
+        return shared(*replicate(given, mesh))
+
+    return mapped
 
 
 def as_on_mesh(mesh: AnyMesh | None) -> AbstractContextManager[Any]:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import importlib
 import math
 from collections.abc import Callable
 from types import ModuleType
@@ -55,6 +56,36 @@ def set_at(array: Array, index: Any, values: Any) -> Array:
     array = array.copy()
     array[index] = values
     return array
+
+
+def cells_of(matrix: Array, row: Array, column: Array) -> Array:
+    """`matrix[row, column]`, which NumPy takes sooner from a flat array."""
+    if namespace(matrix, row, column) is jnp:
+        return jnp.asarray(matrix).at[row, column].get(mode="clip", wrap_negative_indices=False)
+    return matrix.take(row * np.intp(matrix.shape[1]) + column, mode="clip")
+
+
+def special(array: object) -> ModuleType:
+    """SciPy's special functions, or JAX's. They are slow to import, and main effects need none."""
+    return importlib.import_module("jax." * (namespace(array) is jnp) + "scipy.special")
+
+
+def solve_tridiagonal(
+    diagonal: Float[Array, "unknowns #systems"],
+    beside: Float[Array, "unknowns #systems"],
+    right: Float[Array, "unknowns systems"],
+) -> Float[Array, "unknowns systems"]:
+    """Symmetric systems, solved as one. `beside` joins each unknown to the next, and ends in 0."""
+    xp = namespace(diagonal, right)
+    middle, upper, y = (own.T.ravel() for own in xp.broadcast_arrays(diagonal, beside, right))
+    lower = xp.roll(upper, 1)
+    if xp is jnp:
+        solved = lax.linalg.tridiagonal_solve(lower, middle, upper, y[:, None])
+    else:
+        from scipy.linalg import solve_banded
+
+        solved = solve_banded((1, 1), np.stack([lower, middle, upper]), y, check_finite=False)
+    return solved.reshape(right.shape[::-1]).T
 
 
 def add_at(totals: Array, index: Int[Array, ""], values: Array) -> Array:
@@ -195,8 +226,24 @@ def replace_where(
     return lax.map(one, index)
 
 
+def replace_few(
+    entries: Array, mask: Bool[Array, " entries"], new: Callable[[Array], Array], cells: int
+) -> Array:
+    """The same for entries that have no derivative. No device works for the others."""
+    if namespace(entries, mask) is np:
+        return replace_where(entries, mask, new, cells)
+    size = min(max(2**14 // cells, 1), len(mask))
+    chosen = jnp.pad(positions_of(mask, filler=mask.argmax()), (0, size), mode="edge")
+
+    def replace_some(turn: Array, entries: jax.Array) -> jax.Array:
+        some = lax.dynamic_slice_in_dim(chosen, turn * size, size)
+        return entries.at[some].set(new(some).astype(entries.dtype))
+
+    return lax.fori_loop(0, -(-mask.sum() // size), replace_some, entries)
+
+
 def stop_gradient(tree: T) -> T:
-    return lax.stop_gradient(tree) if namespace(*jax.tree.leaves(tree)) is jnp else tree
+    return jax.tree.map(lambda a: lax.stop_gradient(a) if namespace(a) is jnp else a, tree)
 
 
 def remember(tree: T) -> T:

@@ -7,16 +7,20 @@ import numpy as np
 
 from jaxpale._ale import mean_and_deviation, norm
 from jaxpale._ale.bins import Bins
-from jaxpale._ale.edges import EdgeRule
+from jaxpale._ale.edges import EdgeRule as EdgeRule
 from jaxpale._engine.protocol import Summaries
 from jaxpale._explain.explanation import Explanation
-from jaxpale._options import GroupPlan, Method, PairPlan
-from jaxpale._regions import Search
+from jaxpale._explain.redundant import redundant_sets
+from jaxpale._options import GroupPlan, Method, read_pair_bins, read_pairs, read_search
+from jaxpale._options import PairPlan as PairPlan
+from jaxpale._regions import Limits
+from jaxpale._regions import Search as Search
 from jaxpale._results.axes import Axis
 from jaxpale._results.effects import Effects
+from jaxpale._results.groups import GroupImportance
 from jaxpale._results.regions import Regions
 from jaxpale._run import Run, assemble, partners, second_order
-from jaxpale._run.first_order import estimator_for, run_features, summarise_and_keep
+from jaxpale._run.first_order import MainEffects, run_features, summarise_and_keep
 from jaxpale._run.groups import run_groups
 from jaxpale._run.regional import find_regions
 
@@ -26,23 +30,23 @@ FEATURES_WITH_REGIONS = 4
 @dataclasses.dataclass(frozen=True)
 class Questions:
     method: Method
-    pairs: PairPlan | int
-    pair_edges: EdgeRule
-    search: Search
-    groups: GroupPlan | None
+    pairs: Any  # as it was passed, since which features have levels is settled later
+    journeys: GroupPlan  # its members are the user's groups, if there are any
 
 
 def run_explanation(run: Run, asked: Questions) -> Explanation:
-    how = estimator_for(run, asked.method, keeps_paths=True)
-    mains = run_features(run, how, summarise_and_keep)
-    effects, pairs = assemble.effects(run, how, mains, {}), _confirmed_pairs(run, mains, asked)
+    found = run_features(run, asked.method, summarise_and_keep, keeps_paths=True)
+    run, mains = found.run, found.summaries
+    effects, pairs = assemble.effects(found, {}), _confirmed_pairs(found, asked)
     predicted = np.asarray(run.predict_table())
-    spread = mean_and_deviation(predicted, run.engine.fetch(run.data.weight))[1]
+    mean, spread = mean_and_deviation(predicted, run.features_on_host.weight)
     return Explanation(
         effects=effects,
         pairs=assemble.interactions(run, pairs),
-        regions=_regions(run, mains, effects, asked.search),
-        groups=None if asked.groups is None else run_groups(run, asked.groups),
+        regions=_regions(run, mains, effects),
+        groups=run_groups(run, asked.journeys) if asked.journeys.members else None,
+        redundant=_redundant(run, mains, asked.journeys),
+        _mean=mean if len(mean) > 1 else mean[0],
         _main_r2=assemble.reported(run, pairs.together.main_r2),
         _unpinned=assemble.reported(run, mains.stacked(lambda own: own.unpinned), axis=1),
         _spread=assemble.reported(run, spread),
@@ -53,18 +57,32 @@ def run_explanation(run: Run, asked: Questions) -> Explanation:
     )
 
 
-def _confirmed_pairs(run: Run, mains: Summaries, asked: Questions) -> second_order.PairResults:
-    coarse, plan = second_order.features_for_pairs(run, asked.pair_edges), asked.pairs
+def _confirmed_pairs(found: MainEffects, asked: Questions) -> second_order.PairResults:
+    run, how, mains = found
+    edges = read_pair_bins(run.data.layout, None)
+    plan = read_pairs(run.data.layout, asked.pairs, edges, least=0)
+    coarse = second_order.features_for_pairs(run, edges)
     if isinstance(plan, int):
-        plan = partners.strongest_pairs(run, mains, coarse, asked.pair_edges, plan)
-    surfaces = second_order.run_pairs(run, coarse, plan, second_order.summarise_with_noise)
-    return second_order.add_up(run, mains, coarse, *partners.without_noise(run, plan, surfaces))
+        plan = partners.strongest_pairs(run, mains, coarse, edges, plan)
+    surfaces = second_order.run_pairs(run, coarse, plan, measures_noise=True, draws=how.draws)
+    kept = partners.confirmed(run, mains, coarse, plan, surfaces)
+    return second_order.add_up(run, mains, coarse, plan.only(kept), surfaces.only(kept))
 
 
-def _regions(run: Run, mains: Summaries, effects: Effects, search: Search) -> Regions:
+def _regions(run: Run, mains: Summaries, effects: Effects) -> Regions:
     interaction = norm(mains.stacked(lambda own: own.estimate.roots["interaction"]))
-    chosen = np.argsort(-interaction, stable=True)[:FEATURES_WITH_REGIONS].tolist()
-    return find_regions(run, mains, {index: effects._curves[index] for index in chosen}, search)
+    has_many_levels = [shape.has_many_levels for shape in run.data.layout.shapes]
+    chosen = np.lexsort((-interaction, has_many_levels))[:FEATURES_WITH_REGIONS].tolist()
+    curves = {index: effects._curves[index] for index in chosen}
+    return find_regions(run, mains, curves, read_search(run.table, None, Limits()))
+
+
+def _redundant(run: Run, mains: Summaries, plan: GroupPlan) -> GroupImportance | None:
+    layout, total = run.data.layout, norm(mains.stacked(lambda own: own.estimate.roots["guided"]))
+    sets = redundant_sets(
+        run.table, [layout.explained[own] for own in np.argsort(-total, stable=True)]
+    )
+    return run_groups(run, plan.of_sets(sets, layout)) if sets else None
 
 
 def _axes(run: Run, bins: Bins) -> tuple[Axis, ...]:

@@ -62,6 +62,8 @@ class Explanation(Saved):
     _scale: str | None = static()  # "probability", or "from 0 to 1" if it only may be
     _recipe: Recipe | None = static(default=None)
     _warnings: tuple[str, ...] = static(default=())
+    redundant: GroupImportance | None = None
+    _mean: Array | None = None  # in 64 bits, as it may be large beside the terms
 
     @property
     def importance(self) -> Importance:

@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Float
 
 from jaxpale._data.packing import Matrices, Packing
-from jaxpale._data.sources import Shelves
+from jaxpale._data.sources import gathered
 from jaxpale._engine import progress
 from jaxpale._engine.devices import devices_of, on_device, to_host
 from jaxpale._engine.mesh import AnyMesh, as_on_mesh
@@ -118,12 +118,7 @@ class CompiledModel:
             predicted.append(self._predict(buffers, len(own)))
         return np.concatenate(predicted)
 
-    def assembler(self, donors: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-        columns: Sequence[Any] = self.model.packing.columns if len(self.x) > 1 else [slice(None)]
-        shelves = [
-            Shelves(matrix, donors[own]) for matrix, own in zip(self.x, columns, strict=True)
-        ]
-
+    def assembled(self, donors: np.ndarray) -> np.ndarray:
         def of_pass(*matrices: np.ndarray) -> np.ndarray:
             buffers, predicted = self._buffers(), []
             for start in range(0, len(matrices[0]), self.capacity):
@@ -133,13 +128,17 @@ class CompiledModel:
                 predicted.append(self._predict(buffers, rows))
             return np.concatenate(predicted)
 
-        def predict(choices: np.ndarray) -> np.ndarray:
-            both = zip(shelves, columns, strict=True)
-            return np.stack(
-                [*map(of_pass, *(shelf.take(choices[..., own]) for shelf, own in both))]
-            )
+        return np.stack([*map(of_pass, *self._gathered(donors))])
 
-        return predict
+    def on_rows(self, donors: np.ndarray) -> "CompiledModel":
+        other = copy.copy(self)
+        other.x = tuple(passes[0] for passes in self._gathered(donors[None]))
+        return other
+
+    def _gathered(self, donors: np.ndarray) -> list[np.ndarray]:
+        columns: Sequence[Any] = self.model.packing.columns if len(self.x) > 1 else [slice(None)]
+        both = zip(self.x, columns, strict=True)
+        return [gathered(matrix, donors[..., own]) for matrix, own in both]
 
     def _buffers(self) -> list[np.ndarray]:
         if not hasattr(self._of_thread, "buffers"):  # fresh memory is slow to touch

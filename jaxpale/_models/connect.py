@@ -36,6 +36,11 @@ class ModelOptions(NamedTuple):
     precision: str | None = "highest"
     mesh: jax.sharding.Mesh | None = None
 
+    @classmethod
+    def among(cls, arguments: Mapping[str, Any]) -> "ModelOptions":
+        """Those of an entry point's arguments that have these names."""
+        return cls(**{name: arguments[name] for name in cls._fields if name in arguments})
+
 
 def connect(
     model: Any, data: Prepared, options: ModelOptions, gradient: bool = False, key: Any = None
@@ -101,7 +106,7 @@ def _on_host(adapted: Adapted, data: Prepared, setting: Setting) -> Connection:
             "A host model cannot run under jit, vmap or grad. Call jaxpale outside them, or write "
             "the model in JAX."
         )
-    data = data if data.reread is None else data.reread()
+    data = data.on_host()
     if data.original is None:
         raise TypeError(
             "This prepared data has been through a JAX transformation, which keeps only what JAX "

@@ -31,8 +31,11 @@ class Callee(Protocol):
     ) -> Float[np.ndarray, "rows outputs"]:
         """Checked predictions for `rows`, with each `moved` column taken from rows of its own."""
 
-    def assembler(self, donors: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-        """The same, pass by pass, from each cell's choice among its column's counted donors."""
+    def assembled(self, donors: Int[np.ndarray, "passes rows columns"]) -> np.ndarray:
+        """The same, pass by pass, with each cell from a counted row of its own."""
+
+    def on_rows(self, donors: Int[np.ndarray, "rows columns"]) -> "Callee":
+        """The same model, on a table that is assembled so."""
 
     def for_slopes(self) -> "Callee": ...
 
@@ -56,14 +59,14 @@ class HostFunction:
             self.readout, self.function(self.source.rebuild(rows, moved)), len(rows)
         )
 
-    def assembler(self, donors: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-        tables = self.source.assembler(donors)
+    def assembled(self, donors: np.ndarray) -> np.ndarray:
+        returned = map(self.function, self.source.assembled(donors))
+        return np.stack([read_on_host(self.readout, own, donors.shape[1]) for own in returned])
 
-        def predict(choices: np.ndarray) -> np.ndarray:
-            returned = map(self.function, tables(choices))
-            return np.stack([read_on_host(self.readout, own, choices.shape[1]) for own in returned])
-
-        return predict
+    def on_rows(self, donors: np.ndarray) -> "HostFunction":
+        donors = donors if self.stand_in is None else self.stand_in[donors]
+        (table,) = self.source.assembled(donors[None])
+        return dataclasses.replace(self, source=type(self.source)(table), stand_in=None)  # type: ignore[call-arg]
 
     def for_slopes(self) -> Callee:
         raise ValueError(
@@ -93,6 +96,10 @@ class HostPredictor:
     batch_size: int  # halved whenever the model runs out of memory
     _unmoved: np.ndarray | None = dataclasses.field(default=None, init=False)
     _lock: threading.Lock = dataclasses.field(default_factory=threading.Lock, init=False)
+
+    @property
+    def variables(self) -> int:
+        return len(self.layout.variables.names)
 
     def for_slopes(self) -> "HostPredictor":
         return dataclasses.replace(self, callee=self.callee.for_slopes())
@@ -129,34 +136,33 @@ class HostPredictor:
 
     def mixed(self, mixtures: Mixtures) -> Float[Array, "outputs rows"]:
         donors, base, variable, donor, needed = map(np.asarray, mixtures)
-        own, chosen = donors[variable], np.flatnonzero(needed)
-        others = np.flatnonzero((donors != own).any(1)).tolist()
-        predicted = np.zeros((self.outputs, len(base)))
-        for batch in self._batches(len(chosen)):
-            rows = chosen[batch]
-            moved = {other: donors[other][base[rows]] for other in others}
-            try:
-                new = self._predict(own[base[rows]], moved | {int(variable): donor[rows]})
-            except Exception as error:
-                raise ModelFailure(self.layout.variables.names[int(variable)]) from error
-            predicted = predicted.astype(new.dtype, copy=False)
-            predicted[:, rows] = new
+        predicted, chosen = np.zeros((self.outputs, len(base))), np.flatnonzero(needed)
+        if len(chosen) == 0:
+            return predicted
+        # The bases are assembled once, into a small table that also has the moved values.
+        edges, edge = np.unique(donor[chosen], return_inverse=True)
+        table = np.concatenate(
+            [donors, edges[:, None].repeat(donors.shape[1], 1)], dtype=donors.dtype
+        )
+        small = dataclasses.replace(self, callee=self.callee.on_rows(table[:, self._owners]))
+        try:
+            for batch in self._batches(len(chosen)):
+                moved = {int(variable): len(donors) + edge[batch]}
+                predicted[:, chosen[batch]] = small._predict(base[chosen[batch]], moved)
+        except Exception as error:
+            raise ModelFailure(self.layout.variables.names[int(variable)]) from error
         return predicted
 
     def assembled(
-        self,
-        donors: Int[Array, "variables choices"],
-        choose: Callable[[Array], Array],
-        needed: Bool[Array, " rows"],
+        self, donors_at: Callable[[Array], Array], needed: Bool[Array, " rows"]
     ) -> Float[Array, "outputs passes rows"]:
         variables, chosen, chunk = self.layout.variables, np.flatnonzero(needed), self.callee.chunk
-        owners = np.array(variables.of_column) if variables.groups else slice(None)
-        assemble = self.callee.assembler(np.asarray(donors)[owners])
+        owners = self._owners
 
         def predict(batch: slice) -> np.ndarray:
-            passes = np.asarray(choose(chosen[batch]))
+            passes = np.asarray(donors_at(chosen[batch]))
             progress.advance(passes.shape[0] * passes.shape[1])
-            return assemble(passes[..., owners]).swapaxes(0, 1)
+            return self.callee.assembled(passes[..., owners]).swapaxes(0, 1)
 
         most = chunk * max(ASSEMBLED_CELLS // (chunk * len(variables.of_column)), 1)
         found = self._in_batches_that_fit(predict, len(chosen), most).T
@@ -164,6 +170,12 @@ class HostPredictor:
         predicted[..., chosen] = found
         progress.advance(found.shape[1] * (len(needed) - len(chosen)))
         return predicted
+
+    @property
+    def _owners(self) -> np.ndarray | slice:
+        """Each column's variable, as an index."""
+        variables = self.layout.variables
+        return np.array(variables.of_column) if variables.groups else slice(None)
 
     def _as_they_stand(self) -> np.ndarray:
         with self._lock:

@@ -1,8 +1,11 @@
 """The predictor of the JAX engine: rows are built inside compiled code, a batch at a time."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -12,7 +15,7 @@ from jaxpale._ale.local_effects import Mixtures
 from jaxpale._data.packing import Matrices
 from jaxpale._engine.devices import Platform
 from jaxpale._engine.jax_engine import Batches
-from jaxpale._engine.ops import Array, pytree, static
+from jaxpale._engine.ops import Array, cells_of, pytree, static
 from jaxpale._models.compiled import JaxModel
 from jaxpale._models.program import Program
 
@@ -24,6 +27,14 @@ class TracedPredictor:
     programs: tuple[Program, ...] = static()  # one for each size of batch
     owners: tuple[tuple[int, ...], ...] = static()  # by matrix, the variable of each column
     batches: Batches = static()
+
+    @property
+    def variables(self) -> int:
+        return max(map(max, self.owners)) + 1
+
+    @property
+    def outputs(self) -> int:
+        return self.programs[0].result_type.shape[1]
 
     def moved(
         self,
@@ -37,20 +48,16 @@ class TracedPredictor:
         return self.batches.together(TracedPredictor._mixed, self, mixtures)
 
     def assembled(
-        self,
-        donors: Int[Array, "variables choices"],
-        choose: Callable[[Array], Array],
-        needed: Bool[Array, " rows"],
+        self, donors_at: Callable[[Array], Array], needed: Bool[Array, " rows"]
     ) -> Float[Array, "outputs passes rows"]:
         program, weights = self._program_for(len(needed))
-        shelves = self._gathered(self.x, donors.T)
 
         def at(index: Array) -> Array:
-            passes = (self._gathered(shelves, own) for own in choose(index))
+            passes = (self._gathered(self.x, own) for own in donors_at(index))
             return jnp.stack([program(weights, own) for own in passes], axis=-1)
 
         predicted = self.batches.predict(at, len(needed), needed)
-        return predicted.T.reshape(program.result_type.shape[1], -1, len(needed))
+        return predicted.T.reshape(self.outputs, -1, len(needed))
 
     def _moved(self, variables: Array, donors: Array, needed: Array | None) -> Array:
         """For many jobs, along a first axis."""
@@ -61,7 +68,7 @@ class TracedPredictor:
             own_pass, row = jnp.divmod(index, rows)
             variable, donor = variables[own_pass], donors[own_pass, :, row]
             if moved > 2:
-                every = jnp.tile(row[:, None], max(map(max, self.owners)) + 1)
+                every = jnp.tile(row[:, None], self.variables)
                 every = every.at[jnp.arange(len(row))[:, None], variable].set(donor)
                 return self._gathered(lax.stop_gradient(self.x), every)
             batch = tuple(matrix[row] for matrix in self.x)
@@ -75,15 +82,19 @@ class TracedPredictor:
     def _mixed(self, mixtures: Mixtures) -> Array:
         def at(index: Array) -> Matrices:
             job, row = jnp.divmod(index, mixtures.base.shape[1])
-            donors = mixtures.donors[job, :, mixtures.base[job, row]]
+            donors = mixtures.donors[job, mixtures.base[job, row]]
             bases = self._gathered(lax.stop_gradient(self.x), donors)
             return self._overwritten(bases, mixtures.variable[job], mixtures.donor[job, row])
 
-        return self._predict(at, mixtures.base.shape, mixtures.needed.ravel())
+        def run(program: Program, weights: list[Array], batch: Matrices) -> Array:
+            real = tuple(lax.stop_gradient(matrix)[:1] for matrix in self.x)
+            return _where_finite(program, weights, batch, real)
+
+        return self._predict(at, mixtures.base.shape, mixtures.needed.ravel(), run)
 
     def _gathered(self, x: Matrices, donors: Int[Array, "rows variables"]) -> Matrices:
         return tuple(
-            matrix[donors[:, np.array(owners)], np.arange(len(owners))]
+            cells_of(matrix, donors[:, _index_of(owners)], np.arange(len(owners)))
             for matrix, owners in zip(x, self.owners, strict=True)
         )
 
@@ -98,13 +109,40 @@ class TracedPredictor:
         return self.programs[which], self.weights[which]
 
     def _predict(
-        self, at: Callable[[Array], Matrices], shape: tuple[int, ...], needed: Array | None
+        self,
+        at: Callable[[Array], Matrices],
+        shape: tuple[int, ...],
+        needed: Array | None,
+        run: Callable[..., Array] = Program.__call__,
     ) -> Array:
         """Predictions for rows that are numbered through `shape`, with the outputs second."""
         rows = int(np.prod(shape))
         program, weights = self._program_for(rows)
-        predicted = self.batches.predict(lambda index: program(weights, at(index)), rows, needed)
+        predicted = self.batches.predict(
+            lambda index: run(program, weights, at(index)), rows, needed
+        )
         return jnp.moveaxis(predicted.reshape(*shape, -1), -1, 1)
+
+
+def _index_of(owners: tuple[int, ...]) -> np.ndarray | slice:
+    return slice(len(owners)) if owners == tuple(range(len(owners))) else np.array(owners)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _where_finite(program: Program, weights: list[Array], batch: Matrices, real: Matrices) -> Array:
+    """The program, with a derivative of 0 for the rows that it predicts no number for."""
+    return program(weights, batch)
+
+
+@_where_finite.defjvp
+def _derivative(program: Program, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """A `real` row stands in for those, since 0 times their NaN would spoil a whole gradient."""
+    weights, batch, real = primals
+    predicted = program(weights, batch)
+    is_finite = jnp.isfinite(predicted).all(1, keepdims=True)
+    safe = tuple(jnp.where(is_finite, own, row) for own, row in zip(batch, real, strict=True))
+    change = jax.jvp(lambda weights: program(weights, safe), (weights,), (tangents[0],))[1]
+    return predicted, jnp.where(is_finite, change, 0)
 
 
 @dataclasses.dataclass(frozen=True)

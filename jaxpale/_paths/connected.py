@@ -5,11 +5,12 @@ from jaxtyping import Bool, Float, Int, PyTree
 
 from jaxpale import _checks
 from jaxpale._ale import safe_divide
-from jaxpale._ale.bins import Feature, Members, Partners, Shape, short_ranks
+from jaxpale._ale.bins import Feature, Members, Shape
 from jaxpale._ale.local_effects import LocalEffects
 from jaxpale._ale.slabs import slab_steps
 from jaxpale._ale.variances import Steps
 from jaxpale._data.prepared import Layout
+from jaxpale._data.site import Site
 from jaxpale._engine.ops import (
     Array,
     for_each,
@@ -21,6 +22,7 @@ from jaxpale._engine.ops import (
 )
 from jaxpale._engine.protocol import Cost
 from jaxpale._engine.sorting import group_by
+from jaxpale._followers.scores import Partners, short_ranks
 from jaxpale._paths import tree, tree_numpy
 from jaxpale._paths.rules import PathRule
 
@@ -30,6 +32,10 @@ MOST_CANDIDATES = 32
 class Connected(PathRule):
     name = "connected"
     follows_partners = True
+    partners: Partners | None = None
+
+    def for_table(self, site: Site) -> PathRule:
+        return Connected(site.table.partners)
 
     def check(self, layout: Layout) -> None:
         entries = max(_list_entries(layout, shape) for shape in set(layout.shapes))
@@ -50,10 +56,10 @@ class Connected(PathRule):
         residual, members = stop_gradient((local.residual, local.members))
         xp, n_paths, paths = namespace(residual), feature.bins.n_paths, feature.shape.paths
         by_bin = group_by(xp.arange(len(residual)), members.bin, members.bins)
-        assert feature.partners is not None
-        if paths == 1 or len(feature.partners.order) == 1:
+        assert self.partners is not None
+        if paths == 1 or len(self.partners.allowed) == 1:
             return by_bin
-        order, allowed = choose_candidates(residual, members, by_bin, feature)
+        order, allowed = choose_candidates(residual, members, by_bin, feature, self.partners)
         leaf_order = tree_numpy.leaf_order if xp is np else tree.leaf_order
         return leaf_order(residual, members, by_bin, order, allowed, n_paths, paths)
 
@@ -71,12 +77,14 @@ def _is_wide(variables: int) -> bool:
 
 
 def choose_candidates(
-    residual: Float[Array, " members"], members: Members, by_bin: Array, feature: Feature
+    residual: Float[Array, " members"],
+    members: Members,
+    by_bin: Array,
+    feature: Feature,
+    partners: Partners,
 ) -> tuple[Int[Array, "candidates rows"], Bool[Array, " candidates"]]:
     """The rows in the order of each other variable, or in a wide table of the most promising."""
-    partners = feature.partners
-    assert partners is not None
-    xp, order, rank = namespace(residual), partners.order, partners.rank
+    xp, order, rank = namespace(residual), partners.scores.order, partners.scores.rank
     if len(partners.unordered):
         ranked = _rank_levels(residual, members, partners)
         order = set_at(order, partners.unordered, ranked)
@@ -95,14 +103,14 @@ def choose_candidates(
 
 def _rank_levels(residual: Array, members: Members, partners: Partners) -> Array:
     """Order each unordered column's rows by the mean residual of their level."""
-    xp, rows, weight = namespace(residual), partners.order.shape[1], members.counted_weight
+    xp, rows, weight = namespace(residual), len(partners.scores.rank), members.counted_weight
     per_row = xp.stack([weight * residual, weight]).reshape(2, -1, rows).sum(1)
 
     def reorder(column: tuple[Array, Array]) -> Array:
         variable, level = column[0], column[1].astype(int)
         mean = safe_divide(*sum_by(level, partners.levels, per_row))
         rank = xp.argsort(xp.argsort(mean, stable=True))
-        return group_by(partners.order[variable], rank[level], partners.levels)
+        return group_by(partners.scores.order[variable], rank[level], partners.levels)
 
     return for_each(reorder, (partners.unordered, partners.level))
 

@@ -9,97 +9,148 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int, PyTree
 
-from jaxpale import _checks
-from jaxpale._ale import running_sum, safe_divide, safe_sqrt
-from jaxpale._ale.bins import Feature, Shape, windows_of
-from jaxpale._ale.local_effects import LocalEffects, Mixtures, ModelFailure, Predictor
-from jaxpale._ale.variances import Steps
-from jaxpale._data.prepared import Layout
-from jaxpale._engine.ops import Array, namespace, room_for, sum_by
+from jaxpale._ale import safe_divide, safe_sqrt
+from jaxpale._ale.bins import Feature, Members, Shape, windows_of
+from jaxpale._ale.local_effects import LocalEffects, Predictor
+from jaxpale._ale.variances import Steps, main_variance
+from jaxpale._data.prepared import Layout, features_of
+from jaxpale._data.site import Site
+from jaxpale._engine.once import Fits
+from jaxpale._engine.ops import Array, namespace, stop_gradient, sum_by
 from jaxpale._engine.protocol import Cost
-from jaxpale._paths.guides import SAMPLE, Guides, guide_count, place_guides
+from jaxpale._followers.guides import Terrain, place_guides, plan_course
+from jaxpale._followers.lines import KNOTS
+from jaxpale._followers.scores import SAMPLE
+from jaxpale._paths.connected import Connected
+from jaxpale._paths.guide_effects import GuideEffects, ask_guides
 from jaxpale._paths.rules import PathRule
 
-PARTS = 8
+MOST_PARTS, MEMBERS_A_PART = 8, 25
 MOST_SCALE = 4  # of λ². Guides that miss a rare partner would have their other patterns blown up.
 NO_SPREAD = 1e-16  # in a part, beside local effects of about 1
+ABOVE_NOISE = 3
 
 
 class Fixed(NamedTuple):
     effects: Float[Array, "guides bins"]  # in the unit of the real local effects
     seed: Int[Array, " guides"]
-    per_weight: Float[Array, " guides"]  # 1 / the seed's weight in the table; 0 for padding
+    per_weight: Float[Array, " guides"]  # 1 / the seed's weight in the table; 0 if it is not used
     part: Bool[Array, "bins parts"]
     freedom: Float[Array, " bins"]  # (n_k - 1) / n_k
+    trust: Float[Array, ""]  # β, in the real rows' means. See `Guided.curve_steps`.
+
+    def shares(self, members: Members) -> Float[Array, "*replicates guides"]:
+        """A bootstrap reweights each guide as it does the guide's seed."""
+        share = self.per_weight * (1 if members.weight is None else members.weight[..., self.seed])
+        return safe_divide(share, share.sum(-1, keepdims=True))
 
 
 class Guided(PathRule):
     name = "guided"
     follows_partners = True
+    terrain: Terrain | None = None
+    courses: Fits | None = None
+
+    def for_table(self, site: Site) -> PathRule:
+        table, layout = site.table, site.table.layout
+        terrain = site.compute(Terrain.of, table.partners, table.weight)
+        by_window = max(own.guides * own.window_count(layout.rows) for own in layout.shapes)
+        size = len(layout.variables.names) * (by_window + 2 * len(KNOTS))
+        key = "courses", layout.explained
+        return Guided(terrain, site.fit_all(key, plan_course, features_of(table), terrain, size))
 
     def cost(self, layout: Layout, shape: Shape, outputs: int) -> Cost:
-        rows = 2 * int(guide_count(layout.rows, shape, shape.paths)) * shape.bins
-        by_column = 12 * min(2 * layout.rows, SAMPLE) + 12 * rows
+        rows = 2 * shape.guides * shape.bins
+        by_column = 24 * min(layout.rows, SAMPLE) + 12 * rows
         return Cost((rows,), by_column * len(layout.variables.names) + 48 * outputs * rows)
 
-    def ask(self, predictor: Predictor, feature: Feature) -> PyTree:
-        """Each guide's local effect in each bin, and its seed."""
-        xp, guides = namespace(feature.bins.bin), place_guides(feature)
-        journeys, lower = _journeys(guides, feature)
-        predicted = _predict(predictor, journeys).astype(float)
-        # A guide's row may be new to the model, so it is no error if that predicts no number.
-        at_stops = xp.where(journeys.needed, predicted, np.nan).reshape(
-            len(predicted), -1, len(guides.seed)
-        )
-        effects = xp.diff(at_stops, axis=1)[:, lower].swapaxes(1, 2)
-        return xp.where(xp.isfinite(effects), effects, 0), xp.tile(guides.seed, (len(effects), 1))
+    def ask(self, predictor: Predictor, feature: Feature) -> GuideEffects:
+        assert self.terrain is not None
+        if self.courses is None:
+            course = plan_course(feature, self.terrain)
+        else:
+            course = self.courses.of(feature.index, feature.shape)
+        guides = place_guides(course, feature, self.terrain.partners.scores)
+        return ask_guides(predictor, guides, feature)
 
     def fix(self, local: LocalEffects, feature: Feature, asked: PyTree) -> Fixed:
-        (effects, seed), members, xp = asked, local.members, namespace(local.means)
-        count = guide_count(len(feature.bins.bin), feature.shape, feature.bins.n_paths)
-        is_spur = xp.arange(members.bins) == feature.bins.spur
-        part = xp.where(is_spur, PARTS, windows_of(xp.where(is_spur, 0, members.size), PARTS))
+        xp, members, (effects, seed, is_used) = namespace(local.means), local.members, asked
+        effects = effects / local.unit
+        if xp is np and not is_used.any():
+            effects, is_used = self._connected_steps(local, feature, len(seed)), ~is_used
+        squares = members.size
+        if members.weight is not None:
+            squares = sum_by(members.bin, members.bins, members.weight**2)
         weight = 1.0 if feature.weight is None else feature.weight[seed]
-        squares = (
-            members.size
-            if members.weight is None
-            else sum_by(members.bin, members.bins, members.weight**2)
-        )
-        return Fixed(
-            effects=effects / local.unit,
+        fixed = Fixed(
+            effects=xp.where(is_used.any(), effects, np.nan),
             seed=seed,
-            per_weight=safe_divide(xp.arange(len(seed)) < count, xp.asarray(weight)),
-            part=part[:, None] == xp.arange(PARTS + 1),
+            per_weight=safe_divide(is_used, xp.asarray(weight)),
+            part=_parts(stop_gradient(local), feature)[:, None] == xp.arange(MOST_PARTS + 1),
             freedom=xp.where(members.count > 1, 1 - safe_divide(squares, members.size**2), 0),
+            trust=xp.ones(()),
         )
+        if not feature.shape.has_many_levels:
+            return fixed
+        return fixed._replace(trust=_trust(local, fixed, self.steps(local, feature, fixed)))
+
+    def _connected_steps(self, local: LocalEffects, feature: Feature, guides: int) -> Array:
+        """Connected paths stand in for guides that the model refuses. They need real rows only."""
+        assert self.terrain is not None
+        rule = Connected(self.terrain.partners)
+        steps = rule.steps(local, feature, rule.fix(local, feature, None))
+        path = (2 * np.arange(guides) + 1) * feature.bins.n_paths // (2 * guides)
+        return local.means + steps.deviation[path]
 
     def steps(self, local: LocalEffects, feature: Feature, fixed: PyTree) -> Steps:
-        """D = m_k + λ c_kl ± sqrt(unseen Q_k / (n_k - 1)), with one sign all along a path.
+        """D = m_k + λ c_kl ± r_k, with r_k² = unseen Q_k / (n_k - 1) and one sign along a path.
 
-        c_kl is a guide's local effect less the mean over guides. A bootstrap reweights each guide
-        as it does the guide's seed.
+        c_kl is a guide's local effect less the mean over guides. The two signs cancel in every
+        cross term, so r_k is returned as one more path, with a share of 1.
         """
         xp, members = namespace(local.means), local.members
-        share = fixed.per_weight * (
-            1 if members.weight is None else members.weight[..., fixed.seed]
-        )
-        share = safe_divide(share, share.sum(-1, keepdims=True))
+        share = fixed.shares(members)
         pattern = fixed.effects - (share @ fixed.effects)[..., None, :]
         of_guides = xp.einsum("...l,...lk->...k", share, pattern**2)
-        scale, unseen = scale_to_the_rows(
-            real=members.size * local.variance @ fixed.part,
-            seen=members.size * fixed.freedom * of_guides @ fixed.part,
-        )
-        seen = (scale @ fixed.part.T)[..., None, :] * pattern
+        real = members.size * local.variance @ fixed.part
+        seen = members.size * fixed.freedom * of_guides @ fixed.part
+        if feature.shape.is_rough:  # values that occur once show no spread, so guides count too
+            typical = safe_divide(members.size.sum(-1, keepdims=True), members.count.sum())
+            one_row = typical * of_guides @ safe_divide(fixed.part, fixed.part.sum(0))
+            real, seen = real + one_row, seen + one_row
+        scale, unseen = scale_to_the_rows(real, seen)
+        scaled = (scale @ fixed.part.T)[..., None, :] * pattern
         rest = safe_sqrt(safe_divide(unseen @ fixed.part.T * local.variance, fixed.freedom))
-        # The two signs cancel in every cross term, so the rest counts as one more path on its own.
-        deviation = xp.concatenate([seen, rest[..., None, :]], axis=-2)
+        deviation = xp.concatenate([scaled, rest[..., None, :]], axis=-2)
         share = xp.concatenate([share, xp.ones_like(share[..., :1])], axis=-1)
         return Steps(deviation, share, xp.zeros_like(rest))
 
+    def curve_steps(self, local: LocalEffects, feature: Feature, fixed: Fixed) -> Array:
+        """g_k + β (m_k - g_k), for the guides' mean step g_k, if there are many levels.
+
+        Each m_k comes from other rows, so their errors add up along the levels. The same guides
+        pass through all levels, so theirs cancel.
+        """
+        carried = fixed.shares(local.members) @ fixed.effects
+        return carried + fixed.trust * (local.means - carried)
+
     def drawn(self, gaps: Array, layout: Layout, shape: Shape) -> Array:
-        guides, rest = gaps[:, : int(guide_count(layout.rows, shape, shape.paths))], gaps[:, -1:]
+        guides, rest = gaps[:, : shape.guides], gaps[:, -1:]
         return namespace(gaps).concatenate([guides + rest, guides - rest], axis=1)
+
+
+def _parts(local: LocalEffects, feature: Feature) -> Int[Array, " bins"]:
+    """The stretches of the feature that are scaled apart. The spur is one more.
+
+    With q the members' squared residuals, there are (Σq)² / Σq² / 25 of them, from 1 to 8. So
+    local effects that are large in few rows are pooled.
+    """
+    xp, members = namespace(local.means), local.members
+    q = members.counted_weight * local.residual**2
+    q = safe_divide(q, q.sum())
+    parts = xp.clip(xp.floor(safe_divide(1 / MEMBERS_A_PART, q @ q)), 1, MOST_PARTS).astype(int)
+    is_spur = xp.arange(members.bins) == feature.bins.spur
+    return xp.where(is_spur, MOST_PARTS, windows_of(xp.where(is_spur, 0, members.size), parts))
 
 
 def scale_to_the_rows(real: Array, seen: Array) -> tuple[Array, Array]:
@@ -114,46 +165,14 @@ def scale_to_the_rows(real: Array, seen: Array) -> tuple[Array, Array]:
     return scale * spreads, xp.maximum(1 - MOST_SCALE * seen / real, 0) * spreads
 
 
-def _journeys(guides: Guides, feature: Feature) -> tuple[Mixtures, Int[Array, " bins"]]:
-    """The guides at all their *stops*, and the stop at each bin's lower edge.
+def _trust(local: LocalEffects, fixed: Fixed, steps: Steps) -> Float[Array, ""]:
+    """β = max(0, 1 - 3 noise / gap), so real rows overrule the guides where they clearly differ.
 
-    Neighbouring bins of one stand share the stop between them.
+    `gap` is the variance of the running sum of m_k - g_k, and `noise` is what sampling alone would
+    make it: Σ U_k (1 - U_k) v_k / n_k, with U_k the share of rows above bin k.
     """
-    xp, bins, count = namespace(guides.stand), feature.bins, len(guides.seed)
-    bin, used = xp.arange(feature.shape.bins), bins.spur + feature.in_spur.any()
-    anew = (guides.stand[1:] != guides.stand[:-1]) | (bin[1:] == bins.spur)
-    lower, last = bin + running_sum(anew.astype(int)), xp.minimum(used, len(bin)) - 1
-    stop = xp.arange(room_for(lower[-1] + 2, 2 * len(bin)))
-    own = xp.minimum(xp.searchsorted(lower, stop, "right") - 1, last)
-    edge = xp.where(stop > lower[own], own + 1, xp.where(own == bins.spur, bins.fork, own))
-    # With one bin the total does not depend on the guides.
-    needed = (stop <= lower[last] + 1) & (last > 0)
-    is_guide = xp.arange(count) < guide_count(len(bins.bin), feature.shape, bins.n_paths)
-    journeys = Mixtures(
-        donors=guides.donors.reshape(len(guides.donors), -1),
-        base=(guides.stand[own, None] * count + xp.arange(count)).ravel(),
-        variable=bins.variable,
-        donor=xp.repeat(bins.donor[edge], count),
-        needed=(needed[:, None] & is_guide).ravel(),
-    )
-    return journeys, lower
-
-
-def _predict(predictor: Predictor, journeys: Mixtures) -> Array:
-    """A host model may raise on some guides, as a lookup by city and postcode would."""
-    try:
-        return predictor.mixed(journeys)
-    except ModelFailure as failure:
-        name, cause = failure.args[0], failure.__cause__
-    try:
-        seeds = np.broadcast_to(journeys.donors[journeys.variable], journeys.donors.shape)
-        predicted, how = predictor.mixed(journeys._replace(donors=seeds)), "guides that do not move"
-    except ModelFailure:
-        none = journeys._replace(needed=np.zeros_like(journeys.needed))
-        predicted, how = predictor.mixed(none), "no guides, as quantile paths do"
-    _checks.warn(
-        f"The model raised {cause!r} on the guides of {name!r}, which combine values of different "
-        f"rows. Its guided total uses {how}, and is less accurate. Declare columns that belong "
-        "together in one_hot, or use paths='connected'."
-    )
-    return predicted
+    local, fixed, steps = stop_gradient((local, fixed, steps))
+    above, variance = local.rows.mean_u, steps.share @ steps.deviation**2
+    noise = (above * (1 - above) * variance * (1 - fixed.freedom)).sum()
+    gap = main_variance(local.means - fixed.shares(local.members) @ fixed.effects, local.rows)
+    return namespace(gap).maximum(1 - ABOVE_NOISE * safe_divide(noise, gap), 0)

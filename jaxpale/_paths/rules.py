@@ -12,7 +12,8 @@ from jaxpale._ale.bins import Feature, Shape
 from jaxpale._ale.local_effects import LocalEffects, Predictor
 from jaxpale._ale.slabs import slab_steps
 from jaxpale._ale.variances import Steps
-from jaxpale._data.prepared import Layout, Prepared
+from jaxpale._data.prepared import Layout
+from jaxpale._data.site import Site
 from jaxpale._engine.devices import is_traced, to_host
 from jaxpale._engine.ops import Array, namespace, pytree, static
 from jaxpale._engine.protocol import Cost
@@ -36,7 +37,7 @@ class PathRule(abc.ABC):
         """Refuse a table that the rule cannot serve, before the model is called."""
         return
 
-    def for_table(self, data: Prepared, traced: bool) -> "PathRule":
+    def for_table(self, site: Site) -> "PathRule":
         """The rule with what it works out once for all features."""
         return self
 
@@ -81,17 +82,15 @@ class Custom(PathRule):
     scorer: Callable[[Any, int], Any] | None = static()
     scores: Real[Array, "features rows"] | None = None
 
-    def for_table(self, data: Prepared, traced: bool) -> PathRule:
-        layout, original, first_columns = (
-            data.layout,
-            data.original,
-            data.layout.variables.first_columns,
-        )
+    def for_table(self, site: Site) -> PathRule:
+        data, traced = site.table, site.is_traced
+        layout, original = data.layout, data.original
+        first_columns = layout.variables.first_columns
         if original is not None and not (traced and layout.library is None):
             table = original.source.copy().native
         else:
             assert layout.packing is not None and data.x is not None
-            table = layout.packing.unpack(data.x)
+            table = layout.packing.unpack(site.engine.place(data.x))
         assert self.scorer is not None
         scores = [
             _checked(self.scorer(table, first_columns[variable]), name, layout.rows, traced)

@@ -65,7 +65,7 @@ class Subset:
     def curve(self, steps: np.ndarray | None = None) -> tuple[Array, Array]:
         """The curve of these steps, or of its own, centred here; and its variance by output."""
         steps, rows = self.steps if steps is None else steps, self._occupancy
-        return variances.centred_curve(steps, rows), variances.main_importance(steps, rows)
+        return variances.centred_curve(steps, rows), variances.main_variance(steps, rows)
 
     @functools.cached_property
     def _occupancy(self) -> Occupancy:

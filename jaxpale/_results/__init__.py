@@ -61,10 +61,29 @@ def every_output(outputs: Sequence[Hashable]) -> tuple[slice, ...]:
     return (slice(None),) * (len(outputs) > 1)
 
 
+def logged(
+    measure: str, names: Sequence[Hashable], outputs: Sequence[Hashable], values: Any
+) -> dict[str, Any]:
+    """For loggers: floats; arrays for a stacked result; and tracers under `jit`."""
+    several, concrete, flat = len(outputs) > 1, is_concrete(values), {}
+    values = jax.device_get(values) if concrete else values
+    for index, name in enumerate(names):
+        for output, label in enumerate(outputs):
+            value = values[..., index, output] if several else values[..., index]
+            key = f"{measure}/{name}" + f"/{label}" * several
+            flat[key] = float(value) if concrete and value.ndim == 0 else value
+    return flat
+
+
 def find_output(output: Any, outputs: Sequence[Hashable]) -> int:
     if output in outputs:
         return outputs.index(output)
-    if is_integer(output) and 0 <= output < len(outputs):
+    # Where classes are numbered, a number is a class and never a position.
+    if (
+        is_integer(output)
+        and 0 <= output < len(outputs)
+        and not (len(outputs) == 1 and is_integer(outputs[0]))
+    ):
         return int(output)
     raise ValueError(f"There is no output {output!r}. {suggestion(output, outputs)}")
 
@@ -103,6 +122,19 @@ def units(link: str | None, outputs: Sequence[Hashable] = ()) -> str:
 def draw(shown: object, **options: Any) -> Any:
     """`jaxpale.plot` registers a figure for each type, so results need not import it."""
     raise TypeError(f"A {type(shown).__name__} has no plot.")
+
+
+@functools.singledispatch
+def page_of(shown: object, **options: Any) -> str:
+    """Likewise, the report registers a page for each type."""
+    raise TypeError(f"A {type(shown).__name__} has no page.")
+
+
+def write_page(shown: object, path: str | os.PathLike[str] | None, **options: Any) -> str:
+    page = page_of(shown, **options)
+    if path is not None:
+        storage.replace_file(path, page)
+    return page
 
 
 class Saved:

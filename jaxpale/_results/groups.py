@@ -1,11 +1,11 @@
-"""`GroupImportance`: the total importance of groups of columns."""
+"""Results with one number for each group of columns, and `GroupImportance`, which has totals."""
 
+import abc
 import dataclasses
 import math
 from collections.abc import Hashable, Iterator
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
-import jax
 import numpy as np
 
 from jaxpale._ale import norm
@@ -20,6 +20,7 @@ from jaxpale._results import (
     draw,
     every_output,
     is_concrete,
+    logged,
     normal_quantile,
     output_axis,
     require,
@@ -27,11 +28,110 @@ from jaxpale._results import (
     static,
     storage,
     units,
+    write_page,
 )
 from jaxpale._results.importance import OUTPUTS_SHOWN, Interval
-from jaxpale._results.tables import Table, long_columns, make_frame, ranked_table
+from jaxpale._results.tables import Table, long_columns, make_frame, ranked_table, stacked_table
 
 storage.register(Grid)
+
+
+class ByGroup(Tabular):
+    """What the totals of groups and their increases in the loss share."""
+
+    _measure: ClassVar[str]  # the name of the field that has the values
+    _entry: ClassVar[type[Any]]  # one group's value and standard error
+    stderr: Array
+    groups: tuple[Hashable, ...]
+    outputs: tuple[Hashable, ...]
+    _library: str | None
+    _grid: Grid | None
+
+    @property
+    def features(self) -> tuple[Hashable, ...]:  # type: ignore[override]
+        return self.groups
+
+    def __getitem__(self, name: Any) -> Any:
+        if name in self.groups:
+            return self._of_groups(self.groups.index(name))
+        if is_integer(name) and -len(self.groups) <= name < len(self.groups):
+            return self._of_groups(name)
+        raise KeyError(f"There is no group {name!r}. {suggestion(name, self.groups)}")
+
+    def __iter__(self) -> Iterator[Hashable]:
+        return iter(self.groups)
+
+    @property
+    @abc.abstractmethod
+    def overall(self) -> Self: ...
+
+    def top(self, k: int) -> Self:
+        """The `k` groups of the largest value, in that order. Several outputs count together."""
+        if not is_concrete(self._values):
+            raise TypeError("A traced result cannot be ranked by name. Return it from jit first.")
+        sizes = np.nan_to_num(np.asarray(self.overall._values)).reshape(-1, len(self.groups))
+        return self._only(np.argsort(-sizes.max(0), stable=True)[: check_count("k", k)])
+
+    def shaped(self) -> Array:
+        """The values of [`slices`][jaxpale.slices] in their grid. An axis of outputs stays last."""
+        if self._grid is None:
+            raise ValueError("These groups have no grid. Pass all that jaxpale.slices returned.")
+        tail = output_axis(self.outputs)
+        shape = (*self._values.shape[: -1 - len(tail)], *self._grid.shape, *tail)
+        return derived(lambda values: values.reshape(shape), self._values)
+
+    def interval(self, level: float = 0.95) -> Interval:
+        """Each value less and plus a normal quantile times its standard error."""
+        z = normal_quantile(level, self.stderr)
+        both = self._values, self.stderr
+        return derived(lambda own: Interval(own[0] - z * own[1], own[0] + z * own[1]), both)
+
+    def to_frame(self, library: str | None = None, *, steps: Any = None) -> Any:
+        """A row for each group, output and stacked step.
+
+        The arguments are as for [`Importance.to_frame`][jaxpale.Importance.to_frame].
+        """
+        values = {
+            name: by_output(getattr(self, name), self.outputs) for name in self._entry._fields
+        }
+        columns = long_columns({"group": self.groups}, self.outputs, values, steps)
+        return make_frame(columns, library, self._library)
+
+    def to_dict(self) -> dict[str, Any]:
+        """A flat dict for loggers, as [`Importance.to_dict`][jaxpale.Importance.to_dict] gives."""
+        return logged(self._measure, self.groups, self.outputs, self._values)
+
+    def plot(self, **options: Any) -> Any:
+        """Draw it with [`plot.groups`][jaxpale.plot.groups], and return the axes.
+
+        A stacked result is drawn by [`plot.history`][jaxpale.plot.history].
+        """
+        return draw(self, **options)
+
+    @property
+    def _values(self) -> Array:
+        return getattr(self, self._measure)
+
+    @property
+    def _stacked(self) -> bool:
+        return self._values.ndim > 1 + (len(self.outputs) > 1)
+
+    def _computed(self) -> dict[str, Array]:
+        return {self._measure: self._values}
+
+    def _of_groups(self, index: int | np.ndarray) -> Any:
+        place = (..., index, *every_output(self.outputs))
+        both = self._values, self.stderr
+        return derived(lambda own: self._entry(own[0][place], own[1][place]), both)
+
+    def _only(self, order: np.ndarray) -> Self:
+        names = tuple(self.groups[index] for index in order)
+        changes = self._of_groups(order)._asdict() | {"groups": names, "_grid": None}
+        return dataclasses.replace(self, **changes)  # type: ignore[type-var]
+
+    def _shapes(self) -> Shapes:
+        require(self._grid is None or math.prod(self._grid.shape) == len(self.groups), "slices")
+        yield (self._values[...], self.stderr[...]), (len(self.groups), *output_axis(self.outputs))
 
 
 class GroupTotal(NamedTuple):
@@ -45,7 +145,7 @@ class GroupTotal(NamedTuple):
 
 
 @result
-class GroupImportance(Tabular):
+class GroupImportance(ByGroup):
     """Each group's total importance, as a square root in the units of the prediction.
 
     `result["wind"]` has one group's `total` and `stderr`. Results stacked by `scan` or `vmap` have
@@ -59,6 +159,8 @@ class GroupImportance(Tabular):
         backend: `"jax"` or `"host"`, whichever ran.
     """
 
+    _measure: ClassVar[str] = "total"
+    _entry: ClassVar[type[Any]] = GroupTotal
     total: Array
     stderr: Array
     _overall_stderr: Array
@@ -68,20 +170,12 @@ class GroupImportance(Tabular):
     _library: str | None = static()
     _link: str | None = static()
     _grid: Grid | None = static()
+    _is_clustered: bool = static(default=False)
 
     @property
-    def features(self) -> tuple[Hashable, ...]:  # type: ignore[override]
-        return self.groups
-
-    def __getitem__(self, name: Any) -> GroupTotal:
-        if name in self.groups:
-            return self._of_groups(self.groups.index(name))
-        if is_integer(name) and -len(self.groups) <= name < len(self.groups):
-            return self._of_groups(name)
-        raise KeyError(f"There is no group {name!r}. {suggestion(name, self.groups)}")
-
-    def __iter__(self) -> Iterator[Hashable]:
-        return iter(self.groups)
+    def variance(self) -> Array:
+        """The square of `total`. With a new key each time, it is unbiased however few journeys."""
+        return derived(lambda total: total * total, self.total)
 
     @property
     def overall(self) -> "GroupImportance":
@@ -93,81 +187,37 @@ class GroupImportance(Tabular):
             self, total=total, stderr=self._overall_stderr, outputs=("overall",)
         )
 
-    def top(self, k: int) -> "GroupImportance":
-        """The `k` groups of the largest total, in that order. Several outputs count together."""
-        if not is_concrete(self.total):
-            raise TypeError("A traced result cannot be ranked by name. Return it from jit first.")
-        sizes = norm(np.nan_to_num(by_output(self.total, self.outputs)))
-        order = np.argsort(-sizes.reshape(-1, len(self.groups)).max(0), stable=True)
-        order = order[: check_count("k", k)]
-        return dataclasses.replace(
-            self,
-            **self._of_groups(order)._asdict(),
-            _overall_stderr=derived(lambda own: own[..., order], self._overall_stderr),
-            groups=tuple(self.groups[index] for index in order),
-            _grid=None,
-        )
-
-    def shaped(self) -> Array:
-        """The totals of [`slices`][jaxpale.slices] in their grid. An axis of outputs stays last."""
-        if self._grid is None:
-            raise ValueError("These groups have no grid. Pass all that jaxpale.slices returned.")
-        tail = output_axis(self.outputs)
-        shape = (*self.total.shape[: -1 - len(tail)], *self._grid.shape, *tail)
-        return derived(lambda total: total.reshape(shape), self.total)
-
     def interval(self, level: float = 0.95) -> Interval:
         """The total less and plus a normal quantile times its standard error, but not below 0."""
-        z = normal_quantile(level, self.stderr)
+        ends = super().interval(level)
+        return ends._replace(low=derived(lambda low: namespace(low).maximum(low, 0), ends.low))
 
-        def ends(own: GroupTotal) -> Interval:
-            low = namespace(own.total).maximum(own.total - z * own.stderr, 0)
-            return Interval(low, own.total + z * own.stderr)
+    def to_html(self, path: Any = None, *, output: Any = None, title: str | None = None) -> str:
+        """A page for these groups alone, as [`Explanation.to_html`][jaxpale.Explanation.to_html]."""
+        return write_page(self, path, output=output, title=title)
 
-        return derived(ends, GroupTotal(self.total, self.stderr))
-
-    def to_frame(self, library: str | None = None) -> Any:
-        """A row for each group, output and stacked step.
-
-        `library` is as for [`Importance.to_frame`][jaxpale.Importance.to_frame].
-        """
-        values = {name: by_output(getattr(self, name), self.outputs) for name in GroupTotal._fields}
-        columns = long_columns({"group": self.groups}, self.outputs, values)
-        return make_frame(columns, library, self._library)
-
-    def plot(self, **options: Any) -> Any:
-        """Draw it with [`plot.groups`][jaxpale.plot.groups], and return the axes.
-
-        A stacked result is drawn by [`plot.history`][jaxpale.plot.history].
-        """
-        return draw(self, **options)
-
-    @property
-    def _stacked(self) -> bool:
-        return self._overall_stderr.ndim > 1
-
-    def _computed(self) -> dict[str, Array]:
-        return {"total": self.total}
-
-    def _of_groups(self, index: int | np.ndarray) -> GroupTotal:
-        place, both = (..., index, *every_output(self.outputs)), GroupTotal(self.total, self.stderr)
-        return derived(lambda own: jax.tree.map(lambda values: values[place], own), both)
+    def _only(self, order: np.ndarray) -> "GroupImportance":
+        errors = derived(lambda own: own[..., order], self._overall_stderr)
+        return dataclasses.replace(super()._only(order), _overall_stderr=errors)
 
     def _shapes(self) -> Shapes:
-        require(self._grid is None or math.prod(self._grid.shape) == len(self.groups), "slices")
-        yield (self.total[...], self.stderr[...]), (len(self.groups), *output_axis(self.outputs))
+        yield from super()._shapes()
         yield self._overall_stderr[...], (len(self.groups),)
 
     def _table(self) -> Table | None:
-        if not is_concrete(self.total) or self._stacked:
+        if not is_concrete(self.total):
             return None
+        title = f"Total importance, in units of {units(self._link, self.outputs)}"
+        if self._stacked:
+            return stacked_table(
+                title, "group", self.groups, self.overall._computed(), self.outputs
+            )
         parts = [self.overall, *[self] * (1 < len(self.outputs) <= OUTPUTS_SHOWN)]
         total = np.concatenate([by_output(own.total, own.outputs) for own in parts], axis=1)
         stderr = np.concatenate([by_output(own.stderr, own.outputs) for own in parts], axis=1)
-        title = f"Total importance, in units of {units(self._link, self.outputs)}, ± standard error"
         notes = [f"Over all {len(self.outputs):,} outputs; to_frame() has each one."]
         return ranked_table(
-            title,
+            f"{title}, ± standard error",
             "group",
             self.groups,
             [name for own in parts for name in own.outputs],

@@ -21,6 +21,7 @@ from jaxpale._results import (
     every_output,
     find_feature,
     is_concrete,
+    logged,
     normal_quantile,
     output_axis,
     require,
@@ -28,7 +29,14 @@ from jaxpale._results import (
     static,
     units,
 )
-from jaxpale._results.tables import Table, long_columns, make_frame, number_format, ranked_table
+from jaxpale._results.tables import (
+    Table,
+    long_columns,
+    make_frame,
+    number_format,
+    ranked_table,
+    stacked_table,
+)
 
 MEASURES = ("main", "quantile", "connected", "guided", "custom", "total", "interaction")
 STORED = tuple(name for name in MEASURES if name != "total")
@@ -37,8 +45,8 @@ OUTPUTS_SHOWN = 6
 
 
 def preferred_rule(rules: Iterable[str]) -> str:
-    """The rule whose total to report. One that has no field in `Measures` comes last."""
-    return min(rules, key=lambda rule: ((*TOTAL_PREFERENCE, rule).index(rule), rule))
+    """The rule whose total to report."""
+    return min(rules, key=TOTAL_PREFERENCE.index)
 
 
 @result
@@ -60,24 +68,15 @@ class Measures(Saved):
     custom: Array | None
     interaction: Array | None
     guided: Array | None = dataclasses.field(default=None, kw_only=True)
-    # The totals of rules that have no field, which are read as attributes too.
-    _other_rules: dict[str, Array] | None = dataclasses.field(default=None, kw_only=True)
 
     @staticmethod
     def _named(values: Mapping[str, Array]) -> "Measures":
-        others = {name: own for name, own in values.items() if name not in STORED}
-        return Measures(**{name: values.get(name) for name in STORED}, _other_rules=others or None)  # type: ignore[arg-type]
-
-    def __getattr__(self, name: str) -> Any:
-        if name not in (vars(self).get("_other_rules") or ()):
-            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
-        return vars(self)["_other_rules"][name]
+        return Measures(**{name: values.get(name) for name in STORED})  # type: ignore[arg-type]
 
     @property
     def rule(self) -> str | None:
         """The paths that `total` comes from: guided, else connected, else quantile, else custom."""
-        rules = [rule for rule in TOTAL_PREFERENCE if getattr(self, rule) is not None]
-        return preferred_rule(rules) if (rules := [*rules, *(self._other_rules or ())]) else None
+        return next((rule for rule in TOTAL_PREFERENCE if getattr(self, rule) is not None), None)
 
     @property
     def total(self) -> Array | None:
@@ -85,8 +84,7 @@ class Measures(Saved):
         return None if self.rule is None else getattr(self, self.rule)
 
     def _computed(self) -> dict[str, Any]:
-        names = (*MEASURES, *(self._other_rules or ()))
-        return {name: values for name in names if (values := getattr(self, name)) is not None}
+        return {name: values for name in MEASURES if (values := getattr(self, name)) is not None}
 
     def _shapes(self) -> Shapes:
         yield self._computed(), self.main.shape
@@ -144,7 +142,8 @@ class Importance(Tabular, Measures):
     _groups_stderr: Array | None = dataclasses.field(default=None, kw_only=True)
     _overall_groups_stderr: Array | None = dataclasses.field(default=None, kw_only=True)
     _group_names: tuple[Hashable, ...] = static(default=(), kw_only=True)
-    _variables: Variables | None = static(default=None, kw_only=True)
+    _variables: Variables = static(kw_only=True)
+    _is_clustered: bool = static(default=False, kw_only=True)
     _link: str | None = static(default=None, kw_only=True)
 
     def __getitem__(self, feature: Any) -> Measures:
@@ -203,7 +202,7 @@ class Importance(Tabular, Measures):
         An axis of outputs stays last. Numbers that were not explained are NaN. Its `plot()` draws a
         heat map.
         """
-        variables = self._variables or Variables((), (), (), ())
+        variables = self._variables
         arrays = {own.name: own for own in variables.arrays}
         if array not in arrays:
             advice = suggestion(array, list(arrays)) if arrays else "It was a plain table."
@@ -239,18 +238,19 @@ class Importance(Tabular, Measures):
 
         return derived(ends, (self._roots, self.stderr))
 
-    def to_frame(self, library: str | None = None) -> Any:
+    def to_frame(self, library: str | None = None, *, steps: Any = None) -> Any:
         """A row for each feature, output and stacked step.
 
         Args:
             library: `"pandas"`, `"polars"` or `"pyarrow"`. By default that of `X`, or else the
                 first that is installed.
+            steps: The step of each entry of a stacked result; 0, 1, ... by default.
         """
         values = self._arrays(self)
         if self.stderr is not None:
             values |= {f"{name}_stderr": v for name, v in self._arrays(self.stderr).items()}
         values["missing"] = by_output(self.missing, ())
-        columns = long_columns({"feature": self.features}, self.outputs, values)
+        columns = long_columns({"feature": self.features}, self.outputs, values, steps)
         return make_frame(columns, library, self._library)
 
     def to_dict(self) -> dict[str, Any]:
@@ -259,18 +259,15 @@ class Importance(Tabular, Measures):
         Groups are under `"group/name"`. Values are floats; arrays for a stacked result; and
         tracers under `jit`.
         """
-        several, flat = len(self.outputs) > 1, {}
-        parts = [(measure, self.features, values) for measure, values in self._computed().items()]
-        parts.append(("group", self._group_names, self._groups))
-        for measure, names, values in parts:
-            concrete = is_concrete(values)
-            values = jax.device_get(values) if concrete else values
-            for index, name in enumerate(names):
-                for output, label in enumerate(self.outputs):
-                    key = f"{measure}/{name}" + (f"/{label}" if several else "")
-                    value = values[..., index, output] if several else values[..., index]
-                    flat[key] = float(value) if concrete and value.ndim == 0 else value
-        return flat
+        flat = (
+            {}
+            if self._groups is None
+            else logged("group", self._group_names, self.outputs, self._groups)
+        )
+        by_measure = (
+            logged(name, self.features, self.outputs, own) for name, own in self._computed().items()
+        )
+        return {key: value for part in (*by_measure, flat) for key, value in part.items()}
 
     def plot(self, **options: Any) -> Any:
         """Draw bars, or lines over the steps of a stacked result, and return the axes.
@@ -336,8 +333,15 @@ class Importance(Tabular, Measures):
         }
 
     def _table(self) -> Table | None:
-        if not is_concrete(self.main) or self._stacked:
+        if not is_concrete(self.main):
             return None
+        if self._stacked:
+            overall, title = (
+                self.overall,
+                f"ALE importance, in units of {units(self._link, self.outputs)}",
+            )
+            shown = {name: getattr(overall, name) for name in ("total", "main", "interaction")}
+            return stacked_table(title, "feature", self.features, shown, self.outputs)
         columns, errors = self._shown(False), None if self.stderr is None else self._shown(True)
         outputs = self.outputs if len(self.outputs) <= OUTPUTS_SHOWN else ()
         outputs = ("overall", *outputs) if len(self.outputs) > 1 else outputs

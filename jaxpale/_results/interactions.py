@@ -145,6 +145,7 @@ class Interactions(Tabular):
         second_order: For each feature, the root of the variance of its main effect plus its
             computed surfaces.
         r2: The share of the prediction's variance that main effects and computed surfaces explain.
+        stderr: The standard errors of `pairs`, or None without `bootstrap`.
         variance: `pairs` and `second_order` as variances.
         features: The features' names.
         outputs: The names of the model's outputs.
@@ -170,6 +171,7 @@ class Interactions(Tabular):
     _library: str | None = static()
     _link: str | None = static(default=None)
     _occurrences: tuple[Array, ...] | None = None
+    stderr: Array | None = None
 
     def __getitem__(self, pair: tuple[Any, Any]) -> Surface:
         if not isinstance(pair, tuple) or len(pair) != 2:
@@ -193,7 +195,13 @@ class Interactions(Tabular):
             "first": [self.features[i] for i in first],
             "second": [self.features[i] for i in second],
         }
-        values = {"importance": by_output(self.pairs, self.outputs)[..., first, second, :]}
+        arrays = {"importance": self.pairs} | (
+            {} if self.stderr is None else {"stderr": self.stderr}
+        )
+        values = {
+            name: by_output(own, self.outputs)[..., first, second, :]
+            for name, own in arrays.items()
+        }
         return make_frame(long_columns(names, self.outputs, values), library, self._library)
 
     def plot(self, **options: Any) -> Any:
@@ -203,7 +211,7 @@ class Interactions(Tabular):
     def _shapes(self) -> Shapes:
         count, tail = len(self.features), output_axis(self.outputs)
         yield self.r2[...], tail
-        yield (self.pairs[...], self.variance.pairs), (count, count, *tail)
+        yield (self.pairs[...], self.variance.pairs, self.stderr), (count, count, *tail)
         yield (self.second_order[...], self.variance.second_order), (count, *tail)
         for group, computed in enumerate(self._computed):
             for index, (first, second) in enumerate(computed):
@@ -283,6 +291,10 @@ class Interactions(Tabular):
                 "do counts as unexplained."
             )
         title = f"ALE pair importance, in units of {units(self._link, self.outputs)}"
+        errors = None
+        if self.stderr is not None:
+            title += ", ± standard error"
+            errors = {"importance": by_output(self.stderr, self.outputs)[first, second]}
         return ranked_table(
             title,
             "pair",
@@ -290,7 +302,7 @@ class Interactions(Tabular):
             self.outputs,
             {"importance": values},
             values,
-            None,
+            errors,
             notes,
             PAIRS_SHOWN,
         )

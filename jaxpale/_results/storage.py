@@ -1,8 +1,8 @@
-"""Results as files, in format 2. The manual describes it, and every later release must read it.
+"""Results as files, in format 3. The manual describes it, and every later release must read it.
 
 A record's keys are its fields' names without a leading underscore. So a field cannot be renamed or
-removed without a migration here, and a new field needs a default and a new format. Format 2 only
-adds to format 1, which therefore reads as it stands.
+removed without a migration here, and a new field needs a default and a new format. Formats 2 and 3
+only add to format 1, but for one field that is always empty and is skipped.
 """
 
 import dataclasses
@@ -28,7 +28,7 @@ from jaxpale._data.sources import NamedArray
 from jaxpale._data.variables import Variables
 from jaxpale._engine.devices import is_traced, to_host
 
-FORMAT = 2
+FORMAT = 3
 DEEPEST = 32
 _DTYPE = re.compile(
     r"bool|u?int(8|16|32|64)|b?float16|float(32|64)|(datetime|timedelta)64\[\w{1,6}\]"
@@ -58,14 +58,16 @@ def save(result: object, path: str | os.PathLike[str]) -> None:
     if is_traced(result):
         raise TypeError("A traced result has no values to save. Return it from jit first.")
     document = {"library": "jaxpale", "format": FORMAT, "result": _encode(result, 0, [])}
-    text, target = (
-        json.dumps(document, allow_nan=False, separators=(",", ":")),
-        Path(path).resolve(),
-    )
+    replace_file(path, json.dumps(document, allow_nan=False, separators=(",", ":")) + "\n")
+
+
+def replace_file(path: str | os.PathLike[str], text: str) -> None:
+    """If writing fails, the old file is kept."""
+    target = Path(path).resolve()
     draft = target.with_name(f".{secrets.token_hex(8)}.tmp")
     try:
-        with draft.open("x", encoding="ascii") as file:
-            file.write(text + "\n")
+        with draft.open("x", encoding="utf-8") as file:
+            file.write(text)
             file.flush()
             os.fsync(file.fileno())
         if target.is_file():
@@ -156,6 +158,7 @@ def _decode(value: Any, depth: int, latest: dict[str, Any]) -> Any:
         return value
     if "record" in value:
         kind = RECORDS[value.pop("record")]
+        value.pop("other_rules", None)
         names = keys_of(kind)
         fields = {names[key]: _decode(item, depth + 1, latest) for key, item in value.items()}
         latest[kind.__name__] = kind(**fields)

@@ -89,16 +89,47 @@ def ranked_table(
     return Table(title, [*["output"] * several, item, *columns], rows, 1 + several, notes)
 
 
+def stacked_table(
+    title: str,
+    item: str,
+    names: Sequence[Hashable],
+    columns: Mapping[str, Any],
+    outputs: Sequence[Hashable],
+) -> Table:
+    """The mean and the standard deviation over the leading axes of columns that end in items."""
+    stacks = {
+        k: np.asarray(v, float).reshape(-1, len(names), 1)
+        for k, v in columns.items()
+        if v is not None
+    }
+    means, count = (
+        {name: own.mean(0) for name, own in stacks.items()},
+        len(next(iter(stacks.values()))),
+    )
+    spreads = {name: own.std(0, ddof=int(count > 1)) for name, own in stacks.items()}
+    title += f", over all {len(outputs):,} outputs" * (len(outputs) > 1)
+    title += f": mean ± spread of {count:,} stacked results"
+    return ranked_table(title, item, names, [None], means, next(iter(means.values())), spreads)
+
+
 def long_columns(
     labels: Mapping[str, Sequence[Any]],
     outputs: Sequence[Hashable],
     values: Mapping[str, np.ndarray],
+    steps: Any = None,
 ) -> dict[str, Any]:
     """Flatten values of shape (*stacked, items, outputs), with a column to index each axis."""
     shape = next(iter(values.values())).shape
     *stacked, item, output = np.indices(shape).reshape(len(shape), -1)
     names = ["step"] if len(stacked) == 1 else [f"step{axis}" for axis in range(len(stacked))]
     columns: dict[str, Any] = dict(zip(names, stacked, strict=True))
+    if steps is not None:
+        if (steps := np.asarray(steps)).shape != shape[:-2] or len(stacked) != 1:
+            raise ValueError(
+                f"steps has shape {steps.shape}, but the result is stacked in the shape "
+                f"{shape[:-2]}. Give one step for each entry of a result that is stacked once."
+            )
+        columns["step"] = steps[columns["step"]]
     columns.update({name: [own[i] for i in item] for name, own in labels.items()})
     if len(outputs) > 1:
         columns["output"] = [outputs[i] for i in output]

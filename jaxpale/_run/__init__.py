@@ -1,13 +1,17 @@
 """The drivers. Each gives a run's engine a way to ask the model, and a way to summarise."""
 
+import dataclasses
 import functools
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NoReturn
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxpale._ale import mean_and_deviation
-from jaxpale._data.prepared import Prepared
+from jaxpale._ale.bins import Features
+from jaxpale._data.prepared import Prepared, features_of, with_arrays
+from jaxpale._data.site import Site
 from jaxpale._engine import progress
 from jaxpale._engine.ops import Array
 from jaxpale._engine.protocol import Costs, Summaries, Task
@@ -20,18 +24,47 @@ from jaxpale._run import diagnose
 class Run(Connection):
     """A model, a table and an engine, for the length of one call."""
 
+    table: Prepared  # as it was prepared, whereas `data` is where the engine wants it
+
     @classmethod
     def start(cls, model: Any, data: Prepared, options: ModelOptions, method: Method) -> "Run":
         for rule in method.rules:
             rule.check(data.layout)
-        return cls(*connect(model, data, options, method.by_gradient, method.key))
+        traceable = method.key, method.clusters
+        run = cls(*connect(model, data, options, method.by_gradient, traceable))
+        run.table = data.on_host() if run.facts.backend == "host" else data
+        layout = data.layout
+        numeric = {
+            own for own, labels in zip(layout.explained, layout.labels, strict=True) if not labels
+        }
+        if coded := frozenset(numeric.intersection(run.facts.coded)):
+            return run.changed(categorical=coded)
+        return run
 
-    def map(self, task: Task, costs: Costs) -> Summaries:
+    def changed(self, **changes: frozenset[int]) -> "Run":
+        """On the same table, with other variables as levels."""
+        table = self.table.changed(**changes)
+        data = with_arrays(dataclasses.replace(table, x=None), self.engine.place)
+        run = Run(dataclasses.replace(data, x=self.data.x), self.model, self.engine, self.facts)
+        run.table = table
+        return run
+
+    @property
+    def site(self) -> Site:
+        return Site(self.table, self.engine, self.facts.traced)
+
+    @functools.cached_property
+    def features_on_host(self) -> Features:
+        return self.engine.fetch(features_of(self.table))
+
+    def map(
+        self, task: Task, costs: Costs, refuse: Callable[[int], NoReturn] | None = None
+    ) -> Summaries:
         """Every job's summary. One that is not `finite` is refused, unless it is traced."""
-        blocks = []
+        blocks, refuse = [], refuse or functools.partial(diagnose.refuse_job, self, task.jobs)
         for block in self.engine.map(task, costs, self.model):
             if not self.facts.traced and not (finite := block.summaries.finite).all():
-                diagnose.refuse_job(self, task.jobs, block.jobs[finite.argmin()])
+                refuse(block.jobs[finite.argmin()])
             blocks.append(block)
         return Summaries(blocks)
 

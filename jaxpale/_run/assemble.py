@@ -17,7 +17,7 @@ from jaxpale._results.effects import Curve, Effects
 from jaxpale._results.importance import Importance, Measures
 from jaxpale._results.interactions import Interactions, PairVariances
 from jaxpale._run import Run
-from jaxpale._run.first_order import Estimator
+from jaxpale._run.first_order import Estimator, MainEffects
 from jaxpale._run.second_order import PairResults
 
 T = TypeVar("T")
@@ -50,7 +50,9 @@ def in_user_weights(run: Run, counts: Array) -> Array:
     return _rounded(run, counts) * _rounded(run, run.engine.fetch(run.data.weight_unit))
 
 
-def importance(run: Run, how: Estimator, summaries: Summaries, groups: Groups) -> Importance:
+def importance(mains: MainEffects, groups: Groups) -> Importance:
+    run, how, summaries = mains
+
     def measures(by_name: dict[str, Array] | None) -> Measures | None:
         return Measures._named(reported(run, by_name, axis=1)) if by_name else None
 
@@ -73,6 +75,7 @@ def importance(run: Run, how: Estimator, summaries: Summaries, groups: Groups) -
         _group_names=tuple(groups),
         _variables=run.data.layout.variables,
         _link=run.facts.link,
+        _is_clustered=how.draws is not None and how.draws.clusters is not None,
     )
     return run.engine.deliver(result)
 
@@ -103,7 +106,8 @@ def _resized(array: Array, *lengths: int) -> Array:
     return array
 
 
-def curves(run: Run, how: Estimator, summaries: Summaries) -> tuple[Curve, ...]:
+def curves(mains: MainEffects) -> tuple[Curve, ...]:
+    run, how, summaries = mains
     layout, facts, made = run.data.layout, run.facts, []
     n_bins = run.engine.fetch(run.data.bins.n_bins)
     for feature, edges in enumerate(_edges(run, run.data.bins)):
@@ -166,10 +170,11 @@ def curve_fields(
     return fields
 
 
-def effects(run: Run, how: Estimator, summaries: Summaries, groups: Groups) -> Effects:
-    ranking, mean = importance(run, how, summaries, groups), run.mean_of(run.predict_table())
+def effects(mains: MainEffects, groups: Groups) -> Effects:
+    run = mains.run
+    ranking, mean = importance(mains, groups), run.mean_of(run.predict_table())
     n_bins, variables = run.engine.fetch(run.data.bins.n_bins), run.data.layout.variables
-    return Effects(ranking, reported(run, mean), curves(run, how, summaries), n_bins, variables)
+    return Effects(ranking, reported(run, mean), curves(mains), n_bins, variables)
 
 
 def interactions(run: Run, results: PairResults) -> Interactions:
@@ -183,7 +188,7 @@ def interactions(run: Run, results: PairResults) -> Interactions:
         surfaces.append(reported(run, _resized(own.surface, *edges), axis=1))
         counts.append(in_user_weights(run, _resized(own.counts, first.bins, second.bins)))
         occurrences.append(in_user_weights(run, _resized(own.occurrences, *edges)))
-    pairs, second_order, r2, _, main = results.together
+    pairs, stderr, second_order, r2, _, main = results.together
     measures = pairs, second_order, r2, PairVariances(*_squared((pairs, second_order)))
     return Interactions(
         *run.engine.deliver(reported(run, measures)),
@@ -202,6 +207,7 @@ def interactions(run: Run, results: PairResults) -> Interactions:
         _library=layout.library,
         _link=run.facts.link,
         _occurrences=tuple(occurrences),
+        stderr=run.engine.deliver(reported(run, stderr)),
     )
 
 

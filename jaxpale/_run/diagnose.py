@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpale import _checks
-from jaxpale._ale.bins import Bins, Feature
+from jaxpale._ale.bins import Feature
 from jaxpale._ale.local_effects import Predictor
 from jaxpale._ale.pairs import moves_to_corners
 from jaxpale._data.prepared import Prepared
@@ -35,8 +35,9 @@ def refuse_job(run: Connection, jobs: Jobs, index: int) -> NoReturn:
     counted = np.all([own.bins.bin >= 0 for own in features], axis=0)
     refuse_passes(run, *moves_to_corners(*features), counted, f"with {names} moved")
     raise ValueError(
-        f"The predictions are finite, but the local effects of {names} are not. Rescale the "
-        "model's output if it is huge, or use local_effects='difference' if its gradient is NaN."
+        f"The predictions are finite, but the importances of {names} are not. Pass "
+        "paths='connected' if the model gives no number for new combinations of values, "
+        "local_effects='difference' if its gradient is NaN, or rescale its output if that is huge."
     )
 
 
@@ -87,18 +88,6 @@ def review(run: Connection, roots: dict[str, np.ndarray] | None, by_differences:
         )
     elif by_differences and roots is not None and run.facts.link is None:
         _warn_of_rounding(run, roots["main"])
-
-
-def warn_of_skipped_codes(run: Connection, bins: Bins) -> None:
-    """Codes of levels may pass for numbers only if each is an edge, so none is interpolated."""
-    layout = run.data.layout
-    coded = [f for f, variable in enumerate(layout.explained) if variable in run.facts.coded]
-    if skipped := [layout.features[f] for f in coded if (to_host(bins.position)[f] % 1).any()]:
-        _checks.warn(
-            f"The model reads {_checks.listing(skipped)} as categorical, but X holds numbers "
-            "there, and the edges skip some of them. Those importances are wrong. List the "
-            "columns in categorical."
-        )
 
 
 def check_range(run: Connection, roots: Array) -> None:

@@ -17,11 +17,19 @@ from jaxpale._data.prepared import features_of
 from jaxpale._engine.ops import Array, for_each, namespace, pytree, remember, static, stop_gradient
 from jaxpale._engine.protocol import Cost, Summaries, Task
 from jaxpale._options import Method
+from jaxpale._paths.guided import Guided
 from jaxpale._paths.rules import PathRule
 from jaxpale._results.importance import preferred_rule
 from jaxpale._run import Run, diagnose
+from jaxpale._run.rough import rough_variables
 
-Answers = tuple[LocalEffects, list[PyTree]]  # and what each path rule asked for
+Fixed = dict[str, PyTree]  # what each path rule holds fixed in a bootstrap
+
+
+class Answers(NamedTuple):
+    local: LocalEffects
+    chord: Float[Array, "outputs probed"]
+    asked: dict[str, PyTree]  # by each path rule
 
 
 class Estimate(NamedTuple):
@@ -39,6 +47,7 @@ class Summary(NamedTuple):
     curve_replicates: Float[Array, "outputs replicates edges"] | None
     counts: Float[Array, " edges"]
     finite: Any
+    chord: Float[Array, "outputs probed"]
     local_effects: Float[Array, "outputs members"] | None = None
     unevenness: Float[Array, " outputs"] | None = None  # the local effects' summed deviations
     unpinned: Float[Array, " outputs"] | None = None  # the interaction, on the scale of pairs
@@ -50,78 +59,84 @@ class Estimator:
 
     local_effects: ByDifferences | ByGradient
     rules: tuple[PathRule, ...]
+    guided: Guided | None  # which carries the curve of many levels, whatever the `rules`
     draws: bootstrap.Draws | None
     center: str = static()
     keeps_paths: bool = static()
     keeps_replicates: bool = static()
 
+    def asking(self, shape: Shape) -> dict[str, PathRule]:
+        carriers = [self.guided] if self.guided is not None and shape.has_many_levels else []
+        return {rule.name: rule for rule in (*self.rules, *carriers)}
+
 
 def ask(predictor: Predictor, feature: Feature, how: Estimator) -> Answers:
     """All that needs the model."""
-    return how.local_effects(predictor, feature), [
-        rule.ask(predictor, feature) for rule in how.rules
-    ]
+    rules = how.asking(feature.shape)
+    asked = {name: rule.ask(predictor, feature) for name, rule in rules.items()}
+    return Answers(*how.local_effects(predictor, feature), asked)
 
 
 def summarise(answers: Answers, feature: Feature, how: Estimator) -> Summary:
     """Arrays in, arrays out, on NumPy or JAX."""
-    return _summary(answers[0], feature, _fixed(answers, feature, how), how)
+    return _summary(answers, feature, _fixed(answers, feature, how), how)
 
 
 def summarise_and_keep(answers: Answers, feature: Feature, how: Estimator) -> Summary:
     """The same with what the searches for regions and partners read, on the host."""
-    local, fixed = answers[0], _fixed(answers, feature, how)
+    local, fixed = answers.local, _fixed(answers, feature, how)
     unpinned = estimate(local, feature, fixed, dataclasses.replace(how, center="path"))
-    return _summary(local, feature, fixed, how)._replace(
+    return _summary(answers, feature, fixed, how)._replace(
         local_effects=local.rescaled(local.values),
         unevenness=local.rescaled(safe_sqrt(local.variance).sum(-1)),
         unpinned=unpinned.roots.get("interaction"),
     )
 
 
-def _fixed(answers: Answers, feature: Feature, how: Estimator) -> list[PyTree]:
-    """What each rule holds fixed in a bootstrap."""
-    both = zip(how.rules, answers[1], strict=True)
-    return [remember(_by_output(rule.fix, answers[0], feature, own)) for rule, own in both]
+def _fixed(answers: Answers, feature: Feature, how: Estimator) -> Fixed:
+    return {
+        name: remember(_by_output(rule.fix, answers.local, feature, answers.asked[name]))
+        for name, rule in how.asking(feature.shape).items()
+    }
 
 
-def _summary(local: LocalEffects, feature: Feature, fixed: list[PyTree], how: Estimator) -> Summary:
+def _summary(answers: Answers, feature: Feature, fixed: Fixed, how: Estimator) -> Summary:
+    local = answers.local
     found = estimate(local, feature, fixed, how)
     gaps, stderr, replicates = {}, None, None
-    for rule, own in zip(how.rules, fixed, strict=True) if how.keeps_paths else ():
-        gaps[rule.name] = local.rescaled(
-            _along_paths(variances.gaps_from_the_curve, rule, local, feature, own, how)
-        )
+    for rule in how.rules if how.keeps_paths else ():
+        along = _along_paths(variances.gaps_from_the_curve, rule, local, feature, fixed, how)
+        gaps[rule.name] = local.rescaled(along)
     if how.draws is not None:
         held, fixed, centre = stop_gradient((local, fixed, found))
-        reweighted = functools.partial(held.reweighted, feature)
-        stderr = bootstrap.standard_errors(
-            lambda weight: estimate(reweighted(weight), feature, fixed, how), centre, how.draws
-        )
+
+        def drawn(weight: Array, how: Estimator = how) -> Estimate:
+            return estimate(held.reweighted(feature, weight), feature, fixed, how)
+
+        stderr = bootstrap.standard_errors(drawn, centre, how.draws)
         if how.keeps_replicates:
-            replicates = bootstrap.replicates_of(lambda w: _curve(reweighted(w)), how.draws)
-    return Summary(found, stderr, gaps, replicates, feature.counts(), local.finite.all())
+            no_paths = dataclasses.replace(how, rules=())
+            replicates = bootstrap.replicates_of(lambda own: drawn(own, no_paths).curve, how.draws)
+    finite = ~namespace(found.curve).isnan(sum(found.roots.values())).any()
+    return Summary(found, stderr, gaps, replicates, feature.counts(), finite, answers.chord)
 
 
-def estimate(
-    local: LocalEffects, feature: Feature, fixed: list[PyTree], how: Estimator
-) -> Estimate:
+def estimate(local: LocalEffects, feature: Feature, fixed: Fixed, how: Estimator) -> Estimate:
     """The curve, the main importance, and each rule's total as main plus its interaction."""
-    main = variances.main_importance(local.means, local.rows)
+    steps = local.means
+    if how.guided is not None and feature.shape.has_many_levels:
+        steps = _by_output(how.guided.curve_steps, local, feature, fixed[how.guided.name])
+    main = variances.main_variance(steps, local.rows)
     beyond = {
-        rule.name: _along_paths(variances.interaction, rule, local, feature, own, how)
-        for rule, own in zip(how.rules, fixed, strict=True)
+        rule.name: _along_paths(variances.interaction, rule, local, feature, fixed, how)
+        for rule in how.rules
     }
     found = {"main": main} | {name: main + own for name, own in beyond.items()}
     if beyond:
         found["interaction"] = beyond[preferred_rule(beyond)]
     roots = {name: local.rescaled(safe_sqrt(variance)) for name, variance in found.items()}
     overall = {name: norm(own, axis=0)[None] for name, own in roots.items() if len(own) > 1}
-    return Estimate(_curve(local), roots, overall)
-
-
-def _curve(local: LocalEffects) -> Array:
-    return local.rescaled(variances.centred_curve(local.means, local.rows))
+    return Estimate(local.rescaled(variances.centred_curve(steps, local.rows)), roots, overall)
 
 
 def _along_paths(
@@ -129,13 +144,13 @@ def _along_paths(
     rule: PathRule,
     local: LocalEffects,
     feature: Feature,
-    fixed: PyTree,
+    fixed: Fixed,
     how: Estimator,
 ) -> Array:
     def of_output(one: LocalEffects, feature: Feature, own: PyTree) -> Array:
         return measure(rule.steps(one, feature, own), one.rows, feature.bins, how.center)
 
-    return _by_output(of_output, local, feature, fixed)
+    return _by_output(of_output, local, feature, fixed[rule.name])
 
 
 def _by_output(
@@ -149,24 +164,46 @@ def _by_output(
     return for_each(one, namespace(local.values).arange(len(local.values)))
 
 
-def estimator_for(
-    run: Run, method: Method, keeps_paths: bool = False, keeps_replicates: bool = False
-) -> Estimator:
-    rules = tuple(rule.for_table(run.data, run.facts.traced) for rule in method.rules)
-    local_effects = _by_gradient(run) if method.by_gradient else ByDifferences()
-    rules, draws = run.engine.place(rules), _draws(run, method)
-    return Estimator(local_effects, rules, draws, method.center, keeps_paths, keeps_replicates)
+class MainEffects(NamedTuple):
+    run: Run  # on the table as it was explained in the end
+    how: Estimator
+    summaries: Summaries
 
 
 def run_features(
-    run: Run, how: Estimator, summarise: Callable[..., PyTree] = summarise
-) -> Summaries:
-    cost = functools.partial(_cost, run, how)
-    summaries = run.map(Task("effects", ask, summarise, features_of(run.data), how), cost)
-    diagnose.warn_of_skipped_codes(run, run.data.bins)
-    roots = None if run.facts.traced else summaries.stacked(lambda own: own.estimate.roots)
-    diagnose.review(run, roots, by_differences=isinstance(how.local_effects, ByDifferences))
-    return summaries
+    run: Run,
+    method: Method,
+    summarise: Callable[..., PyTree] = summarise,
+    *,
+    keeps_paths: bool = False,
+    keeps_replicates: bool = False,
+) -> MainEffects:
+    """If some features turn out to be rough, the table is explained again with their levels."""
+    local_effects = _by_gradient(run) if method.by_gradient else ByDifferences()
+
+    def explained(run: Run) -> MainEffects:
+        rules, guided = run.engine.place(_rules(run, method))
+        draws = draws_for(run, method, max(_cells(run, own) for own in run.data.layout.shapes))
+        how = Estimator(
+            local_effects, rules, guided, draws, method.center, keeps_paths, keeps_replicates
+        )
+        task = Task("effects", ask, summarise, features_of(run.data), how)
+        return MainEffects(run, how, run.map(task, functools.partial(_cost, run, how)))
+
+    found = explained(run)
+    if rough := rough_variables(run, found.summaries):
+        found = explained(run.changed(rough=rough))
+    roots = None if run.facts.traced else found.summaries.stacked(lambda own: own.estimate.roots)
+    diagnose.review(run, roots, by_differences=not method.by_gradient)
+    return found
+
+
+def _rules(run: Run, method: Method) -> tuple[tuple[PathRule, ...], Any]:
+    rules = tuple(rule.for_table(run.site) for rule in method.rules)
+    if not any(shape.has_many_levels for shape in run.data.layout.shapes):
+        return rules, None
+    guided = [rule for rule in rules if isinstance(rule, Guided)]
+    return rules, guided[0] if guided else Guided().for_table(run.site)
 
 
 def _by_gradient(run: Run) -> ByGradient:
@@ -177,26 +214,34 @@ def _by_gradient(run: Run) -> ByGradient:
     return ByGradient(slopes, np.where(real[layout.packing.matrix_of_column[column]], column, -1))
 
 
-def _draws(run: Run, method: Method) -> bootstrap.Draws | None:
+def draws_for(run: Run, method: Method, cells: int) -> bootstrap.Draws | None:
     if method.key is None:
         return None
     layout, key = run.data.layout, run.engine.place(method.key)
-    cells = max(_cells(layout.rows, shape) for shape in set(layout.shapes))
     at_once = bootstrap.batch_size(method.replicates, cells)
-    draws = bootstrap.Draws(key, run.data.weight, layout.rows, method.replicates, at_once)
+    draws = bootstrap.Draws(
+        key,
+        run.data.weight,
+        run.engine.place(method.clusters),
+        layout.rows,
+        method.replicates,
+        at_once,
+    )
     # The caller's program should not grow with the replicates.
     return draws if run.facts.traced else run.engine.compute(bootstrap.drawn_once, draws)
 
 
-def _cells(rows: int, shape: Shape) -> int:
-    return max(rows * (shape.visits - 1), shape.bins * shape.paths)
+def _cells(run: Run, shape: Shape) -> int:
+    members = run.data.layout.rows * (shape.visits - 1)
+    return max(members, shape.bins * max(shape.paths, shape.guides))
 
 
 def _cost(run: Run, how: Estimator, shape: Shape) -> Cost:
     layout, outputs = run.data.layout, len(run.facts.outputs)
-    cells, rows = _cells(layout.rows, shape), layout.rows * shape.visits
+    cells, rows = _cells(run, shape), layout.rows * shape.visits
     scratch = 128 * cells + 16 * outputs * (rows + 2 * cells)
     if how.draws is not None:
         scratch += 8 * outputs * how.draws.replicates * shape.bins
         scratch += (96 + 16 * outputs) * cells * how.draws.at_once
-    return Cost((rows,), scratch).plus(*(rule.cost(layout, shape, outputs) for rule in how.rules))
+    rules = how.asking(shape).values()
+    return Cost((rows,), scratch).plus(*(rule.cost(layout, shape, outputs) for rule in rules))

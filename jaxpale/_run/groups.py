@@ -1,5 +1,6 @@
-"""The totals of groups of columns."""
+"""The driver for groups of columns: their journeys, and a reading of those."""
 
+import functools
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple, NoReturn
 
@@ -7,91 +8,139 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxpale._ale.local_effects import Predictor
-from jaxpale._data.whole import sort_keys
+from jaxpale._data.whole import ground_of
 from jaxpale._engine import progress
-from jaxpale._engine.ops import Array, pytree, static
-from jaxpale._engine.protocol import Cost, Summaries, Task
-from jaxpale._groups.journeys import GroupSummary, Journeys, accumulate, draw_journeys, summarise
+from jaxpale._engine.jax_engine import padded
+from jaxpale._engine.once import Fits
+from jaxpale._engine.ops import Array, namespace, pytree, static
+from jaxpale._engine.protocol import Cost, Task
+from jaxpale._followers.components import MOST_COMPONENTS, MOST_INDICATORS, ROWS_A_COMPONENT
+from jaxpale._followers.journeys import accumulate
+from jaxpale._followers.lines import KNOTS
+from jaxpale._followers.routes import Ends, Ground, Group, draw_places, ends_at, plan_route
 from jaxpale._options import GroupPlan
 from jaxpale._results.groups import GroupImportance
 from jaxpale._run import Run, diagnose
+from jaxpale._run.readings import GroupSummary, Reading, Total
 
 
 class GroupShape(NamedTuple):
     members: int
-    steps: int
+    levelled: int
 
     @property
-    def family(self) -> int:
-        """Next to the other columns, a group's own cost little, so all share one program."""
-        return self.steps
-
-
-class Group(NamedTuple):
-    members: Int[Array, " members"]
-    steps: int
+    def family(self) -> tuple[int, int]:
+        """Groups whose sizes are within a factor of two share one program."""
+        return (self.members - 1).bit_length(), self.levelled.bit_length()
 
 
 @pytree
 class Groups:
-    members: Int[Array, "groups most"]  # rising, and then repeats of the last
+    members: Int[Array, "groups most"]
+    levelled: Int[Array, "groups most"]
     shapes: tuple[GroupShape, ...] = static()
+
+    @classmethod
+    def of(cls, members: Sequence[np.ndarray], unordered: tuple[int, ...]) -> "Groups":
+        levelled = [np.flatnonzero(np.isin(own, unordered)) for own in members]
+        shapes = padded(
+            [GroupShape(*map(len, both)) for both in zip(members, levelled, strict=True)]
+        )
+
+        def side_by_side(lists: Sequence[np.ndarray]) -> np.ndarray:
+            place = np.arange(max(*map(len, lists), 1))
+            rows = [own.take(place, mode="clip") if len(own) else 0 * place for own in lists]
+            return np.array(rows, np.int32)
+
+        return cls(side_by_side(members), side_by_side(levelled), tuple(shapes))
 
     def exact_shapes(self) -> Sequence[GroupShape]:
         return self.shapes
 
     def job(self, index: Any, shape: GroupShape) -> Group:
-        return Group(self.members[index, : shape.members], shape.steps)
+        members = self.members[index, : shape.members]
+        return Group(index, members, self.levelled[index, : shape.levelled])
 
 
-def _ask(predictor: Predictor, group: Group, journeys: Journeys) -> Float[Array, "outputs _"]:
-    return accumulate(predictor, journeys, group.members, group.steps)
+@pytree
+class Tour:
+    """What all groups share."""
+
+    ground: Ground
+    routes: Fits | None
+    places: Float[Array, "2 journeys"]
+    unit: Int[Array, " rows"]
+    reading: Reading
+    steps: int = static()
 
 
-def _summarise(sums: Array, group: Group, journeys: Journeys) -> GroupSummary:
-    return summarise(sums, journeys)
+def _ask(predictor: Predictor, group: Group, tour: Tour) -> tuple[Array, Ends]:
+    if tour.routes is None:
+        route = plan_route(group, tour.ground)
+    else:
+        route = tour.routes.of(group.index, GroupShape(len(group.members), len(group.levelled)))
+    ends, on_scale = ends_at(tour.places, route), tour.reading.on_scale
+    sums = accumulate(predictor, on_scale, group.members, ends, route, tour.ground, tour.steps)
+    return namespace(sums).where(tour.ground.is_usable, sums, np.nan), ends
+
+
+def _summarise(answers: tuple[Array, Ends], group: Group, tour: Tour) -> GroupSummary:
+    return tour.reading.summarise(*answers, tour.unit)
+
+
+def read_journeys(run: Run, plan: GroupPlan, reading: Reading) -> GroupSummary:
+    """The stacked summaries of all groups."""
+    engine, layout, members = run.engine, run.table.layout, list(plan.members.values())
+    progress.say("sorting the table")
+    groups, ground = Groups.of(members, layout.unordered), ground_of(run.site)
+    key = "routes", groups.members.shape, groups.members.tobytes()
+    routes = run.site.fit_all(key, plan_route, groups, ground, _size_of_a_route(run, groups))
+    places = engine.compute(draw_places, engine.place(plan.key), journeys=plan.journeys)
+    unit = np.arange(layout.rows, dtype=np.int32) if plan.clusters is None else plan.clusters
+    tour = engine.place(Tour(ground, routes, places, unit, reading, plan.steps))
+    rows = plan.journeys * plan.steps
+    cost = Cost((rows, rows), 64 * rows * len(run.facts.outputs), alone=True)
+    task = Task("groups", _ask, _summarise, engine.place(groups), tour)
+    refuse = functools.partial(_refuse, run, tuple(plan.members))
+    return run.map(task, lambda _: cost, refuse).stacked(lambda own: own)
+
+
+def _size_of_a_route(run: Run, groups: Groups) -> int:
+    layout, largest = run.table.layout, max(groups.shapes)
+    basis = max(min(layout.rows // ROWS_A_COMPONENT, MOST_COMPONENTS), 2 * len(KNOTS))
+    columns = (
+        len(layout.variables.names) + largest.members + MOST_INDICATORS * bool(layout.unordered)
+    )
+    return 2 * layout.rows + basis * columns
 
 
 def run_groups(run: Run, plan: GroupPlan) -> GroupImportance:
-    engine, names, members = run.engine, tuple(plan.members), list(plan.members.values())
-    progress.say("sorting the table")
-    arrays = engine.place((sort_keys(run.data), run.data.weight, plan.key))
-    journeys = engine.compute(draw_journeys, *arrays, journeys=plan.journeys)
-    most = max(map(len, members))
-    padded = np.array([np.pad(own, (0, most - len(own)), "edge") for own in members], np.int32)
-    groups = Groups(engine.place(padded), tuple(GroupShape(len(m), plan.steps) for m in members))
-    rows = plan.journeys * plan.steps
-    cost = Cost((rows, rows), 64 * rows * len(run.facts.outputs), alone=True)
-
-    task, blocks = Task("groups", _ask, _summarise, groups, journeys), []
-    for block in engine.map(task, lambda _: cost, run.model):
-        if not run.facts.traced and not (finite := block.summaries.finite).all():
-            _refuse(run, names[block.jobs[finite.argmin()]])
-        blocks.append(block)
-    summary: GroupSummary = Summaries(blocks).stacked(lambda own: own)
-    roots = None if run.facts.traced else {"main": np.asarray(summary.total)}
+    summary = read_journeys(run, plan, Total())
+    roots = None if run.facts.traced else {"main": np.asarray(summary.value)}
     diagnose.review(run, roots, by_differences=True)
     each = slice(None) if len(run.facts.outputs) > 1 else 0
-    found = summary.total[:, each], summary.stderr[:, each], summary.overall_stderr
-    total, stderr, overall_stderr = engine.deliver([own.astype(run.facts.dtype) for own in found])
+    found = summary.value[:, each], summary.stderr[:, each], summary.overall_stderr
+    total, stderr, overall = run.engine.deliver([own.astype(run.facts.dtype) for own in found])
     return GroupImportance(
         total,
         stderr,
-        overall_stderr,
-        groups=names,
+        overall,
+        groups=tuple(plan.members),
         outputs=run.facts.outputs,
         backend=run.facts.backend,
         _library=run.data.layout.library,
         _link=run.facts.link,
         _grid=plan.grid,
+        _is_clustered=plan.clusters is not None,
     )
 
 
-def _refuse(run: Run, name: Hashable) -> NoReturn:
+def _refuse(run: Run, names: Sequence[Hashable], group: int) -> NoReturn:
     run.predict_table()  # which raises if the rows as they stand are at fault
     domain = "" if run.facts.link is None else f" or is outside the domain of {run.facts.link!r},"
     raise ValueError(
-        f"The model's prediction is not finite{domain} for some rows with groups[{name!r}] moved. "
-        "Each value occurs in its column, but their combination may be new. Make the model finite "
-        "for those, or declare columns that belong together in one_hot."
+        f"The model's prediction is not finite{domain} for some rows with "
+        f"groups[{names[group]!r}] moved. Each value occurs in its column, but their combination "
+        "may be new. Make the model finite for those, or declare columns that belong together in "
+        "one_hot."
     )

@@ -7,7 +7,8 @@ from jaxpale._ale import mean_and_deviation, norm, screen, unit_of
 from jaxpale._ale.bins import Feature, Features, members_at
 from jaxpale._ale.edges import EdgeRule
 from jaxpale._ale.local_effects import LocalEffects
-from jaxpale._data.prepared import features_of
+from jaxpale._ale.pairs import Pairs, surface_at_rows
+from jaxpale._ale.sums import main_effect_at_rows
 from jaxpale._engine import progress
 from jaxpale._engine.protocol import Summaries
 from jaxpale._engine.sorting import shuffled
@@ -33,7 +34,7 @@ def strongest_pairs(
     if len(pairs) <= wanted:
         return tried
     sample = _sample(run, max(TRIED_ROWS, layout.rows // 20))
-    roots = run_pairs(run, coarse, tried, rows=sample).stacked(lambda own: own.root)
+    roots = run_pairs(run, coarse, tried, trial=sample).stacked(lambda own: own.root)
     return tried.only(np.argsort(-norm(roots), stable=True)[:wanted].tolist())
 
 
@@ -44,7 +45,7 @@ def _sample(run: Run, size: int) -> np.ndarray:
 
 def _screened(run: Run, mains: Summaries) -> np.ndarray:
     progress.say("screening pairs")
-    features, rows = run.engine.fetch(features_of(run.data)), _sample(run, SCREENED_ROWS)
+    features, rows = run.features_on_host, _sample(run, SCREENED_ROWS)
     unevenness = norm(mains.stacked(lambda own: own.unevenness))
     chosen = np.sort(np.argsort(-unevenness, stable=True)[:SCREENED_FEATURES])
     unit = float(unit_of(unevenness))
@@ -59,14 +60,36 @@ def _screened(run: Run, mains: Summaries) -> np.ndarray:
     return chosen[screen.pairs_by_score([*map(side, chosen.tolist(), sampled)])]
 
 
-def without_noise(run: Run, plan: PairPlan, summaries: Summaries) -> tuple[PairPlan, Summaries]:
-    """The pairs that are more than sampling and rounding would make."""
-    mean, spread = mean_and_deviation(run.predict_table(), run.engine.fetch(run.data.weight))
+def confirmed(
+    run: Run, mains: Summaries, coarse: Features, plan: PairPlan, surfaces: Summaries
+) -> list[int]:
+    """The pairs that are more than sampling and rounding would make, and that fit the table.
+
+    They are taken in order of size. Each must lower the variance of the remainder.
+    """
+    predicted, features = run.predict_table(), run.features_on_host
+    mean, spread = mean_and_deviation(predicted, features.weight)
     eps = float(np.finfo(np.result_type(run.facts.coarsest, "f4")).eps)
     least = np.maximum(LEAST_SHARE * spread, ABOVE_ROUNDING * eps * np.hypot(mean, spread))
-    kept = [
+    found = [surfaces.of(job) for job in range(len(plan.shapes))]
+    large = [
         job
-        for job, own in enumerate(map(summaries.of, range(len(plan.shapes))))
+        for job, own in enumerate(found)
         if (own.root > np.maximum(ABOVE_NOISE * own.noise, least)).any()
     ]
-    return plan.only(kept), summaries.only(kept)
+    if not large:
+        return []
+    curves, remainder = mains.stacked(lambda own: own.estimate.curve), predicted - mean[:, None]
+    for feature in range(len(curves)):
+        remainder -= main_effect_at_rows(features, curves, feature)
+    pairs, kept = Pairs(run.engine.fetch(coarse), plan.pairs, plan.shapes), []
+    without_pairs = left = mean_and_deviation(remainder, features.weight)[1]
+    for job in sorted(large, key=lambda job: -norm(found[job].root)):
+        tried = remainder - surface_at_rows(found[job].surface, pairs.job(job, plan.shapes[job]))
+        after = mean_and_deviation(tried, features.weight)[1]
+        if (
+            norm(after) < norm(left)
+            and (after <= without_pairs + ABOVE_ROUNDING * eps * spread).all()
+        ):
+            remainder, left, kept = tried, after, [*kept, job]
+    return sorted(kept)

@@ -6,12 +6,12 @@ from collections.abc import Mapping
 import numpy as np
 
 from jaxpale._ale import mean_and_deviation, norm, unit_of
-from jaxpale._data.prepared import Prepared, features_of
+from jaxpale._data.prepared import Prepared
 from jaxpale._engine import progress
 from jaxpale._engine.devices import is_staging, is_traced
 from jaxpale._engine.numpy_engine import in_threads
 from jaxpale._engine.protocol import Summaries
-from jaxpale._regions import Search, Side
+from jaxpale._regions import Search, Side, Subgroups
 from jaxpale._regions.splits import Subset, pooled_spread
 from jaxpale._regions.wording import described
 from jaxpale._results.effects import Curve
@@ -26,7 +26,7 @@ def require_eager(call: str, traced: bool) -> None:
 
 def with_original(call: str, data: Prepared) -> Prepared:
     require_eager(call, is_staging() or is_traced(data))
-    data = data if data.reread is None else data.reread()
+    data = data.on_host()
     if data.original is None:
         raise TypeError(
             "This prepared data has been through a JAX transformation, which keeps too little "
@@ -39,7 +39,7 @@ def find_regions(
     run: Run, summaries: Summaries, curves: Mapping[int, Curve], search: Search
 ) -> Regions:
     """For the features that are keys of `curves`. `summaries` has their local effects."""
-    features, predicted = run.engine.fetch(features_of(run.data)), run.predict_table()
+    features, predicted = run.features_on_host, run.predict_table()
     unit = float(unit_of(predicted, None))
     prediction_spread = float(norm(mean_and_deviation(predicted, features.weight)[1])) / unit
     progress.say("searching for regions")
@@ -49,6 +49,8 @@ def find_regions(
         curve = curve if curve.categorical else curve._cut(int(feature.bins.n_bins))
         effects = summaries.of(index).local_effects.astype(float) / unit
         whole = Subset.whole(feature, effects)
+        if feature.shape.has_many_levels:
+            return _undivided(run, summaries, index, curve, search)
         leaves = search.leaves(whole, prediction_spread)
         subsets = [whole.at(rows) for _, rows in leaves]
         regions = tuple(
@@ -58,6 +60,20 @@ def find_regions(
         return FeatureRegions(curve, regions, _explained(run, whole, subsets), curve._library)
 
     return Regions(tuple(in_threads(of_feature, list(curves))), run.data.layout.variables)
+
+
+def _undivided(
+    run: Run, summaries: Summaries, index: int, curve: Curve, search: Search
+) -> FeatureRegions:
+    """A region's own rows could not carry a curve through many levels, so none is looked for."""
+    if isinstance(search, Subgroups):
+        raise ValueError(
+            f"{curve.feature!r} has too many levels for a curve in each subgroup. Call "
+            "jaxpale.effects on each subgroup's rows, or leave it out of features."
+        )
+    main = assemble.reported(run, summaries.of(index).estimate.roots["main"])
+    whole = Region(curve, main, (), "all rows", 1.0, (), run.data.layout.variables)
+    return FeatureRegions(curve, (whole,), 0.0, curve._library)
 
 
 def _explained(run: Run, whole: Subset, subsets: list[Subset]) -> float:

@@ -1,27 +1,28 @@
 """The driver for pairs: main effects, each pair's surface, and what they explain together."""
 
+import dataclasses
 import functools
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import numpy as np
-
-from jaxpale._ale import sums
+from jaxpale._ale import bootstrap, sums
 from jaxpale._ale.bins import Features, members_at
 from jaxpale._ale.edges import EdgeRule
+from jaxpale._ale.grids import GridEffects, ask_grid, guides_for_a_grid
 from jaxpale._ale.local_effects import Predictor
 from jaxpale._ale.pairs import (
     Pair,
+    PairEffects,
     Pairs,
     PairShape,
     PairSummary,
     noise_of_pair,
     second_differences,
     summarise_pair,
+    weight_in_cells,
 )
 from jaxpale._data import coarser_features
 from jaxpale._data.prepared import features_of
-from jaxpale._engine.ops import Array, namespace, set_at
+from jaxpale._engine.ops import Array, for_each, namespace, pytree, set_at, static, stop_gradient
 from jaxpale._engine.protocol import Cost, Summaries, Task
 from jaxpale._options import PairPlan
 from jaxpale._run import Run, diagnose
@@ -35,42 +36,59 @@ class PairResults(NamedTuple):
     mean: Array
 
 
-def ask(predictor: Predictor, pair: Pair, rows: Array | None) -> Array:
-    if rows is None:
+@pytree
+class PairOptions:
+    counts_gaps: bool = static()
+    trial: Array | None = None  # a sample of rows, for a quick look
+    draws: bootstrap.Draws | None = None
+    measures_noise: bool = static(default=False)
+
+
+def ask(predictor: Predictor, pair: Pair, options: PairOptions) -> PairEffects:
+    count, shape = len(pair[0].bins.bin), PairShape(pair[0].shape, pair[1].shape)
+    if shape.has_many_levels:
+        guides = guides_for_a_grid(count if options.trial is None else 0, *shape)
+        return ask_grid(predictor, *pair, weight_in_cells(pair), guides)
+    if (rows := options.trial) is None:
         return second_differences(predictor, pair)
-    count = len(pair[0].bins.bin)
     needed = set_at(namespace(rows).zeros(count, bool), rows, True)
     return members_at(second_differences(predictor, pair, needed), rows, count)
 
 
-def summarise(effects: Array, pair: Pair, rows: Array | None) -> PairSummary:
-    return summarise_pair(effects, pair if rows is None else (pair[0].at(rows), pair[1].at(rows)))
+def summarise(effects: PairEffects, pair: Pair, options: PairOptions) -> PairSummary:
+    if options.trial is not None and not isinstance(effects, GridEffects):
+        pair = pair[0].at(options.trial), pair[1].at(options.trial)
+    found = summarise_pair(effects, pair, options.counts_gaps)
+    if options.measures_noise:
+        found = found._replace(noise=noise_of_pair(effects, pair, options.counts_gaps))
+    if options.draws is None:
+        return found
+    held, root = stop_gradient((effects, found.root))
 
+    def drawn(weight: Array) -> Array:
+        return summarise_pair(
+            held, (pair[0]._replace(weight=weight), pair[1]), options.counts_gaps
+        ).root
 
-def summarise_with_noise(effects: Array, pair: Pair, _: None) -> PairSummary:
-    return summarise_pair(effects, pair)._replace(noise=noise_of_pair(effects, pair))
+    stderr = bootstrap.standard_errors(lambda own: for_each(drawn, own).T, root, options.draws)
+    return found._replace(stderr=stderr)
 
 
 def features_for_pairs(run: Run, rule: EdgeRule) -> Features:
-    features = coarser_features(run.data, rule, run.engine)
-    diagnose.warn_of_skipped_codes(run, features.bins)
-    return features
+    features = coarser_features(run.table, rule, run.engine)
+    return dataclasses.replace(features, weight=run.data.weight)
 
 
-def run_pairs(
-    run: Run,
-    features: Features,
-    plan: PairPlan,
-    summarise: Callable[..., PairSummary] = summarise,
-    rows: np.ndarray | None = None,
-) -> Summaries:
-    """Each pair's surface, from all rows or from a sample of them."""
+def run_pairs(run: Run, features: Features, plan: PairPlan, **options: Any) -> Summaries:
+    """Each pair's surface. `options` are those of `PairOptions`."""
     if not plan.shapes:
         return Summaries([])
-    engine = run.engine
+    engine, layout = run.engine, run.data.layout
     pairs = Pairs(features, engine.place(plan.pairs), plan.shapes)
-    cost = functools.partial(_cost, run.data.layout.rows, len(run.facts.outputs))
-    return run.map(Task("pairs", ask, summarise, pairs, engine.place(rows)), cost)
+    task = Task(
+        "pairs", ask, summarise, pairs, engine.place(PairOptions(layout.with_spurs, **options))
+    )
+    return run.map(task, functools.partial(_cost, layout.rows, len(run.facts.outputs)))
 
 
 def add_up(
@@ -94,4 +112,7 @@ def add_up(
 
 def _cost(rows: int, outputs: int, shape: PairShape) -> Cost:
     grid, passes = shape.first.bins * shape.second.bins, shape.first.visits * shape.second.visits
+    if shape.has_many_levels:
+        asked = guides_for_a_grid(rows, *shape) * (shape.first.bins + 1) * (shape.second.bins + 1)
+        return Cost((asked,), 48 * (asked + passes * rows) * outputs, alone=True)
     return Cost((passes * rows,), 48 * passes * max(rows, grid) * outputs + 4 * min(grid**2, 2**22))

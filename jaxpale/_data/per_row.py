@@ -1,0 +1,64 @@
+"""Arguments that have an entry for each row: weights, targets and clusters."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from narwhals.stable.v2.dependencies import is_pandas_dataframe, is_pandas_series
+
+from jaxpale._data.columns import read_array_column
+from jaxpale._data.prepared import Prepared
+from jaxpale._data.sources import Source
+from jaxpale._engine.devices import is_traced, to_host
+from jaxpale._engine.ops import Array
+
+FEW_CLUSTERS = 5
+
+
+def read_per_row(name: str, given: Any, rows: int, source: Source | None) -> Array:
+    """The entries by position, less those of the table's blank lines."""
+    if source is not None and _is_in_another_order(given, source.native):
+        raise ValueError(
+            f"{name} has the index of X in another order, but is matched to rows by position. "
+            f"Pass {name}.loc[X.index], or an array if the order is right."
+        )
+    values = given if is_traced(given) else to_host(given)
+    if source is not None and values.shape[:1] == (rows + source.blank_lines,):
+        values = values[:rows]
+    if values.shape[:1] != (rows,):
+        raise ValueError(
+            f"{name} has shape {values.shape}, but X has {rows:,} rows. Pass one entry for each row."
+        )
+    return values
+
+
+def _is_in_another_order(given: Any, frame: Any) -> bool:
+    if not (is_pandas_series(given) or is_pandas_dataframe(given)) or not is_pandas_dataframe(
+        frame
+    ):
+        return False
+    own, other = given.index, frame.index
+    return not own.equals(other) and own.is_unique and set(own) == set(other)
+
+
+def read_clusters(clusters: Any, data: Prepared) -> Array | None:
+    """Each row's cluster, numbered from 0."""
+    if clusters is None:
+        return None
+    rows = data.layout.rows
+    labels = read_per_row("clusters", clusters, rows, data.original and data.original.source)
+    if labels.ndim > 1:
+        raise ValueError(f"clusters has shape {labels.shape}. Pass one label for each row.")
+    if is_traced(labels):
+        return jnp.unique_inverse(labels, size=rows).inverse_indices
+    column = read_array_column("clusters", np.asarray(labels), categorical=True)
+    if column.absent.any():
+        raise ValueError(
+            f"clusters is missing in row {column.absent.argmax()}. Give every row a label."
+        )
+    if (count := len(column.labels or ())) < FEW_CLUSTERS:
+        raise ValueError(
+            f"clusters has {count} labels, too few to have a spread. Pass smaller clusters, at "
+            f"least {FEW_CLUSTERS} and better 30 or more."
+        )
+    return column.values.astype(np.int32)

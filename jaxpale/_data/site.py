@@ -1,0 +1,43 @@
+"""A table as it was prepared, as the place for work that needs no model."""
+
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+from jaxtyping import PyTree
+
+from jaxpale._data.prepared import Prepared
+from jaxpale._engine import once
+from jaxpale._engine.devices import devices_of, is_accelerator, is_traced
+from jaxpale._engine.protocol import Engine, Jobs
+
+T = TypeVar("T")
+
+
+class Site(NamedTuple):
+    table: Prepared
+    engine: Engine  # of the run, which serves a table that is traced
+    is_traced: bool  # the run, whether or not its table is
+
+    @property
+    def device(self) -> jax.Device | None:
+        """The accelerator that the table was prepared on, if any."""
+        held = devices_of(self.table) if self.table.original is None else set()
+        return next(filter(is_accelerator, held), None) if len(held) == 1 else None
+
+    def compute(self, function: Callable[..., T], *arrays: PyTree, **static: Any) -> T:
+        """The same result for every call on this table, so it is kept with the table."""
+        if is_traced(self.table):
+            return self.engine.compute(function, *arrays, **static)
+        key = function.__qualname__, *static.items()
+        return self.table.keep(key, lambda: once.at_once(self.device, function, *arrays, **static))
+
+    def fit_all(
+        self, key: Hashable, fit: Callable[..., Any], jobs: Jobs, shared: Any, size: int
+    ) -> once.Fits | None:
+        """Each job's fit, of at most `size` numbers. None if they are to be made job by job."""
+        if is_traced(self.table) or size * len(jobs.shapes) > once.MOST_KEPT:
+            return None
+        layout = self.table.layout
+        scratch = 8 * (layout.rows * len(layout.variables.names) + size)
+        return self.table.keep(key, lambda: once.fit_all(self.device, fit, jobs, shared, scratch))

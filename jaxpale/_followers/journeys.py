@@ -1,0 +1,97 @@
+"""A *journey* takes a group from one row's values to another's, while its followers follow.
+
+Only the group's own steps count. Their sum is what drawing the group afresh would do to the
+prediction, pieced together from rows that lie near the data.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxpale._ale.local_effects import Predictor
+from jaxpale._engine.ops import Array, cells_of, namespace, set_at
+from jaxpale._followers.routes import Ends, Ground, Route
+from jaxpale._followers.scores import F32
+
+JOURNEYS, STEPS = 2_048, 8  # by default
+
+
+def accumulate(
+    predictor: Predictor,
+    on_scale: Callable[[Array], Array],
+    members: Int[Array, " members"],
+    ends: Ends,
+    route: Route,
+    ground: Ground,
+    most_steps: int,
+) -> Float[Array, "outputs journeys"]:
+    """The sum of the group's steps on each journey, with the predictions put `on_scale`.
+
+    A step is the change in the prediction as the group crosses it, with the followers held halfway
+    between their scores at its two ends. If nothing follows, one step does.
+    """
+    xp, count = namespace(members), len(ends.start)
+    steps = xp.where(route.followers.exist, most_steps, 1)
+
+    def donors_at(index: Int[Array, " some"]) -> Int[Array, "2 some variables"]:
+        journey, step = xp.divmod(index, steps)
+        journey = xp.minimum(journey, count - 1)
+        start, end = ends.start[journey], ends.end[journey]
+        stop = xp.stack([step, step + 1])[..., None]
+        own, halfway = _members_at(
+            stop, steps, start[:, None], end[:, None], members, route, ground
+        )
+        around = _around(start, halfway, members, route, ground)
+        return set_at(xp.broadcast_to(around, (2, *around.shape)), (..., members), own)
+
+    needed = xp.arange(most_steps * count) < steps * count
+    before, after = on_scale(predictor.assembled(donors_at, needed)).swapaxes(0, 1)
+    effects = xp.where(needed, after - before, 0)
+    return xp.where(steps > 1, effects.reshape(-1, count, most_steps).sum(2), effects[:, :count])
+
+
+def _members_at(
+    stop: Int[Array, "2 some 1"],
+    steps: Array,
+    start: Int[Array, "some 1"],
+    end: Int[Array, "some 1"],
+    members: Array,
+    route: Route,
+    ground: Ground,
+) -> tuple[Int[Array, "2 some members"], Float[Array, "some basis"]]:
+    """The members' donors at the two ends of each step, and the followers' basis halfway.
+
+    Scores move in a straight line, but columns without values in between switch together, halfway.
+    A missing end is reached from the median, in a step of its own.
+    """
+    xp, scores = namespace(stop), ground.scores
+    origin, goal = cells_of(ground.own, start, members), cells_of(ground.own, end, members)
+    lacks_origin, lacks_goal = xp.isnan(origin), xp.isnan(goal)
+    arrives, leaves = (
+        ((lacks & ~other).any(1, keepdims=True) & (steps > 1)).astype(int)
+        for lacks, other in ((lacks_origin, lacks_goal), (lacks_goal, lacks_origin))
+    )
+    moving_steps = xp.maximum(steps - arrives - leaves, 1).astype(F32)
+    time = xp.clip((stop - arrives).astype(F32) / moving_steps, 0, 1)
+    origin, goal = xp.where(lacks_origin, 0, origin), xp.where(lacks_goal, 0, goal)
+    between = scores.donors(origin + time * (goal - origin), members)
+    donors = xp.where(route.switches, xp.where(time > 0.5, end, start), between)
+    donors = xp.where(stop == 0, start, xp.where(stop == steps, end, donors))
+    donors = xp.where(lacks_origin & lacks_goal, start, donors)
+    score = scores.shared(donors, members)
+    score = xp.where(xp.isnan(score) & ~(lacks_origin & lacks_goal), 0, score)
+    return donors, route.basis_of(score).mean(0)
+
+
+def _around(
+    start: Int[Array, " some"], basis: Array, members: Array, route: Route, ground: Ground
+) -> Int[Array, "some variables"]:
+    """The donors of all other columns. A follower that is missing stays so."""
+    xp, scores, followers = namespace(start), ground.scores, route.followers
+    own = start[:, None].astype(np.int32)
+    score = cells_of(ground.own, own, followers.variable)
+    carried = followers.carried(score, route.basis_of(scores.shared(own, members)), basis)
+    moved = xp.where(xp.isnan(score), own, scores.donors(carried, followers.variable))
+    staying = xp.broadcast_to(own, (len(own), len(scores.count)))
+    return set_at(staying, (..., followers.variable), moved)

@@ -1,0 +1,129 @@
+"""Where a group's journeys start and end, and who follows. None of this needs the model."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int, UInt32
+
+from jaxpale._ale import safe_divide, unit_of
+from jaxpale._engine.ops import Array, exponentials, in_batches, namespace, set_at, sum_by
+from jaxpale._engine.sorting import shuffled
+from jaxpale._followers import lines
+from jaxpale._followers.components import Components, fit_components, regress_on_components
+from jaxpale._followers.scores import F32, WIDEST, Sample, Scores
+
+COMMON = 0.05  # the least share of the rows that makes a value common
+RARE_SHARE = 0.25  # of the ends, drawn from the rows that hold rare values
+CELLS = 1_024  # of the scale of scores, in which values are counted
+
+
+class Ground(NamedTuple):
+    """What the journeys of all groups share."""
+
+    scores: Scores
+    own: Float[Array, "rows variables"]  # every row's own scores
+    sample: Sample
+    weight: Float[Array, " rows"]
+    has_order: Bool[Array, " variables"]  # as two levels have, either way round
+    is_usable: Bool[Array, ""]  # False for traced weights that an eager call would refuse
+
+    @classmethod
+    def of(cls, scores: Scores, weight: Array | None, unordered: tuple[int, ...]) -> "Ground":
+        xp, (rows, variables) = namespace(scores.count, weight), scores.rank.shape
+        sample = Sample.of(scores, weight)
+        weight = xp.ones(rows, F32) if weight is None else weight.astype(F32)
+        is_usable = ((weight >= 0) & xp.isfinite(weight)).all() & ((weight > 0).sum() > 1)
+        has_order = xp.asarray(~np.isin(np.arange(variables), unordered))
+        own = scores.own(slice(None))
+        return cls(scores, own, sample, weight / unit_of(weight), has_order, is_usable)
+
+
+class Group(NamedTuple):
+    index: Any
+    members: Int[Array, " members"]  # rising, and then repeats of the last
+    levelled: Int[Array, " levelled"]  # the places among those of the ones that have no order
+
+
+class Route(NamedTuple):
+    followers: lines.Followers
+    components: Components | None  # None for one ordered column, whose followers are on lines
+    switches: Bool[Array, " members"]  # whether it has no values between those of two rows
+    running: Float[Array, " rows"]  # the chances of being an end, summed in the shuffled order
+    boost: Float[Array, " rows"]  # each row's chance, over its share of the weight
+
+    def basis_of(self, score: Float[Array, "*rows members"]) -> Float[Array, "*rows basis"]:
+        """From the members' shared scores."""
+        if self.components is None:
+            return lines.basis_of(score[..., 0])
+        return self.components.basis_of(score)
+
+
+def plan_route(group: Group, ground: Ground) -> Route:
+    (_, members, levelled), scores, sample = group, ground.scores, ground.sample
+    xp, score = namespace(members), scores.shared(sample.row[:, None], members)
+    may_follow, is_first = (
+        set_at(ground.has_order, members, False),
+        xp.diff(members, prepend=-1) > 0,
+    )
+    has_order, components = ground.has_order[members], None
+    if len(members) == 1 and len(levelled) == 0:
+        followers = lines.fit_lines(sample, score[:, 0], may_follow, members[0])
+    else:
+        components = fit_components(sample, score, has_order & is_first, levelled)
+        basis = components.basis_of(score)
+        followers = regress_on_components(sample, basis, may_follow, members[0])
+    boost = _boost_of_rare_values(members, is_first, ground)
+    chance = (ground.weight * boost)[shuffled(len(boost))]
+    running = xp.cumsum(chance.astype(float)).astype(F32)
+    return Route(followers, components, ~has_order | scores.has_two_values(members), running, boost)
+
+
+def _boost_of_rare_values(members: Array, is_first: Array, ground: Ground) -> Float[Array, " rows"]:
+    """A column's uncommon values are *rare* if they are together still uncommon, as a flag is.
+
+    A sample could miss them, so a share of the ends is kept for the rows that hold them.
+    """
+    xp, rows = namespace(members), len(ground.weight)
+    share = safe_divide(ground.weight, ground.weight.sum())
+
+    def of_columns(some: tuple[Array, Array]) -> tuple[Array, Array]:
+        score = ground.scores.shared(xp.arange(rows), some[0][:, None])
+        cell = xp.where(xp.isnan(score), 0, (score + WIDEST) * (CELLS / WIDEST / 2)).astype(int)
+        is_uncommon = xp.take_along_axis(sum_by(cell, CELLS, weight=share), cell, 1) < COMMON
+        together = is_uncommon.astype(F32) @ share
+        is_rare = some[1] & (together > 0) & (together < COMMON)
+        return is_uncommon, safe_divide(is_rare.astype(F32), together)
+
+    is_uncommon, density = in_batches(of_columns, (members, is_first), rows)
+    with_rare = (density > 0).sum().astype(F32)
+    extra = safe_divide(density @ is_uncommon.astype(F32), with_rare)
+    return xp.where(with_rare > 0, 1 - RARE_SHARE + RARE_SHARE * extra, 1).astype(F32)
+
+
+class Ends(NamedTuple):
+    """The rows between which the journeys run."""
+
+    start: Int[Array, " journeys"]
+    end: Int[Array, " journeys"]
+    weight: Float[Array, " journeys"]  # which undoes the boost of rare values, and averages 1
+
+
+def draw_places(key: UInt32[Array, " 2"], journeys: int) -> Float[Array, "2 journeys"]:
+    """For starts and for ends, one uniform draw in each of `journeys` equal parts of the rows.
+
+    The ends' parts are shifted at random, so the two ends of any journey are independent.
+    """
+    xp = namespace(key)
+    uniform = xp.exp(-exponentials(key, xp.arange(2), journeys + 1)).astype(F32)
+    stride = next(n for n in range(int(0.618 * journeys), journeys) if math.gcd(n, journeys) == 1)
+    part = np.arange(journeys)
+    shifted = (part * stride % journeys + (uniform[0, -1] * journeys).astype(int)) % journeys
+    return (xp.stack([part, shifted]).astype(F32) + uniform[:, :-1]) / F32(journeys)
+
+
+def ends_at(places: Float[Array, "2 journeys"], route: Route) -> Ends:
+    xp, running = namespace(places, route.running), route.running
+    slot = xp.searchsorted(running, xp.clip(places, 2**-30, 1) * running[-1])
+    start, end = xp.asarray(shuffled(len(running)))[slot]
+    return Ends(start, end, 1 / (route.boost[start] * route.boost[end]))
