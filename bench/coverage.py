@@ -54,9 +54,42 @@ def measure(case: str, samples: int = 400, replicates: int = 200) -> dict[str, C
     return found
 
 
+def confident_classifier(tables: int = 100, rows: int = 600) -> Coverage:
+    """The total of one pixel of the digits, made independent of the others, for one class.
+
+    Its truth is then Sobol's total, which is found by trying all 17 values in every image.
+    """
+    from sklearn.datasets import load_digits
+    from sklearn.linear_model import LogisticRegression
+
+    (images, digit), pixel = load_digits(return_X_y=True), 36
+    fitted = LogisticRegression(max_iter=2_000).fit(images, digit)
+    values, counts = np.unique(images[:, pixel], return_counts=True)
+
+    def model(X):
+        return fitted.predict_proba(X)[:, 8]
+
+    def with_pixel(X, value):
+        return np.c_[X[:, :pixel], np.broadcast_to(value, len(X)), X[:, pixel + 1 :]]
+
+    each = np.array([model(with_pixel(images, value)) for value in values])
+    share = counts / counts.sum()
+    true, found = np.sqrt((share @ (each - share @ each) ** 2).mean()), []
+    for seed in range(tables):
+        image, donor = np.random.default_rng(seed).integers(len(images), size=(2, rows))
+        X = with_pixel(images[image], images[donor, pixel])
+        options = {"paths": "guided", "center": "path", "backend": "host", "key": seed}
+        result = jaxpale.importance(model, X, features=[pixel], bootstrap=100, **options)
+        found.append((result.total[0], result.stderr.total[0]))
+    total, stderr = np.array(found).T
+    covered = abs(total - true) <= 1.96 * stderr
+    return Coverage(covered.mean(), stderr.mean() / total.std(ddof=1), total.mean() / true - 1)
+
+
 if __name__ == "__main__":
     print(f"{'case':24}measure feature  coverage  stderr/spread   bias")
     for case in CASES:
         for name, summary in measure(case).items():
             for index, (covered, ratio, bias) in enumerate(zip(*summary, strict=True)):
                 print(f"{case:24}{name:8}x{index + 1:<7} {covered:8.1%} {ratio:14.2f} {bias:+6.1%}")
+    print("{:40} {:8.1%} {:14.2f} {:+6.1%}".format("digits, 600 rows", *confident_classifier()))

@@ -29,7 +29,7 @@ class GroupCase(NamedTuple):
     def sample(self, rows, seed):
         return self.of_normals(self.normals(rows, seed))
 
-    def truth(self, journeys=40_000, steps=24):
+    def truth(self, journeys=100_000, steps=12):
         own = self.correlation[self.group]
         start, end = self.normals(journeys, 12345), self.normals(journeys, 54321)
         step = (end - start)[:, self.group] @ np.linalg.solve(own[:, self.group], own) / steps
@@ -80,6 +80,60 @@ CASES = {
 }
 
 
+def _wild(gap, beyond):
+    return 20 * np.maximum(abs(np.nan_to_num(gap)) - beyond, 0) ** 2
+
+
+def embeddings(rows, seed):
+    """Two related embeddings of 128 numbers. The model reads the first, whose total is 1."""
+    first, noise = np.random.default_rng(seed).normal(size=(2, rows, 128))
+    return np.hstack([first, 0.98 * first + 0.199 * noise])
+
+
+def absolute(rows, seed):
+    x, noise, other = np.random.default_rng(seed).normal(size=(3, rows))
+    return np.c_[x, abs(x) + noise / 10, other]
+
+
+def with_gaps(*columns):
+    def table(rows, seed):
+        random = np.random.default_rng(seed)
+        X = random.multivariate_normal([0, 0], chain(2, 0.98), rows)
+        X[:, columns] = np.where(random.random((rows, len(columns))) < 0.05, np.nan, X[:, columns])
+        return X
+
+    return table
+
+
+def _of_embeddings(X):
+    return X[:, :128].sum(1) / 128**0.5 + _wild(abs(X[:, :128] - X[:, 128:]).mean(1), 0.5)
+
+
+def _with_gaps(X):
+    return np.nan_to_num(X[:, 0]) + _wild(X[:, 0] - X[:, 1], 1)
+
+
+# Each is a model that is wild off the data, a table, a group and its total.
+WILD = {
+    "embeddings": (_of_embeddings, embeddings, [*range(128)], 1),
+    "absolute_value": (lambda X: X[:, 0] + _wild(abs(X[:, 0]) - X[:, 1], 1), absolute, [0], 1),
+    "gaps_in_the_feature": (_with_gaps, with_gaps(0), [0], 0.95**0.5),
+    "gaps_in_the_follower": (_with_gaps, with_gaps(1), [0], 1),
+    "gaps_in_both": (_with_gaps, with_gaps(0, 1), [0], 0.95**0.5),
+}
+
+
+def error_when_wild(name, rows=4_000):
+    model, table, group, truth = WILD[name]
+    found = [
+        jaxpale.group_importance(
+            model, table(rows, seed), {"group": group}, key=seed, backend="host"
+        )
+        for seed in range(TABLES)
+    ]
+    return np.mean([own.total[0] for own in found]) / truth - 1
+
+
 def error(case, rows, truth):
     return np.mean([case.estimate(rows, seed).total for seed in range(TABLES)]) / truth - 1
 
@@ -98,3 +152,4 @@ if __name__ == "__main__":
         errors = "".join(f"{error(case, rows, truth):+8.1%}" for rows in LENGTHS)
         ratios = "".join(f"{stderr_over_spread(case, rows, 100):8.2f}" for rows in LENGTHS)
         print(f"{name:20}{errors}{ratios}{shuffled / truth - 1:+15.0%}")
+    print("\n".join(f"{name:20}{error_when_wild(name):+8.1%}" for name in WILD))

@@ -21,6 +21,10 @@ NORMAL = {
     "long": (100_000, 20),
     "longest": (1_000_000, 20),
     "pairs": (10_000, 50),
+    "mid-correlated": (20_000, 20),
+    "wide-correlated": (20_000, 100),
+    "probe": (2_000, 20),
+    "penalty": (20_000, 20),
 }
 QUICK_SHAPE = (5_000, 3)
 LOCAL_BIKE = Path(__file__).parents[2] / "shared" / "data" / "bike_hour.csv"
@@ -59,9 +63,17 @@ def bike():
     return examples.load_bike(LOCAL_BIKE if local else None)
 
 
+def correlation(name: str, columns: int) -> np.ndarray:
+    distance = np.abs(np.subtract.outer(range(columns), range(columns)))
+    if name in ("probe", "penalty"):
+        return 0.6**distance
+    return np.where(distance, 0.5 * name.endswith("correlated"), 1)
+
+
 def load(name: str, quick: bool) -> Workload:
     if name in NORMAL or quick:
         X = np.random.default_rng(0).standard_normal(QUICK_SHAPE if quick else NORMAL[name], "f4")
+        X = X @ np.linalg.cholesky(correlation(name, X.shape[1])).T.astype("f4")
         y, options = X[:, 0] * X[:, 1], {}
         model = Perceptron([X.shape[1], 128, 128, 1], "tanh")
     else:

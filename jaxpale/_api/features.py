@@ -1,5 +1,6 @@
 """What matters: the importance and the effect of each feature."""
 
+import dataclasses
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, Literal
 
@@ -91,7 +92,9 @@ def prepare(
     if devices.is_traced(data):
         return data
     device = data.origin or devices.default_device()
-    return with_arrays(data, lambda arrays: devices.on_device(arrays, device))
+    return with_arrays(
+        dataclasses.replace(data, kept={}), lambda own: devices.on_device(own, device)
+    )
 
 
 def importance(

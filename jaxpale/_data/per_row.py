@@ -27,7 +27,7 @@ def read_per_row(name: str, given: Any, rows: int, source: Source | None) -> Arr
         values = values[:rows]
     if values.shape[:1] != (rows,):
         raise ValueError(
-            f"{name} has shape {values.shape}, but X has {rows:,} rows. Pass one entry for each row."
+            f"{name} has shape {values.shape}, but X has {rows:,} rows. Pass one for each row."
         )
     return values
 

@@ -82,7 +82,7 @@ class Prepared:
     original: Original | None = None
     reread: Callable[..., "Prepared"] | None = None  # on the host, with changes to its `Request`
     origin: jax.Device | None = None  # where the table was, if it was fetched to be prepared
-    kept: dict[Hashable, Any] = dataclasses.field(default_factory=dict)
+    kept: dict[Hashable, Any] | None = None  # if it may serve many calls
 
     @property
     def features(self) -> tuple[Hashable, ...]:
@@ -91,8 +91,11 @@ class Prepared:
 
     def keep(self, key: Hashable, make: Callable[[], T]) -> T:
         """What `make` gave an earlier call, if that is among the last few things made."""
+        if self.kept is None:
+            return make()
         if (made := self.kept.pop(key, None)) is None:
             made = make()
+            made = dataclasses.replace(made, kept={}) if isinstance(made, Prepared) else made
         self.kept[key] = made
         for oldest in list(self.kept)[:-MOST_KEPT]:
             self.kept.pop(oldest, None)

@@ -9,6 +9,7 @@ from jaxtyping import PyTree
 from jaxpale._data.prepared import Prepared
 from jaxpale._engine import once
 from jaxpale._engine.devices import devices_of, is_accelerator, is_traced
+from jaxpale._engine.numpy_engine import NumpyEngine
 from jaxpale._engine.protocol import Engine, Jobs
 
 T = TypeVar("T")
@@ -36,6 +37,8 @@ class Site(NamedTuple):
         self, key: Hashable, fit: Callable[..., Any], jobs: Jobs, shared: Any, size: int
     ) -> once.Fits | None:
         """Each job's fit, of at most `size` numbers. None if they are to be made job by job."""
+        if self.table.kept is None and isinstance(self.engine, NumpyEngine):
+            return None  # which lets the fits run while the model does
         if is_traced(self.table) or size * len(jobs.shapes) > once.MOST_KEPT:
             return None
         layout = self.table.layout

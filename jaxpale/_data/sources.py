@@ -144,7 +144,9 @@ class ArraySource:
 def gathered(matrix: Array, donors: Int[np.ndarray, "passes rows columns"]) -> np.ndarray:
     """Passes differ in few columns, so the others are taken once."""
     taken, columns = np.empty(donors.shape, matrix.dtype), np.arange(matrix.shape[1])
-    taken[:] = cells_of(matrix, donors[0], columns)
+    for start in range(0, donors.shape[1], at_once := max(2**16 // len(columns), 1)):  # in cache
+        some = slice(start, start + at_once)
+        taken[:, some] = cells_of(matrix, donors[0, some], columns)
     differ = np.flatnonzero((donors[1:] != donors[0]).any((0, 1)))
     taken[1:, :, differ] = cells_of(matrix, donors[1:, :, differ], differ)
     return taken

@@ -20,11 +20,12 @@ from jaxtyping import Bool, Float, PyTree
 from jaxpale._engine import devices, progress
 from jaxpale._engine.devices import Platform, devices_of
 from jaxpale._engine.mesh import AnyMesh, kept_whole, on_mesh, replicate, shared_out
-from jaxpale._engine.ops import REMEMBERED, Array
+from jaxpale._engine.ops import REMEMBERED, Array, for_each
 from jaxpale._engine.protocol import Block, Cost, Costs, Task, model_rows
 
 T = TypeVar("T")
 RETRIES = 8
+KEPT_BATCHES = 4  # whose activations a backward pass may hold together
 
 
 class Batches(NamedTuple):
@@ -33,6 +34,7 @@ class Batches(NamedTuple):
     sizes: tuple[int, ...]  # of a batch, in rising order: one for each question that it expects
     mesh: AnyMesh | None  # whose devices share the batches
     side_by_side: bool  # whether the jobs that ask are under `vmap`
+    recomputes: bool  # whether a backward pass predicts again, to save memory
 
     def size_for(self, rows: int) -> int:
         """The size that takes the least time, if a batch costs a fifth of the smallest more."""
@@ -44,16 +46,17 @@ class Batches(NamedTuple):
         """`at(arange(rows))`, but for the batches in which no row is needed."""
         size = self.size_for(rows)
 
-        @jax.checkpoint  # a backward pass then holds one batch's activations at a time
         def of_batch(batch: Array) -> Array:
             index = (batch * size + jnp.arange(size)) % rows  # the last is filled with real rows
-            if needed is None:
+            if needed is None or (rows <= size and not self.side_by_side):
                 return at(index)
             zeros = jnp.zeros_like(jax.eval_shape(at, index))
             return lax.cond(needed[index].any(), lambda: at(index), lambda: zeros)
 
         batches = -(-rows // size)
-        predicted = shared_out(functools.partial(lax.map, of_batch), batches, self.mesh)
+        if self.recomputes:  # a backward pass then holds one batch's activations at a time
+            of_batch = jax.checkpoint(of_batch)
+        predicted = shared_out(functools.partial(for_each, of_batch), batches, self.mesh)
         return kept_whole(predicted).reshape(batches * size, -1)[:rows]
 
     def together(self, many: Callable[..., Array], predictor: PyTree, *question: PyTree) -> Array:
@@ -146,6 +149,9 @@ class JaxEngine(NamedTuple):
         blocks = _equal_blocks(jobs, platform.at_once(cost.scratch), _size(self.mesh))
         together = blocks.shape[1] if platform.side_by_side else 1
         questions = [together * rows for rows in cost.model_rows]
+        is_lone = self.home is None and len(jobs) == 1  # as a penalty is, whose gradient is taken
+        if is_lone and sum(questions) <= KEPT_BATCHES * model.most_rows(platform):
+            platform = platform._replace(batch_cells=KEPT_BATCHES * platform.batch_cells)
         batches = self._batches(model, questions, platform, platform.side_by_side)
         predictor, mesh = model.predictor(batches), self.mesh
 
@@ -155,6 +161,8 @@ class JaxEngine(NamedTuple):
                 _summarise, platform, mesh, answers, task, block, shape=shape, on=mesh
             )
 
+        if self.home is None and blocks.size == 1:
+            return step(blocks[0])
         if self.home is None:
             # A backward pass computes each block again, except for what was to be remembered.
             policy = jax.checkpoint_policies.save_only_these_names(REMEMBERED)
@@ -178,7 +186,8 @@ class JaxEngine(NamedTuple):
             batches = -(-rows // (most // multiple * multiple * _size(mesh))) * _size(mesh)
             return -(-rows // (batches * multiple)) * multiple
 
-        return Batches(tuple(sorted(set(map(size, questions)))), mesh, side_by_side)
+        recomputes = sum(questions) > KEPT_BATCHES * most
+        return Batches(tuple(sorted(set(map(size, questions)))), mesh, side_by_side, recomputes)
 
     def _call(
         self,
@@ -239,7 +248,7 @@ def compiled(stage: Stage, *arrays: PyTree) -> Any:
 
 def _each(function: Callable[[Array], T], items: Array) -> T:
     side_by_side = devices.current_platform().side_by_side
-    return jax.vmap(function)(items) if side_by_side else lax.map(function, items)
+    return jax.vmap(function)(items) if side_by_side else for_each(function, items)
 
 
 def _ask(predictor: PyTree, task: Task, block: Array, shape: Any) -> PyTree:

@@ -2,12 +2,15 @@
 
 import contextlib
 import contextvars
+import functools
+import threading
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
+import threadpoolctl
 from jaxtyping import PyTree
 
 from jaxpale._engine import devices, progress
@@ -72,9 +75,26 @@ def in_threads(
             return function(item)
 
     try:
-        tasks = [pool.submit(contextvars.copy_context().run, as_the_caller, item) for item in items]
-        tasks.reverse()
-        while tasks:
-            yield tasks.pop().result()
+        with _one_blas_thread():
+            tasks = [
+                pool.submit(contextvars.copy_context().run, as_the_caller, item) for item in items
+            ]
+            tasks.reverse()
+            while tasks:
+                yield tasks.pop().result()
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
+
+
+_blas = functools.cache(lambda: threadpoolctl.ThreadpoolController().select(user_api="blas"))
+_LIMITING = threading.Lock()
+
+
+@contextlib.contextmanager
+def _one_blas_thread() -> Iterator[None]:
+    """Its own would spin beside ours. The limit is the process's, so one call at a time sets it."""
+    with contextlib.ExitStack() as undo:
+        if _LIMITING.acquire(blocking=False):
+            undo.callback(_LIMITING.release)
+            undo.enter_context(_blas().limit(limits=1))
+        yield

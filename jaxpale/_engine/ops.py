@@ -62,7 +62,20 @@ def cells_of(matrix: Array, row: Array, column: Array) -> Array:
     """`matrix[row, column]`, which NumPy takes sooner from a flat array."""
     if namespace(matrix, row, column) is jnp:
         return jnp.asarray(matrix).at[row, column].get(mode="clip", wrap_negative_indices=False)
-    return matrix.take(row * np.intp(matrix.shape[1]) + column, mode="clip")
+    return matrix.take(row * np.intp(matrix.shape[1]) + column, mode="wrap")
+
+
+def two_a_row(column: Int[Array, " rows"], entries: Float[Array, "2 rows"], width: int) -> Any:
+    """A matrix whose rows have two `entries`, at `column` and the next. NumPy's is sparse."""
+    if namespace(column, entries) is jnp:
+        beyond, (left, right) = jnp.arange(width) - column[:, None], entries[..., None]
+        return jnp.where(beyond == 0, left, jnp.where(beyond == 1, right, 0))
+    from scipy.sparse import csr_array
+
+    places = np.empty(2 * len(column), np.int32)
+    places[::2], places[1::2] = column, column + 1
+    starts = np.arange(0, len(places) + 1, 2, dtype=np.int32)
+    return csr_array((entries.T.ravel(), places, starts), (len(column), width))
 
 
 def special(array: object) -> ModuleType:
@@ -176,6 +189,9 @@ def for_each(function: Callable[[Any], T], items: PyTree, cells: int | None = No
     if namespace(*leaves) is jnp:
         if cells is not None and devices.current_platform().side_by_side:
             return in_batches(jax.vmap(function), items, cells)
+        if len(leaves[0]) == 1:  # a loop of one turn only takes longer to compile
+            only = function(jax.tree.map(lambda leaf: leaf[0], items))
+            return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], only)
         return lax.map(function, items)
     results = [function(jax.tree.unflatten(structure, own)) for own in zip(*leaves, strict=True)]
     if len(results) == 1:
@@ -206,6 +222,13 @@ def cond(condition: Any, if_true: Callable[[], T], if_false: Callable[[], T]) ->
     if namespace(condition) is np:
         return if_true() if condition else if_false()
     return lax.cond(condition, if_true, if_false)
+
+
+def unless(is_done: Any, done: T, work: Callable[[], T]) -> T:
+    """For work that asks the model. Under `vmap`, a `cond` would copy the table for every job."""
+    if namespace(is_done) is jnp and devices.current_platform().side_by_side:
+        return jax.tree.map(functools.partial(jnp.where, is_done), done, work())
+    return cond(is_done, lambda: done, work)
 
 
 def replace_where(

@@ -133,16 +133,22 @@ def place_guides(course: Course, feature: Feature, scores: Scores) -> Guides:
     seed, window, followers = course.seed[:count], course.window[:bins], course.followers
     # The course may be padded. If anything follows a line, each bin has a stand of its own.
     has_lines = bool(followers.exist) if xp is np else len(followers.variable) > 1
-    of_stand = window if has_lines else xp.arange(course.by_window.shape[1])
-    donors = xp.broadcast_to(seed[:, None], (len(of_stand), count, len(scores.count)))
-    by_window = xp.moveaxis(course.by_window[:, of_stand, :count], 0, -1)
+    by_window = xp.moveaxis(course.by_window[..., :count], 0, -1)
+    donors = xp.broadcast_to(seed[:, None], (len(by_window), count, len(scores.count)))
     donors, stand = ops.set_at(donors, (..., course.windowed), by_window), window
     if has_lines:
         score = scores.own(seed)[:, followers.variable]
-        origin, goal = basis_of(course.seed_score[:count]), basis_of(course.bin_score[:bins, None])
-        moved = scores.donors(followers.carried(score, origin, goal), followers.variable)
-        moved = xp.where(xp.isnan(score), seed[:, None], moved)
-        donors = ops.set_at(donors, (..., followers.variable), moved)
+        origin = basis_of(course.seed_score[:count])
+
+        def on_lines(some: tuple[Array, Array]) -> Array:
+            carried = followers.carried(score, origin, some[1])
+            moved = xp.where(
+                xp.isnan(score), seed[:, None], scores.donors(carried, followers.variable)
+            )
+            return ops.set_at(some[0], (..., followers.variable), moved)
+
+        by_bin = donors[window], basis_of(course.bin_score[:bins, None])
+        donors = ops.in_batches(on_lines, by_bin, donors[0].size) if xp is np else on_lines(by_bin)
         stand = xp.where(followers.exist, xp.arange(bins), xp.searchsorted(window, window))
     at_fork = stand[xp.maximum(feature.bins.fork - 1, 0)]
     return Guides(seed, donors, xp.where(xp.arange(bins) == feature.bins.spur, at_fork, stand))

@@ -5,21 +5,17 @@ all is a few matrix products and two tridiagonal systems.
 """
 
 import functools
-from statistics import NormalDist
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxpale._ale import safe_divide
-from jaxpale._engine.ops import Array, namespace, positions_of, solve_tridiagonal
+from jaxpale._engine.ops import Array, namespace, positions_of, solve_tridiagonal, two_a_row
 from jaxpale._followers.scores import F32, Sample
 
 PIECES = (1, 2, 4, 8, 16, 32)
-# At the shares 3u² - 2u³ of the rows, for u = 0, 1/32, ..., 1.
-KNOTS = np.array(
-    [-4, *(NormalDist().inv_cdf(u * u * (3 - 2 * u)) for u in np.arange(1, 32) / 32), 4], F32
-)
+KNOTS = np.linspace(-3.2, 3.2, PIECES[-1] + 1, dtype=F32)  # the outer pieces go on beyond them
 KNOT_PRICE_OF_A_CENTRE, KNOT_PRICE_OF_A_SCALE = 4, 6
 ROWS_A_KNOT = 5  # at least
 LEAST_SCALE = 0.15  # of the mean absolute residual
@@ -52,9 +48,12 @@ class Followers(NamedTuple):
         self, score: Float[Array, "rows followers"], origin: Array, goal: Array
     ) -> Float[Array, "... rows followers"]:
         """The scores of rows whose leaders have gone from the basis `origin` to `goal`."""
-        heights = len(self.scale)
-        residual = (score - origin @ self.centre) / (origin[..., :heights] @ self.scale)
-        return goal @ self.centre + residual * (goal[..., :heights] @ self.scale)
+        residual = (score - origin @ self.centre) / self._scale_at(origin)
+        return goal @ self.centre + residual * self._scale_at(goal)
+
+    def _scale_at(self, basis: Array) -> Array:
+        scale = basis[..., : len(self.scale)] @ self.scale
+        return namespace(scale).maximum(scale, self.scale.min(0))
 
 
 def listed_before(mask: Bool[Array, " variables"], leader: Array) -> Int[Array, " listed"]:
@@ -62,27 +61,33 @@ def listed_before(mask: Bool[Array, " variables"], leader: Array) -> Int[Array, 
     return namespace(mask).append(positions_of(mask, filler=leader), leader)
 
 
-def basis_of(score: Float[Array, "*rows"]) -> Float[Array, "*rows basis"]:
-    """Whether the leader is missing, and then each knot's share in its score."""
+def _places(score: Float[Array, "*rows"]) -> tuple[Int[Array, "*rows"], Float[Array, "*rows"]]:
+    """Each score's piece, and how far along that it lies. NaN is at the start of piece -1."""
     xp = namespace(score)
-    place = xp.interp(score, KNOTS, np.arange(1, len(KNOTS) + 1, dtype=F32)).astype(F32)
-    place = xp.where(xp.isnan(score), 0, place)
-    return xp.maximum(1 - abs(place[..., None] - xp.arange(len(KNOTS) + 1, dtype=F32)), 0)
+    place = (score - KNOTS[0]) / (KNOTS[1] - KNOTS[0])
+    piece = xp.where(xp.isnan(score), -1, xp.clip(xp.floor(place), 0, PIECES[-1] - 1))
+    return piece.astype(np.int32), xp.where(piece < 0, 0, place - piece).astype(F32)
+
+
+def basis_of(score: Float[Array, "*rows"]) -> Float[Array, "*rows basis"]:
+    """Whether the leader is missing, and then each knot's *hat*: its share in the score."""
+    xp, (piece, along) = namespace(score), _places(score.ravel())
+    basis = two_a_row(piece + 1, xp.stack([1 - along, along]), len(KNOTS) + 1)
+    return (basis.toarray() if xp is np else basis).reshape(*score.shape, -1)
 
 
 def fit_lines(
     sample: Sample, score: Float[Array, " sample"], may_follow: Array, leader: Array
 ) -> Followers:
     """`score` is the leader's. A column follows unless its centre and its scale are both flat."""
-    xp, basis = namespace(score), basis_of(score)
-    lacks, hats = basis[:, 0], basis[:, 1:]
-    design = Design.of(hats, sample.effective_weight(lacks == 0), sample.known)
+    xp, lacks = namespace(score), namespace(score).isnan(score)
+    design = Design.of(xp.where(lacks, 0, score), sample.effective_weight(~lacks), sample.known)
     centre, slopes = design.fit(sample.score, KNOT_PRICE_OF_A_CENTRE)
-    distance = abs(sample.score - hats @ centre) * sample.known
+    distance = abs(sample.score - design.hats @ centre) * sample.known
     scale, widens = design.fit(distance, KNOT_PRICE_OF_A_SCALE)
     usual = safe_divide(design.weight @ distance, design.rows)
     scale = xp.maximum(scale, LEAST_SCALE * usual + F32(1e-5))
-    centre_of_gaps, scale_of_gaps = _centre_and_scale(sample, sample.effective_weight(lacks > 0))
+    centre_of_gaps, scale_of_gaps = _centre_and_scale(sample, sample.effective_weight(lacks))
     return Followers.among(
         may_follow & (slopes | widens),
         xp.vstack([centre_of_gaps, centre]),
@@ -113,7 +118,8 @@ def _candidates() -> tuple[np.ndarray, np.ndarray]:
 class Design(NamedTuple):
     """The normal equations of all candidate lines, end to end. A hat overlaps only the next."""
 
-    weighted_hats: Float[Array, "knots sample"]
+    hats: Any  # by sample and knot
+    weighted_hats: Any  # by knot and sample
     weight: Float[Array, " sample"]
     rows: Float[Array, " #variables"]  # that have each column
     diagonal: Float[Array, "hats #variables"]
@@ -121,10 +127,14 @@ class Design(NamedTuple):
     knots: Float[Array, "lines #variables"]  # that have rows near them
 
     @classmethod
-    def of(cls, hats: Array, weight: Array, known: Array) -> "Design":
-        xp, (coarse, of_line) = namespace(hats), _candidates()
-        weighted, rows = (hats * weight[:, None]).T, weight @ known
-        squares, products = (weighted * hats.T) @ known, (weighted[:-1] * hats.T[1:]) @ known
+    def of(cls, score: Array, weight: Array, known: Array) -> "Design":
+        xp, (coarse, of_line), (piece, t) = namespace(score), _candidates(), _places(score)
+
+        def by_knot(lower: Array, upper: Array) -> Any:
+            return two_a_row(piece, xp.stack([lower, upper]) * weight, len(KNOTS)).T
+
+        squares, rows = by_knot((1 - t) ** 2, t**2) @ known, weight @ known
+        products = (by_knot((1 - t) * t, 0 * t) @ known)[:-1]
 
         def inner(left: np.ndarray, right: np.ndarray) -> Array:
             crossed = left[:, :-1] * right[:, 1:] + left[:, 1:] * right[:, :-1]
@@ -135,7 +145,11 @@ class Design(NamedTuple):
         # A slight tie between neighbouring heights settles the knots that no row is near.
         tie = has_next * (F32(1e-5) * rows + F32(1e-3))
         tied = diagonal + tie + xp.roll(tie, 1, 0) + F32(1e-6)
-        return cls(weighted, weight, rows, tied, beside - tie, of_line @ (diagonal > 0).astype(F32))
+        hats, knots = (
+            two_a_row(piece, xp.stack([1 - t, t]), len(KNOTS)),
+            of_line @ (diagonal > 0).astype(F32),
+        )
+        return cls(hats, by_knot(1 - t, t), weight, rows, tied, beside - tie, knots)
 
     def fit(
         self, y: Float[Array, "sample variables"], price: int

@@ -53,8 +53,8 @@ class TracedPredictor:
         program, weights = self._program_for(len(needed))
 
         def at(index: Array) -> Array:
-            passes = (self._gathered(self.x, own) for own in donors_at(index))
-            return jnp.stack([program(weights, own) for own in passes], axis=-1)
+            passes = self._gathered(self.x, donors_at(index))
+            return jnp.stack([program(weights, own) for own in zip(*passes, strict=True)], axis=-1)
 
         predicted = self.batches.predict(at, len(needed), needed)
         return predicted.T.reshape(self.outputs, -1, len(needed))
@@ -80,11 +80,12 @@ class TracedPredictor:
         return self._predict(at, (jobs, passes, rows), needed)
 
     def _mixed(self, mixtures: Mixtures) -> Array:
+        bases = self._gathered(lax.stop_gradient(self.x), mixtures.donors)
+
         def at(index: Array) -> Matrices:
             job, row = jnp.divmod(index, mixtures.base.shape[1])
-            donors = mixtures.donors[job, mixtures.base[job, row]]
-            bases = self._gathered(lax.stop_gradient(self.x), donors)
-            return self._overwritten(bases, mixtures.variable[job], mixtures.donor[job, row])
+            batch = tuple(matrix[job, mixtures.base[job, row]] for matrix in bases)
+            return self._overwritten(batch, mixtures.variable[job], mixtures.donor[job, row])
 
         def run(program: Program, weights: list[Array], batch: Matrices) -> Array:
             real = tuple(lax.stop_gradient(matrix)[:1] for matrix in self.x)
@@ -92,9 +93,9 @@ class TracedPredictor:
 
         return self._predict(at, mixtures.base.shape, mixtures.needed.ravel(), run)
 
-    def _gathered(self, x: Matrices, donors: Int[Array, "rows variables"]) -> Matrices:
+    def _gathered(self, x: Matrices, donors: Int[Array, "*rows variables"]) -> Matrices:
         return tuple(
-            cells_of(matrix, donors[:, _index_of(owners)], np.arange(len(owners)))
+            cells_of(matrix, donors[..., _index_of(owners)], np.arange(len(owners)))
             for matrix, owners in zip(x, self.owners, strict=True)
         )
 

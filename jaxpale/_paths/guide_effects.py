@@ -9,7 +9,7 @@ from jaxpale import _checks
 from jaxpale._ale import running_sum
 from jaxpale._ale.bins import Feature
 from jaxpale._ale.local_effects import Mixtures, ModelFailure, Predictor
-from jaxpale._engine.ops import Array, fold, namespace, room_for
+from jaxpale._engine.ops import Array, fold, namespace, room_for, unless
 from jaxpale._followers.guides import Guides
 
 
@@ -33,9 +33,7 @@ def ask_guides(predictor: Predictor, guides: Guides, feature: Feature) -> GuideE
     failures: list[ModelFailure] = []
 
     def attempt(found: tuple[Array, Array], turn: Array) -> tuple[Array, Array]:
-        is_settled = found[1].any()
-        if xp is np and is_settled:
-            return found
+        is_settled = found[1].any()  # then an accelerator gets here too, but needs no row
         donors = stops.donors if xp is np and turn == 0 else xp.where(turn, unmoved, stops.donors)
         try:
             predicted = predictor.mixed(
@@ -48,10 +46,13 @@ def ask_guides(predictor: Predictor, guides: Guides, feature: Feature) -> GuideE
         is_used = is_guide & ~fails.reshape(-1, count).any(0)
         is_used &= 2 * is_used.sum() >= is_guide.sum()
         predicted = xp.where(stops.needed & ~fails, predicted, 0).astype(float)
-        return xp.where(is_settled, found[0], predicted), xp.where(is_settled, found[1], is_used)
+        return predicted, is_used
+
+    def unless_settled(found: tuple[Array, Array], turn: Array) -> tuple[Array, Array]:
+        return unless(found[1].any(), found, lambda: attempt(found, turn))
 
     nothing = xp.zeros((predictor.outputs, len(stops.base))), xp.zeros(count, bool)
-    predicted, is_used = fold(attempt, nothing, 2)
+    predicted, is_used = fold(unless_settled, nothing, 2)
     if failures:
         _warn(failures[0], bool(is_used.any()))
     at_stops = predicted.reshape(len(predicted), -1, count)

@@ -193,7 +193,7 @@ class GroupImportance(ByGroup):
         return ends._replace(low=derived(lambda low: namespace(low).maximum(low, 0), ends.low))
 
     def to_html(self, path: Any = None, *, output: Any = None, title: str | None = None) -> str:
-        """A page for these groups alone, as [`Explanation.to_html`][jaxpale.Explanation.to_html]."""
+        """A page for these groups, as [`Explanation.to_html`][jaxpale.Explanation.to_html]."""
         return write_page(self, path, output=output, title=title)
 
     def _only(self, order: np.ndarray) -> "GroupImportance":

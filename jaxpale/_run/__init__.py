@@ -32,7 +32,7 @@ class Run(Connection):
             rule.check(data.layout)
         traceable = method.key, method.clusters
         run = cls(*connect(model, data, options, method.by_gradient, traceable))
-        run.table = data.on_host() if run.facts.backend == "host" else data
+        run.table = run.data if run.facts.backend == "host" else data
         layout = data.layout
         numeric = {
             own for own, labels in zip(layout.explained, layout.labels, strict=True) if not labels
