@@ -8,7 +8,7 @@ import jaxpale
 from bench.truth import CASES, FITTED, SOBOL
 
 RULES = ("quantile", "connected", "guided")
-TABLES = {1_000: 10, 10_000: 4}  # how many there are of each length
+TABLES = {1_000: 10, 10_000: 8}  # how many there are of each length
 
 
 def totals(case, rows, rules):

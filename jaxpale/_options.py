@@ -17,6 +17,7 @@ from jaxpale._data.binning import sorted_rows_of
 from jaxpale._data.groups import Grid, Slices, locate_groups
 from jaxpale._data.per_row import read_clusters
 from jaxpale._data.prepared import Layout, Prepared
+from jaxpale._data.whole import refuse_infinite
 from jaxpale._engine.devices import host_device, to_host
 from jaxpale._engine.ops import GENERATOR, Array
 from jaxpale._paths import read_paths
@@ -35,6 +36,7 @@ class Method(NamedTuple):
     replicates: int = 0
     key: Array | None = None
     clusters: Array | None = None
+    targets: Array | None = None
 
     @classmethod
     def checked(
@@ -106,17 +108,22 @@ def read_group_plan(
     key: Any,
     clusters: Any,
 ) -> GroupPlan:
-    """Without `groups`, each feature is one."""
-    journeys = _checks.check_count("journeys", journeys, 2)
+    """Without `groups`, each feature is one. `journeys` may be a rule for their number."""
     steps, members = (
         _checks.check_count("steps", steps),
         read_members(data.layout, groups, features),
     )
-    if len(members) * journeys * steps > _checks.MAX_JOURNEY_STEPS:
+    if callable(journeys):
+        journeys = journeys(data.layout.rows, len(members), steps)
+    if (
+        len(members) * _checks.check_count("journeys", journeys, 2) * steps
+        > _checks.MAX_JOURNEY_STEPS
+    ):
         raise ValueError(
             f"{len(members):,} groups times {journeys:,} journeys times {steps:,} steps is over "
             f"the limit of {_checks.MAX_JOURNEY_STEPS:,}. Make larger groups, or lower journeys."
         )
+    refuse_infinite(data, members.values())
     grid = groups.grid if isinstance(groups, Slices) else None
     return GroupPlan(members, grid, journeys, steps, raw_key(key), read_clusters(clusters, data))
 
@@ -161,6 +168,11 @@ def raw_key(key: Any) -> Array:
         if typed.dtype != jax.random.key(0, impl=GENERATOR).dtype:
             typed = jax.random.key(jax.random.bits(typed, dtype=jnp.uint32), impl=GENERATOR)
         return jax.random.key_data(typed)
+
+
+def generator(key: Any) -> np.random.Generator:
+    with jax.transfer_guard("allow"), jax.default_device(host_device()):
+        return np.random.default_rng(to_host(jax.random.key_data(read_key(key))))
 
 
 class PairPlan(NamedTuple):
@@ -238,11 +250,15 @@ def read_limits(max_depth: Any, min_share: Any, min_gain: Any) -> Limits:
     return Limits(depth, float(min_share), float(min_gain))
 
 
-def read_search(data: Prepared, by: Any, limits: Limits) -> Search:
+def read_search(
+    data: Prepared, by: Any, limits: Limits, among: Sequence[int] | None = None
+) -> Search:
+    """`among` has the variables that a search may split on; by default all."""
     assert data.original is not None and data.partners is not None
     columns, order = data.original.columns, to_host(data.partners.scores.order)
     if by is None:
         allowed = np.flatnonzero(to_host(data.partners.allowed)).tolist()
+        allowed = allowed if among is None else sorted(set(allowed).intersection(among))
         return Greedy(
             columns, {variable: order[variable].astype(int) for variable in allowed}, limits
         )

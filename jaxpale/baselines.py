@@ -7,19 +7,18 @@ times what ALE importance does. They run eagerly, on either backend.
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxpale import _checks
-from jaxpale._api import Backend, Columns, Groups, Link, Progress
+from jaxpale._api import Backend, Columns, Groups, Link, Missing, Progress
 from jaxpale._data import read_table
-from jaxpale._data.per_row import read_per_row
 from jaxpale._data.prepared import Prepared
 from jaxpale._data.request import TableOptions
 from jaxpale._engine import progress as bar
-from jaxpale._engine.devices import host_device, is_traced, to_host
+from jaxpale._engine.devices import is_traced, to_host
+from jaxpale._loss.targets import as_numbers, read_targets, refuse_logits_against_labels
 from jaxpale._models.connect import ModelOptions
-from jaxpale._options import Method, read_groups, read_key
+from jaxpale._options import Method, generator, read_groups
 from jaxpale._results.baseline import Baseline
 from jaxpale._run import Run, diagnose
 
@@ -39,6 +38,7 @@ def permutation(
     feature_names: Iterable[Hashable] | None = None,
     categorical: Columns = None,
     one_hot: Mapping[Any, Columns] | None = None,
+    missing: Missing = None,
     display: Any = None,
     groups: Groups = None,
     params: Any = None,
@@ -75,7 +75,8 @@ def permutation(
     with bar.shown(progress, traced=False):
         data, players = _table(X, table, groups)
         run = _start(model, data, calling, key)
-        random, targets, predicted = _generator(key), _targets(y, run), run.predict_table().T
+        random, targets, predicted = generator(key), _targets(y, run), run.predict_table().T
+        refuse_logits_against_labels(predicted, targets)
         bar.start("shuffles", data.layout.rows * repeats * len(players))
         squares = _rise_in_error(run, list(players.values()), predicted, targets, repeats, random)
     return _result("permutation", squares, run, tuple(players), groups)
@@ -90,6 +91,7 @@ def shapley(
     feature_names: Iterable[Hashable] | None = None,
     categorical: Columns = None,
     one_hot: Mapping[Any, Columns] | None = None,
+    missing: Missing = None,
     display: Any = None,
     groups: Groups = None,
     params: Any = None,
@@ -129,7 +131,7 @@ def shapley(
         _checks.check_distinct("groups", [names[v] for own in players.values() for v in own])
         run = _start(model, data, calling, key)
         bar.start("samples", data.layout.rows * samples * min(2 * len(players), len(names) + 1))
-        squares = _mean_squared_shapley(run, list(players.values()), samples, _generator(key))
+        squares = _mean_squared_shapley(run, list(players.values()), samples, generator(key))
     return _result("shapley", squares, run, tuple(players), groups)
 
 
@@ -151,31 +153,11 @@ def _start(model: Any, data: Prepared, options: ModelOptions, key: Any) -> Run:
     return run
 
 
-def _generator(key: Any) -> np.random.Generator:
-    with jax.transfer_guard("allow"), jax.default_device(host_device()):
-        return np.random.default_rng(to_host(jax.random.key_data(read_key(key))))
-
-
 def _targets(y: Any, run: Run) -> np.ndarray:
-    original = run.data.original
-    y = read_per_row("y", y, run.data.layout.rows, original and original.source)
-    rows, outputs, classes = run.data.layout.rows, run.facts.outputs, run.facts.classes
-    if classes is not None and y.ndim == 1 and set(y.tolist()) <= set(classes):
-        if run.facts.link is not None:
-            raise ValueError("y holds class labels, which have no log or log-odds. Leave link out.")
-        y = np.stack([y == label for label in run.facts.class_of_output], axis=1)
-    if y.shape != (rows, len(outputs)) and (y.shape != (rows,) or len(outputs) > 1):
-        raise ValueError(
-            f"y has shape {y.shape}, but the model gives {len(outputs)} output(s) for {rows:,} "
-            "rows. Pass one target for each."
-        )
-    try:
-        y = y.astype(float).reshape(rows, -1)
-    except (TypeError, ValueError):
-        raise TypeError(f"y has dtype {y.dtype}. Pass numbers, or a classifier's labels.") from None
-    if not np.isfinite(y).all():
-        raise ValueError("y has missing or infinite values. Drop those rows from X and y.")
-    return y
+    y, classes = read_targets(y, run.table), run.facts.classes
+    if run.facts.link is not None and classes and y.ndim == 1 and set(y.tolist()) <= set(classes):
+        raise ValueError("y holds class labels, which have no log or log-odds. Leave link out.")
+    return np.asarray(as_numbers(y, run.facts, are_labels=False))
 
 
 def _result(

@@ -17,6 +17,7 @@ Rule = str | Callable[[Any, int], Any]
 Link = Literal["logit", "log", "sigmoid", "softmax", "centered"] | None
 Backend = Literal["auto", "jax", "host"]
 Groups = Mapping[Any, Any] | None
+Loss = str | Callable[[Any, Any], Any] | None
 Progress = bool | Literal["auto"]
 
 

@@ -13,6 +13,7 @@ from jaxpale._api import (
     Groups,
     LevelRule,
     Link,
+    Loss,
     Missing,
     Names,
     Progress,
@@ -25,8 +26,9 @@ from jaxpale._data.per_row import read_clusters
 from jaxpale._data.request import TableOptions
 from jaxpale._explain import Questions, run_explanation
 from jaxpale._explain.explanation import Explanation
-from jaxpale._explain.predictions import Recipe
 from jaxpale._followers.journeys import JOURNEYS, STEPS
+from jaxpale._loss.losses import check_loss
+from jaxpale._loss.targets import read_targets
 from jaxpale._models.connect import ModelOptions
 from jaxpale._options import (
     GroupPlan,
@@ -43,6 +45,8 @@ def explain(
     model: Any,
     X: Any,
     *,
+    y: Any = None,
+    loss: Loss = None,
     pairs: int | Iterable[Iterable[Hashable]] = 10,
     bootstrap: int = 50,
     groups: Groups = None,
@@ -79,6 +83,9 @@ def explain(
     [`importance`][jaxpale.importance].
 
     Args:
+        y: The targets, to say which features help, as for
+            [`loss_importance`][jaxpale.loss_importance].
+        loss: Likewise.
         pairs: The most pairs to report, or a list of the pairs to try.
         bootstrap: Replicates for error bars, or 0 for none.
         groups: Groups whose totals to report, as for
@@ -98,16 +105,18 @@ def explain(
     calling = ModelOptions.among(locals())
     with progress_bar(progress, X, params), recorded_warnings() as warned:
         data = regional.with_original("explain", read_table(X, table, on_host=True))
-        read_pairs(data.layout, pairs, read_pair_bins(data.layout, None), least=0)
+        read_pairs(data.layout, table.pairs, read_pair_bins(data.layout, None), least=0)
         plan = GroupPlan({}, None, JOURNEYS, STEPS, raw_key(key), read_clusters(clusters, data))
         if groups is not None:
             plan = read_group_plan(
                 data, groups=groups, journeys=JOURNEYS, steps=STEPS, key=key, clusters=clusters
             )
         method = method._replace(clusters=plan.clusters)
-        asked = Questions(method, pairs, plan)
+        check_loss(loss)
+        asked = Questions(
+            method, table.pairs, plan, None if y is None else read_targets(y, data), loss
+        )
         run = Run.start(model, data, calling, method)
         regional.require_eager("explain", run.facts.traced)
-        found = run_explanation(run, asked)
-    recipe, warnings = Recipe.of(calling, run.facts.backend), tuple(dict.fromkeys(warned))
-    return dataclasses.replace(found, _recipe=recipe, _warnings=warnings)._keep(model, calling)
+        found, memory = run_explanation(run, asked, model, calling)
+    return dataclasses.replace(found, _warnings=tuple(dict.fromkeys(warned)))._keep(memory)

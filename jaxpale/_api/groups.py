@@ -1,4 +1,4 @@
-"""Which group: channels, time steps, patches and embeddings."""
+"""Which group: the totals of channels, time steps and patches, and what helps the loss."""
 
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
@@ -10,6 +10,8 @@ from jaxpale._api import (
     Columns,
     Groups,
     Link,
+    Loss,
+    Missing,
     Names,
     Progress,
     progress_bar,
@@ -18,9 +20,13 @@ from jaxpale._data.groups import Slices, cut
 from jaxpale._data.request import TableOptions
 from jaxpale._data.whole import read_whole, variables_of
 from jaxpale._followers.journeys import JOURNEYS, STEPS
+from jaxpale._loss import close_partners, default_journeys, run_loss
+from jaxpale._loss.losses import check_loss
+from jaxpale._loss.targets import read_targets
 from jaxpale._models.connect import ModelOptions
 from jaxpale._options import read_group_plan
 from jaxpale._results.groups import GroupImportance
+from jaxpale._results.loss import LossImportance
 from jaxpale._run import Run
 from jaxpale._run.groups import run_groups
 
@@ -66,6 +72,7 @@ def group_importance(
     feature_names: Names = None,
     categorical: Columns = None,
     one_hot: Mapping[Any, Columns] | None = None,
+    missing: Missing = None,
     sample_weight: Any = None,
     params: Any = None,
     kwargs: Mapping[str, Any] | None = None,
@@ -108,10 +115,79 @@ def group_importance(
         plan = read_group_plan(
             data,
             groups=groups,
-            features=features,
+            features=table.features,
             journeys=journeys,
             steps=steps,
             key=key,
             clusters=clusters,
         )
         return run_groups(Run.start(model, data, calling, plan.method), plan)
+
+
+def loss_importance(
+    model: Any,
+    X: Any,
+    y: Any,
+    *,
+    groups: Groups = None,
+    loss: Loss = None,
+    features: Columns = None,
+    journeys: int | None = None,
+    steps: int = STEPS,
+    key: Any = None,
+    clusters: Any = None,
+    feature_names: Names = None,
+    categorical: Columns = None,
+    one_hot: Mapping[Any, Columns] | None = None,
+    missing: Missing = None,
+    sample_weight: Any = None,
+    params: Any = None,
+    kwargs: Mapping[str, Any] | None = None,
+    output: Any = None,
+    output_names: Iterable[Hashable] | None = None,
+    link: Link = None,
+    backend: Backend = "auto",
+    batch_size: int | None = None,
+    precision: str | None = "highest",
+    mesh: Mesh | None = None,
+    progress: Progress = "auto",
+) -> LossImportance:
+    """How much the loss would rise if each feature, or group, were drawn afresh.
+
+    The steps of a journey add up to the prediction that its first row would then get. So it is
+    permutation importance, but from rows that lie near the data. Use rows that the model was not
+    fitted on. It works under `jit`. The other arguments are those of
+    [`group_importance`][jaxpale.group_importance].
+
+    Args:
+        y: The targets, or a classifier's labels.
+        loss: `"squared_error"`, `"absolute_error"`, `"log_loss"` of probabilities,
+            `"cross_entropy"` of logits, or a function `(predictions, y)` that gives a loss for
+            each row. By default it is `"log_loss"` for a known classifier, and otherwise
+            `"squared_error"`. The losses of several outputs are added up.
+        journeys: By default one from each row, but from 2,048 to 16,384.
+
+    Examples:
+        >>> import jaxpale, numpy as np
+        >>> X = np.random.default_rng(0).normal(size=(5_000, 3))
+        >>> earned = jaxpale.loss_importance(lambda X: X[:, 0] - X[:, 1], X, X[:, 0] + X[:, 1])
+        >>> print(earned.increase.round())
+        [ 2. -2.  0.]
+    """
+    table, calling = TableOptions.among(locals()), ModelOptions.among(locals())
+    check_loss(loss)
+    with progress_bar(progress, X, y, params):
+        data = read_whole(X, table)
+        count = default_journeys if journeys is None else journeys
+        plan = read_group_plan(
+            data,
+            groups=groups,
+            features=table.features,
+            journeys=count,
+            steps=steps,
+            key=key,
+            clusters=clusters,
+        )
+        y = read_targets(y, data)
+        run = Run.start(model, data, calling, plan.method._replace(targets=y))
+        return run_loss(run, plan, y, loss, close_partners(run, plan) if groups is None else ())

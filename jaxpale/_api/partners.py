@@ -88,13 +88,13 @@ def interactions(
     with progress_bar(progress, X, params):
         data = read_table(X, table, partners=False)
         rule = read_pair_bins(data.layout, pair_bins)
-        read_pairs(data.layout, pairs, rule)  # so that bad pairs are refused at once
+        read_pairs(data.layout, table.pairs, rule)  # so that bad pairs are refused at once
         method = Method.checked(bootstrap=bootstrap, key=key).with_clusters(clusters, data)
         run = Run.start(model, data, calling, method)
         if is_search := isinstance(pairs, numbers.Number):
             regional.require_eager(f"interactions(pairs={pairs})", run.facts.traced)
         run, _, mains = run_features(run, Method(), summarise_and_keep if is_search else summarise)
-        coarse, plan = features_for_pairs(run, rule), read_pairs(run.data.layout, pairs, rule)
+        coarse, plan = features_for_pairs(run, rule), read_pairs(run.data.layout, table.pairs, rule)
         if isinstance(plan, int):
             plan = strongest_pairs(run, mains, coarse, rule, plan)
         surfaces = run_pairs(run, coarse, plan, draws=draws_for(run, method, data.layout.rows))

@@ -11,6 +11,7 @@ from jaxpale._ale.bins import Bins, Features, Shape
 from jaxpale._ale.edges import EdgeRule
 from jaxpale._checks import listing
 from jaxpale._data.binning import bin_column, sorted_rows_of
+from jaxpale._data.dummies import may_hold_dummies
 from jaxpale._data.prepare import bin_features, prepare_concrete, prepare_traced
 from jaxpale._data.prepared import Layout, Prepared
 from jaxpale._data.request import Request, TableOptions, read_request
@@ -35,12 +36,12 @@ def read_table(
     """`partners` adds what connected and guided paths need; `keep` guards against changes to X."""
     if isinstance(X, Prepared):
         given = [name for name, value in options._asdict().items() if value is not None]
-        if late := [name for name in given if name != "features"]:
+        if late := [name for name in given if name not in ("features", "groups", "pairs", "by")]:
             raise ValueError(
                 f"X is already prepared, so it is too late for {listing(late)}. Pass data "
                 "options to jaxpale.prepare."
             )
-        return _with_features(X, options.features) if given else X
+        return _with_features(X, options.features) if "features" in given else X
     progress.say("sorting the table")
     if is_traced((X, options.sample_weight)):
         request = read_request(open_source(X, fetch=False), options)
@@ -100,6 +101,7 @@ def _is_all_numbers(X: Any, options: TableOptions) -> bool:
         all(isinstance(leaf, jax.Array) and leaf.dtype != bool for leaf in leaves)
         and not (isinstance(X, list | tuple) and all(leaf.ndim == 1 for leaf in leaves))
         and options.categorical is options.one_hot is options.display is None
+        and not may_hold_dummies(X, options.feature_names)
     )
 
 

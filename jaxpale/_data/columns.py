@@ -27,6 +27,7 @@ class Column:
     fault: Exception | None = None  # why it cannot be explained; the model can still receive it
     doubt: str | None = None  # what its strings seem to be, if they may have an order
     strays: tuple[Any, ...] = ()  # strings among its numbers, which count as missing
+    unit: str | None = None  # that its strings share
 
     @classmethod
     def opaque(cls, rows: int, fault: Exception) -> "Column":
@@ -47,6 +48,12 @@ class Column:
         if self.labels is not None and self.labels[-1] is None:
             return self.values == len(self.labels) - 1
         return self.missing
+
+    def as_objects(self) -> np.ndarray:
+        """Each row's label or value; None if it is missing."""
+        if self.labels is not None:
+            return np.fromiter(self.labels, object, len(self.labels))[self.values]
+        return np.where(self.missing, None, np.fromiter(self.values, object, len(self.values)))  # type: ignore[call-overload]
 
     def at(self, rows: np.ndarray) -> "Column":
         """Some of the rows, without the levels that then no longer occur."""
@@ -93,7 +100,8 @@ def read_column(
             if reading.meaning is not None:
                 meaning = {v: reading.meaning.get(text[v]) for v in distinct}
                 column = _from_meaning(name, present, missing, meaning, reading.as_levels)
-                return dataclasses.replace(column, strays=reading.strays)
+                strays = (*reading.strays, *[None] * bool(reading.strays and missing.any()))
+                return dataclasses.replace(column, strays=strays, unit=reading.unit)
             doubt = reading.doubt
         if not categorical and distinct and all(type(v).__name__ == "Interval" for v in distinct):
             ends = {interval: (interval.left, interval.right) for interval in distinct}

@@ -10,6 +10,8 @@ import numpy as np
 from jaxpale._checks import check_distinct
 from jaxpale._data.columns import Column, nested_error, read_column
 
+MOST_BLANK_LINES = 5
+
 
 def is_frame(value: object) -> bool:
     return (
@@ -34,6 +36,7 @@ class FrameSource:
         if self.is_pandas:
             # Any label and any index are allowed, so neither is used for lookup.
             native = native.reset_index(drop=True).set_axis(range(native.shape[1]), axis=1)
+            native.flags.allows_duplicate_labels = True  # a row may be taken twice
             swapped = {i: d for i, d in enumerate(native.dtypes) if _is_swapped(d)}
             if swapped:
                 native = native.astype({i: d.newbyteorder() for i, d in swapped.items()})
@@ -60,6 +63,9 @@ class FrameSource:
         present = np.array(series.to_list(), object) if too_wide else series.to_numpy()
         declared = None if declared is None else declared[~missing]
         return read_column(name, present, missing, categorical, declared)
+
+    def values(self, index: int) -> Any:
+        return self.series[index].to_native() if self.is_pandas else self.series[index].to_numpy()
 
     def rebuild(self, rows: np.ndarray, moved: Mapping[int, np.ndarray]) -> Any:
         if self.library == "polars":
@@ -104,10 +110,17 @@ class FrameSource:
     def without_blank_lines(self) -> "FrameSource":
         """Blank lines or bare separators at a file's end are read as rows that are null throughout.
 
-        They show by being null even in a column that has no other null.
+        They show by being few, and null even in a column that has no other null.
         """
-        count = min(int(series.null_count()) for series in self.series) if self.shape[1] > 1 else 0
-        if not count or any(own[-count:].null_count() < count for own in self.series):
+        least = min(int(series.null_count()) for series in self.series) if self.shape[1] > 1 else 0
+        tails = [own[-least:].is_null().to_numpy().astype(bool) for own in self.series if least]
+        count = int(np.all(tails, axis=0)[::-1].cumprod().sum()) if tails else 0
+        if count > MOST_BLANK_LINES:
+            raise ValueError(
+                f"The last {count:,} rows of X are null throughout. Drop them with "
+                'X.dropna(how="all"), or pass missing="level" to keep them.'
+            )
+        if not count or count < least:
             return self
         return FrameSource(
             self.native.iloc[:-count] if self.is_pandas else self.native[:-count], count

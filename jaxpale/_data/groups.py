@@ -140,6 +140,10 @@ def locate_groups(groups: Any, variables: Variables) -> dict[Hashable, np.ndarra
         own = variables.locate_all(argument, given) if columns is None else owner[columns]
         if len(own) == 0:
             raise ValueError(f"{argument} is empty. Give it at least one column.")
+        if columns is None and _is_mask_of_numbers(given):
+            raise ValueError(
+                f"{argument} has positions 0 and 1 more than once. If it is a mask, pass booleans."
+            )
         members[name] = np.unique(own)
     return members
 
@@ -149,11 +153,15 @@ def _columns_in_arrays(argument: str, given: Any, variables: Variables) -> np.nd
     if isinstance(given, Cells):
         array = _find_array(argument, variables, given.array.name)
         _check_shape(argument, "was cut from rows", given.array.shape, array)
+        if not variables.arrays:
+            _check_order(argument, "was cut from a table that has", given._labels, variables)
         return array.start + given.places
     if not isinstance(given, Mapping) and not _is_mask(given, variables):
         return None
     columns = [np.zeros(0, int)]
     for name, mask in given.items() if isinstance(given, Mapping) else [(None, given)]:
+        if hasattr(mask, "index") and hasattr(mask, "iloc"):
+            _check_order(argument, "is a mask whose index has", mask.index.tolist(), variables)
         array, mask = _find_array(argument, variables, name), to_host(mask)
         if mask.dtype != bool:
             raise TypeError(f"{argument} has a mask of {mask.dtype}. Pass booleans.")
@@ -170,6 +178,24 @@ def _is_mask(given: Any, variables: Variables) -> bool:
     is_boolean = len(items) > 0 and all(isinstance(own, bool | np.bool_) for own in items)
     # The dummies of a boolean column are labelled False and True.
     return is_boolean and not any(isinstance(name, bool) for name in variables.column_names)
+
+
+def _is_mask_of_numbers(given: Any) -> bool:
+    items = _checks.as_list(given)
+    return (
+        all(map(_checks.is_integer, items))
+        and set(items) <= {0, 1}
+        and len(set(items)) < len(items)
+    )
+
+
+def _check_order(argument: str, what: str, labels: Sequence[Any], variables: Variables) -> None:
+    own = tuple(variables.labels or variables.column_names)
+    if tuple(labels) != own and set(labels) == set(own):
+        raise ValueError(
+            f"{argument} {what} the columns of X in another order. Make it from this X, or list "
+            "the columns by name."
+        )
 
 
 def _check_shape(argument: str, what: str, shape: tuple[int, ...], array: NamedArray) -> None:

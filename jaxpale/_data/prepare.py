@@ -64,8 +64,8 @@ def prepare_concrete(request: Request, with_partners: bool) -> Prepared:
     )
     with_partners |= any(shape.has_many_levels for shape in layout.shapes)  # for their guides
     bins, partners = _sort_and_bin(layout, original, orders, with_partners)
-    if request.within_bin == "midpoint":
-        _warn_of_one_bin(bins, layout.features)
+    if request.within_bin == "midpoint" and request.level_rule != "paper":
+        _refuse_one_bin(bins, layout.features)
     shown = {
         feature: narrowed(original.shown[v].values)
         for feature, v in enumerate(explained)
@@ -188,10 +188,10 @@ def unordered_among(columns: list[Column]) -> tuple[int, ...]:
     )
 
 
-def _warn_of_one_bin(bins: Bins, features: Sequence[Hashable]) -> None:
+def _refuse_one_bin(bins: Bins, features: Sequence[Hashable]) -> None:
     single = [features[i] for i in np.flatnonzero((bins.n_bins == 1) & ~bins.categorical).tolist()]
     if single:
-        _checks.warn(
+        raise ValueError(
             f"within_bin='midpoint' gives a main importance of 0 to a feature with one bin: "
             f"{_checks.listing(single)}. Use within_bin='linear', or list it in categorical."
         )

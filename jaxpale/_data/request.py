@@ -1,7 +1,7 @@
 """The options for the table, checked and with their defaults filled in."""
 
 import datetime
-from collections.abc import Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -39,11 +39,23 @@ class TableOptions(NamedTuple):
     display: Any = None
     missing: str | None = None
     level_rule: str | None = None
+    # These are only looked through, for the columns that they name.
+    groups: Any = None
+    pairs: Any = None
+    by: Any = None
+
+    @property
+    def naming(self) -> list[Any]:
+        keys = [list(own) for own in (self.bins, self.display) if isinstance(own, Mapping)]
+        pairs = self.pairs if isinstance(self.pairs, Collection) else None
+        return [self.features, self.categorical, self.groups, pairs, self.by, keys]
 
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> "TableOptions":
         """Those of an entry point's arguments that have these names."""
-        return cls(**{name: arguments[name] for name in cls._fields if name in arguments})
+        given = {name: arguments[name] for name in cls._fields if name in arguments}
+        # Those that name columns are read twice, which would use up a generator.
+        return cls(**{k: list(v) if isinstance(v, Iterator) else v for k, v in given.items()})
 
 
 class Request(NamedTuple):
@@ -82,8 +94,8 @@ class Request(NamedTuple):
             values = column.sortable[~column.missing]
             low, high = values.min().item(), values.max().item()
             if not any(low <= edge <= high for edge in edges):
-                _checks.warn(
-                    f"All edges of {name} lie outside the column's values, so it has one bin. "
+                raise ValueError(
+                    f"All edges of {name} lie outside the column's values. "
                     "Give edges in the units of X, and not those of display."
                 )
         return GivenEdges(edges)
@@ -160,7 +172,7 @@ def read_request(
     shown = display.open_display(options.display, source)
     names = options.feature_names
     names = display.names_by_position(shown, source) if names is None else names
-    variables = variables or find_variables(source, names, options.one_hot)
+    variables = variables or find_variables(source, names, options.one_hot, options.naming)
     within_bin = "linear" if options.within_bin is None else options.within_bin
     _checks.check_choice("within_bin", within_bin, ("linear", "step", "midpoint"))
     missing = "level" if options.missing is None else options.missing

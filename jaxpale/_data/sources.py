@@ -55,6 +55,9 @@ class Source(Protocol):
 
     def column(self, index: int, name: Hashable, categorical: bool) -> Column: ...
 
+    def values(self, index: int) -> Any:
+        """A column as it stands: an array, or a pandas series."""
+
     def rebuild(self, rows: np.ndarray, moved: Mapping[int, np.ndarray]) -> Any:
         """A new table of `rows`, with each `moved` column taken from rows of its own."""
 
@@ -102,8 +105,11 @@ class ArraySource:
         return leaf, (slice(None), *inner)
 
     def column(self, index: int, name: Hashable, categorical: bool) -> Column:
+        return read_array_column(name, self.values(index), categorical)
+
+    def values(self, index: int) -> np.ndarray:
         leaf, place = self._place(index)
-        return read_array_column(name, self._leaves[leaf][place], categorical)
+        return self._leaves[leaf][place]
 
     def rebuild(self, rows: np.ndarray, moved: Mapping[int, np.ndarray]) -> PyTree:
         leaves = [leaf.take(rows, axis=0) for leaf in self._leaves]
@@ -161,6 +167,24 @@ def _kind_of(part: Any) -> Any:
     return None if own is part else own[:0].to_native()
 
 
+def _refuse_losses(part: Any) -> None:
+    """A frame or series inside X is made one array, and back again."""
+    own = nw.from_native(part, pass_through=True, allow_series=True)
+    is_pandas, is_frame = hasattr(part, "iloc"), isinstance(own, nw.DataFrame)
+    for series in own.iter_columns() if is_frame else [own] * isinstance(own, nw.Series):
+        has_nulls = not is_pandas and series.dtype.is_numeric() and series.null_count()
+        is_mixed = (
+            is_frame
+            and series.dtype.is_integer()
+            and to_host(own[:1].to_native()).dtype.kind == "f"
+        )
+        if has_nulls or (is_mixed and max(series.max(), -series.min()) > 2**53):
+            raise ValueError(
+                f"The {'nulls' if has_nulls else 'large integers'} of {series.name!r} would be "
+                "lost in an array. Pass one frame as X, and take it apart inside the model."
+            )
+
+
 def _of_kind(array: np.ndarray, kind: Any) -> Any:
     if kind is None:
         return array
@@ -182,13 +206,12 @@ def _array_name(path: tuple[Any, ...]) -> str:
     return f"x{name}" if not path or isinstance(path[0], jax.tree_util.SequenceKey) else name
 
 
-def open_source(X: Any, fetch: bool = True, missing: str | None = "ignore") -> Source:
+def open_source(X: Any, fetch: bool = True, missing: str | None = None) -> Source:
     """A table to explain. `fetch` brings arrays to the host from the devices that they are on."""
     if isinstance(X, ArraySource | FrameSource):
         return X
     source = as_source(X, fetch)
-    # polars reads even blank lines as rows, which other readers skip.
-    if isinstance(source, FrameSource) and (missing != "ignore" or source.library == "polars"):
+    if isinstance(source, FrameSource) and missing != "level":
         source = source.without_blank_lines()
     if source.shape[0] < 2 or source.shape[1] < 1:
         raise ValueError(f"X has shape {source.shape}. Pass at least two rows and one column.")
@@ -207,12 +230,23 @@ def _frame_source(X: Any, fetch: bool) -> Source | None:
         return FrameSource(X)
     if isinstance(nw.from_native(X, pass_through=True), nw.LazyFrame):
         raise TypeError("X is a lazy frame. Collect it first, as with X.collect().")
+    if type(X).__name__ == "RecordBatch":
+        raise TypeError("X is a RecordBatch. Pass pyarrow.Table.from_batches([X]).")
     return None
 
 
 def _array_source(X: Any, fetch: bool) -> ArraySource:
     if isinstance(X, np.ndarray) and X.dtype.names and X.ndim == 1:
         X = {name: X[name] for name in X.dtype.names}
+    if (
+        isinstance(X, Iterable)
+        and not isinstance(X, Sequence | Mapping)
+        and not hasattr(X, "shape")
+    ):
+        raise TypeError(
+            f"X is a {type(X).__name__}, and not a table. If it gives batches, draw rows from "
+            "them with jaxpale.sample(X)."
+        )
     if not _is_structure(X):
         array = _as_array(X, fetch)
         if array.ndim < 2:
@@ -224,6 +258,8 @@ def _array_source(X: Any, fetch: bool) -> ArraySource:
     X = dict(X) if isinstance(X, Mapping) and jax.tree_util.all_leaves([X]) else X
     parts, structure = jax.tree.flatten(X, is_leaf=lambda v: v is not X and _holds_numbers(v))
     arrays = jax.tree.unflatten(structure, [_as_array(part, fetch) for part in parts])
+    for part in parts:
+        _refuse_losses(part)
     shapes = {_array_name(path): a.shape for path, a in jax.tree.leaves_with_path(arrays)}
     if len({shape[:1] for shape in shapes.values()}) != 1 or () in shapes.values():
         listed = ", ".join(f"{name!r} has shape {shape}" for name, shape in shapes.items())

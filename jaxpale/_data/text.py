@@ -47,6 +47,7 @@ class Reading(NamedTuple):
     as_levels: bool = False  # whether they give an order alone, and no distances
     doubt: str | None = None
     strays: tuple[str, ...] = ()  # those that have no meaning, and so count as missing
+    unit: str | None = None
 
 
 def read_strings(strings: Collection[str]) -> Reading:
@@ -59,10 +60,12 @@ def read_strings(strings: Collection[str]) -> Reading:
             meaning = {string: parse(string) for string in strings}
             if None not in meaning.values():
                 return Reading(meaning, as_levels)
-    if (bare := _without_unit(strings)) is not None:
+    if (found := _without_unit(strings)) is not None:
+        bare, unit = found
         reading = read_strings(set(bare.values()))
         if reading.meaning is not None:
-            return reading._replace(meaning={own: reading.meaning[bare[own]] for own in strings})
+            meaning = {own: reading.meaning[bare[own]] for own in strings}
+            return reading._replace(meaning=meaning, unit=unit)
     return _without_strays(strings) or Reading(doubt=_doubt(strings))
 
 
@@ -88,15 +91,15 @@ def _without_strays(strings: Collection[str]) -> Reading | None:
     return None
 
 
-def _without_unit(strings: Collection[str]) -> dict[str, str] | None:
-    """What stands before a unit that all strings share, as in "1 year" and "10+ years"."""
+def _without_unit(strings: Collection[str]) -> tuple[dict[str, str], str] | None:
+    """What stands before a shared unit, and the unit, as in "1 year" and "10+ years"."""
     bare, units = {}, set()
     for string in strings:
         if (parts := _UNIT.fullmatch(string)) is None:
             return None
         bare[string] = parts[1].strip()
         units.add(parts[2])
-    return bare if len(units) == 1 else None
+    return (bare, units.pop()) if len(units) == 1 else None
 
 
 def _read_numbers(strings: Collection[str]) -> Reading:

@@ -1,12 +1,14 @@
 """Which variables a table has. A variable is a column, or a one-hot group of columns."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
-from jaxpale._checks import as_list, check_distinct, is_integer, listing, suggestion, warn
+from jaxpale._checks import as_list, check_distinct, is_integer, listing, suggestion
 from jaxpale._data.columns import Column, one_hot_column
+from jaxpale._data.dummies import find_dummies
 from jaxpale._data.sources import NamedArray, Source
 
 
@@ -70,7 +72,14 @@ class Variables(NamedTuple):
         for known in (self.labels or ()) * source.named, self.column_names:
             if known and known[column] in source.labels and (source.named or name == label):
                 return source.labels.index(known[column])
-        if is_as_wide and not set(source.labels) & {*self.column_names, *(self.labels or ())}:
+        # Names that were only made up say nothing, on either side.
+        is_numbered = source.labels == tuple(range(source.shape[1]))
+        is_unnamed = self.labels is None and not self.arrays and name == f"x{column}"
+        if (
+            is_as_wide
+            and (is_numbered or is_unnamed)
+            and not set(source.labels) & set(self.column_names)
+        ):
             return column
         raise ValueError(f"X has no column {name!r}. {suggestion(name, source.labels)}")
 
@@ -124,7 +133,10 @@ def columns_of_array(
     return [c for array in arrays if f"{array.name}.".startswith(f"{key}.") for c in array.columns]
 
 
-def find_variables(source: Source, feature_names: Any, one_hot: Any) -> Variables:
+def find_variables(
+    source: Source, feature_names: Any, one_hot: Any, naming: Iterable[Any]
+) -> Variables:
+    """`naming` has the other options that can name columns."""
     names = source.labels if feature_names is None else _given_names(source, feature_names)
     if one_hot is not None and not isinstance(one_hot, Mapping):
         raise TypeError(
@@ -132,6 +144,12 @@ def find_variables(source: Source, feature_names: Any, one_hot: Any) -> Variable
         )
 
     group_of, prefixes = dict[int, Hashable](), []
+    if one_hot is None and not any(
+        isinstance(a, jax.Array) for a in jax.tree.leaves(source.native)
+    ):
+        for group, (prefix, columns) in find_dummies(source, names, naming).items():
+            group_of.update(dict.fromkeys(columns, group))
+            prefixes.append(prefix)
     for group, keys in (one_hot or {}).items():
         is_name = (
             not isinstance(keys, str)
@@ -157,7 +175,7 @@ def find_variables(source: Source, feature_names: Any, one_hot: Any) -> Variable
 
     owners = [group_of.get(column, name) for column, name in enumerate(names)]
     index = {owner: variable for variable, owner in enumerate(dict.fromkeys(owners))}
-    groups = tuple(index[group] for group in one_hot or {})
+    groups = tuple(index[group] for group in dict.fromkeys(group_of.values()))
     of_column = tuple(index[owner] for owner in owners)
     labels = None if names == source.labels else source.labels
     return Variables(names, tuple(index), of_column, groups, source.arrays, labels, tuple(prefixes))
@@ -182,7 +200,7 @@ def _given_names(source: Source, given: Any) -> tuple[Hashable, ...]:
             names[columns.start : columns.stop] = own
     else:
         _check_one_each("feature_names", names := as_list(given), source.shape[1], "X")
-        _warn_of_another_order(source, names)
+        _refuse_another_order(source, names)
     check_distinct("feature_names", names)
     return tuple(names)
 
@@ -195,17 +213,17 @@ def _check_one_each(argument: str, names: list[Hashable], columns: int, whose: s
         )
 
 
-def _warn_of_another_order(source: Source, names: list[Hashable]) -> None:
+def _refuse_another_order(source: Source, names: list[Hashable]) -> None:
     if tuple(names) == source.labels:
         return
     if any(list(keys) != sorted(keys) for keys in source.key_orders):  # type: ignore[type-var]
-        warn(
-            "feature_names go to the arrays of X in the order of their sorted keys, "
+        raise ValueError(
+            "feature_names would go to the arrays of X in the order of their sorted keys, "
             f"{listing([own.name for own in source.arrays])}, not in the order that you wrote. "
             "Give them array by array, as in feature_names={'numbers': ['age', 'income']}."
         )
-    elif source.named and set(names) == set(source.labels):
-        warn(
+    if source.named and set(names) == set(source.labels):
+        raise ValueError(
             "feature_names has the labels of X in another order. It renames the columns by "
             "position, and does not reorder them. To choose their order, pass features."
         )

@@ -1,6 +1,7 @@
 """A table for moving groups of columns. It has no bins, and a column costs no Python objects."""
 
-from collections.abc import Hashable, Sequence
+import dataclasses
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
 import jax
@@ -10,7 +11,7 @@ from jaxpale._ale.bins import Bins
 from jaxpale._checks import is_integer
 from jaxpale._data import read_table
 from jaxpale._data.binning import sorted_rows_of
-from jaxpale._data.inspection import warn_of_dummies
+from jaxpale._data.inspection import infinite_error
 from jaxpale._data.packing import Packing, narrowed
 from jaxpale._data.prepare import as_matrices, read_original, require_plain_numbers, unordered_among
 from jaxpale._data.prepared import Layout, Original, Prepared
@@ -18,12 +19,14 @@ from jaxpale._data.request import Request, TableOptions, read_request
 from jaxpale._data.scoring import by_rows, score_columns, score_matrices, score_matrix, write_scores
 from jaxpale._data.site import Site
 from jaxpale._data.sources import ArraySource, Source, as_source, open_source
-from jaxpale._data.variables import Variables, find_variables
+from jaxpale._data.variables import Variables
 from jaxpale._engine.devices import devices_of, is_traced
 from jaxpale._followers.routes import Ground
 from jaxpale._followers.scores import Scores
 
 INSPECTED = 1_024  # plain columns in which the model's trial looks for gaps and extremes
+NO_BINS = Bins._make(np.zeros(0) for _ in Bins._fields)
+MOST_NAMED = 20_000  # columns. A table that has more holds images, and no dummies.
 
 
 class LazyNames(Sequence[Hashable]):
@@ -64,30 +67,59 @@ def read_whole(X: Any, options: TableOptions) -> Prepared:
     if isinstance(X, Prepared):
         return read_table(X, options._replace(features=None))
     traced = is_traced((X, options.sample_weight))
-    source = open_source(X, fetch=not traced, missing=None)
-    variables = _as_they_come(source)
-    if options.feature_names is not None or options.one_hot is not None:
-        variables = find_variables(source, options.feature_names, options.one_hot)
-    request = read_request(source, options._replace(features=None), variables)._replace(
-        explained=()
+    source = open_source(X, fetch=not traced, missing=options.missing)
+    has_names = any(
+        own is not None for own in (options.feature_names, options.one_hot, options.display)
     )
-    no_bins = Bins._make(np.zeros(0) for _ in Bins._fields)
+    variables = None if has_names or _may_have_dummies(source) else _as_they_come(source)
+    request = read_request(source, options, variables)._replace(explained=())
     if traced:
         require_plain_numbers(request)
         arrays = jax.tree.map(lambda a: a if is_traced(a) else narrowed(a), source.native)
         layout = request.layout((), (), own := Packing.of(arrays))
-        return Prepared(own.pack(arrays), no_bins, None, request.weight, None, {}, layout)
-    read = _columns_to_read(request)
+        return Prepared(own.pack(arrays), NO_BINS, None, request.weight, None, {}, layout)
+    origin = held.pop() if len(held := devices_of(X)) == 1 else None
+    return dataclasses.replace(_read(request), origin=origin)
+
+
+def whole_like(table: Prepared, source: Source) -> Prepared:
+    """Other rows in the table's form, with its variables and its levels read as levels."""
+    assert table.original is not None
+    variables, columns = table.layout.variables, table.original.columns
+    levelled = {v for v, own in enumerate(columns) if own.categorical}.difference(variables.groups)
+    request = read_request(source, TableOptions(), variables)
+    data = _read(request._replace(explained=(), categorical=frozenset(levelled)))
+    return dataclasses.replace(data, origin=table.origin)
+
+
+def _read(request: Request) -> Prepared:
+    read, names = _columns_to_read(request), request.variables.column_names
     original, _ = read_original(request, read)
-    if source.named:
-        owners = {variables.of_column[column] for column in read}.difference(variables.groups)
-        warn_of_dummies({variables.names[own]: original.columns[own] for own in sorted(owners)})
-    text = tuple(variables.column_names[own] for own in read if original.floats[own] is None)
+    text = tuple(names[own] for own in read if original.floats[own] is None)
     x, packing = (None, None) if text else as_matrices(original)
     weight = None if original.weight is None else narrowed(original.weight)
-    origin = held.pop() if len(held := devices_of(X)) == 1 else None
     layout = request.layout((), (), packing, text, unordered_among(original.columns))
-    return Prepared(x, no_bins, None, weight, None, {}, layout, original, origin=origin)
+    return Prepared(x, NO_BINS, None, weight, None, {}, layout, original)
+
+
+def _may_have_dummies(source: Source) -> bool:
+    return source.named and source.shape[1] <= MOST_NAMED
+
+
+def refuse_infinite(data: Prepared, members: Iterable[np.ndarray]) -> None:
+    """In the variables that are to move."""
+    if data.original is None:
+        return
+    variables, source = data.layout.variables, data.original.source
+    parts = jax.tree.leaves(source.native) if _holds_only_numbers(source) else None
+    parts = parts or [
+        np.zeros(data.layout.rows) if own is None else own for own in data.original.floats
+    ]
+    counted = slice(None) if data.original.stand_in is None else data.original.stand_in
+    infinite = np.hstack([np.isinf(own).reshape(len(own), -1)[counted] for own in parts])
+    moves = np.isin(variables.of_column, np.concatenate(list(members)))
+    for column in np.flatnonzero(infinite.any(0) & moves):
+        raise infinite_error(variables.column_names[column], infinite[:, column])
 
 
 def _holds_only_numbers(source: Source) -> bool:
@@ -99,7 +131,9 @@ def _columns_to_read(request: Request) -> Sequence[int]:
     variables, width = request.variables, request.source.shape[1]
     if not _holds_only_numbers(request.source):
         return range(width)
-    levelled = np.isin(variables.of_column, [*request.categorical, *variables.groups])
+    levelled = np.isin(
+        variables.of_column, [*request.categorical, *variables.groups, *request.display]
+    )
     spread = np.arange(width) % -(-width // INSPECTED) == 0
     return np.flatnonzero(levelled | spread).tolist()
 

@@ -8,18 +8,31 @@ import numpy as np
 from jaxpale._ale import mean_and_deviation, norm
 from jaxpale._ale.bins import Bins
 from jaxpale._ale.edges import EdgeRule as EdgeRule
+from jaxpale._engine.ops import Array
 from jaxpale._engine.protocol import Summaries
 from jaxpale._explain.explanation import Explanation
+from jaxpale._explain.predictions import Memory, Recipe
 from jaxpale._explain.redundant import redundant_sets
-from jaxpale._options import GroupPlan, Method, read_pair_bins, read_pairs, read_search
+from jaxpale._loss import close_partners, default_journeys, run_loss
+from jaxpale._models.connect import ModelOptions
+from jaxpale._options import (
+    GroupPlan,
+    Method,
+    read_members,
+    read_pair_bins,
+    read_pairs,
+    read_search,
+)
 from jaxpale._options import PairPlan as PairPlan
 from jaxpale._regions import Limits
 from jaxpale._regions import Search as Search
 from jaxpale._results.axes import Axis
 from jaxpale._results.effects import Effects
-from jaxpale._results.groups import GroupImportance
+from jaxpale._results.groups import GroupImportance as GroupImportance
+from jaxpale._results.loss import LossImportance
 from jaxpale._results.regions import Regions
-from jaxpale._run import Run, assemble, partners, second_order
+from jaxpale._rows import forms
+from jaxpale._run import Run, assemble, diagnose, partners, second_order
 from jaxpale._run.first_order import MainEffects, run_features, summarise_and_keep
 from jaxpale._run.groups import run_groups
 from jaxpale._run.regional import find_regions
@@ -32,20 +45,32 @@ class Questions:
     method: Method
     pairs: Any  # as it was passed, since which features have levels is settled later
     journeys: GroupPlan  # its members are the user's groups, if there are any
+    y: Array | None
+    loss: Any
 
 
-def run_explanation(run: Run, asked: Questions) -> Explanation:
+def run_explanation(
+    run: Run, asked: Questions, model: Any, options: ModelOptions
+) -> tuple[Explanation, Memory]:
     found = run_features(run, asked.method, summarise_and_keep, keeps_paths=True)
     run, mains = found.run, found.summaries
     effects, pairs = assemble.effects(found, {}), _confirmed_pairs(found, asked)
     predicted = np.asarray(run.predict_table())
     mean, spread = mean_and_deviation(predicted, run.features_on_host.weight)
-    return Explanation(
+    layout, sets = run.data.layout, _redundant(run, mains)
+    memory = Memory.of(run, model, options)
+    dtypes = forms.described(memory.form, layout.variables, layout.explained)
+    explanation = Explanation(
         effects=effects,
         pairs=assemble.interactions(run, pairs),
         regions=_regions(run, mains, effects),
         groups=run_groups(run, asked.journeys) if asked.journeys.members else None,
-        redundant=_redundant(run, mains, asked.journeys),
+        redundant=run_groups(run, asked.journeys.of_sets(sets, layout)) if sets else None,
+        loss=None if asked.y is None else _loss(run, asked, sets),
+        _recipe=Recipe.of(options, run.facts.backend, dtypes),
+        _is_saturated=diagnose.saturated_share(predicted, run.features_on_host.weight)
+        > diagnose.MOST_SATURATED,
+        _pooled=_pooled(run),
         _mean=mean if len(mean) > 1 else mean[0],
         _main_r2=assemble.reported(run, pairs.together.main_r2),
         _unpinned=assemble.reported(run, mains.stacked(lambda own: own.unpinned), axis=1),
@@ -55,6 +80,7 @@ def run_explanation(run: Run, asked: Questions) -> Explanation:
         _rows=run.data.layout.rows,
         _scale=_scale(run, predicted),
     )
+    return explanation, memory
 
 
 def _confirmed_pairs(found: MainEffects, asked: Questions) -> second_order.PairResults:
@@ -74,15 +100,35 @@ def _regions(run: Run, mains: Summaries, effects: Effects) -> Regions:
     has_many_levels = [shape.has_many_levels for shape in run.data.layout.shapes]
     chosen = np.lexsort((-interaction, has_many_levels))[:FEATURES_WITH_REGIONS].tolist()
     curves = {index: effects._curves[index] for index in chosen}
-    return find_regions(run, mains, curves, read_search(run.table, None, Limits()))
+    # A rule would show values of its column, so columns that were left out are not split on.
+    search = read_search(run.table, None, Limits(), among=run.data.layout.explained)
+    return find_regions(run, mains, curves, search)
 
 
-def _redundant(run: Run, mains: Summaries, plan: GroupPlan) -> GroupImportance | None:
-    layout, total = run.data.layout, norm(mains.stacked(lambda own: own.estimate.roots["guided"]))
-    sets = redundant_sets(
-        run.table, [layout.explained[own] for own in np.argsort(-total, stable=True)]
+def _redundant(run: Run, mains: Summaries) -> list[np.ndarray]:
+    total = norm(mains.stacked(lambda own: own.estimate.roots["guided"]))
+    by_total = [run.data.layout.explained[own] for own in np.argsort(-total, stable=True)]
+    return redundant_sets(run.table, by_total)
+
+
+def _loss(run: Run, asked: Questions, redundant: list[np.ndarray]) -> LossImportance:
+    """A classifier's is that of its probabilities, whatever scale its effects are on."""
+    assert asked.y is not None
+    layout, plan = run.data.layout, asked.journeys
+    if run.facts.classes is not None and run.facts.link is not None:
+        run = run.without_link()
+    journeys = default_journeys(layout.rows, len(layout.explained), plan.steps)
+    plan = plan._replace(members=read_members(layout, None, None), grid=None, journeys=journeys)
+    return run_loss(run, plan, asked.y, asked.loss, close_partners(run, plan, redundant))
+
+
+def _pooled(run: Run) -> tuple[Any, ...]:
+    """The rough features that have rows between their edges."""
+    layout, position = run.data.layout, run.features_on_host.bins.position
+    both = enumerate(zip(layout.features, layout.shapes, strict=True))
+    return tuple(
+        name for own, (name, shape) in both if shape.is_rough and (position[own] % 1).any()
     )
-    return run_groups(run, plan.of_sets(sets, layout)) if sets else None
 
 
 def _axes(run: Run, bins: Bins) -> tuple[Axis, ...]:
@@ -94,7 +140,9 @@ def _axes(run: Run, bins: Bins) -> tuple[Axis, ...]:
         column = run.data.original.columns[variable]
         held: Any = column.values[donor[: last + 1]]
         labels = column.labels and tuple(column.labels[code] for code in held)
-        axes.append(Axis(held, None, column.strays) if labels is None else Axis(None, labels))
+        axes.append(
+            Axis(held, None, column.strays, column.unit) if labels is None else Axis(None, labels)
+        )
     return tuple(axes)
 
 

@@ -2,18 +2,15 @@
 
 import os
 from collections.abc import Hashable, Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from jaxpale._data.columns import Column
 from jaxpale._data.sources import Source
 from jaxpale._engine.ops import Array
-from jaxpale._explain import figures, predictions, report
+from jaxpale._explain import figures, predictions
 from jaxpale._explain.findings import Findings, Shares
-from jaxpale._explain.predictions import Recipe
-from jaxpale._models.connect import ModelOptions
+from jaxpale._explain.predictions import Memory, Recipe
 from jaxpale._results import (
     Saved,
     Shapes,
@@ -21,19 +18,24 @@ from jaxpale._results import (
     find_feature,
     find_output,
     output_axis,
+    page_of,
     require,
     result,
     static,
+    write_page,
 )
-from jaxpale._results.axes import Axis
+from jaxpale._results.axes import Axis, Scale
 from jaxpale._results.effects import Effects
 from jaxpale._results.groups import GroupImportance
 from jaxpale._results.importance import Importance
 from jaxpale._results.interactions import Interactions
+from jaxpale._results.loss import LossImportance
 from jaxpale._results.regions import Regions
-from jaxpale._results.terms import Terms, shown_values
+from jaxpale._results.tables import make_frame
+from jaxpale._results.terms import Terms
+from jaxpale._rows import forms
 
-MODEL = "_model"  # an attribute and not a field, so that no file, pickle or pytree holds it
+MEMORY = "_memory"  # an attribute and not a field, so that no file, pickle or pytree holds it
 
 
 @result
@@ -47,6 +49,9 @@ class Explanation(Saved):
         pairs: The confirmed pairs, without those that are only noise.
         regions: Those of the four features that interact most.
         groups: The totals of `groups`, or None.
+        redundant: The totals of the sets of features that determine each other, each named by a
+            tuple of its features, or None.
+        loss: What each feature does for the loss, or None without `y`.
     """
 
     effects: Effects
@@ -63,6 +68,9 @@ class Explanation(Saved):
     _recipe: Recipe | None = static(default=None)
     _warnings: tuple[str, ...] = static(default=())
     redundant: GroupImportance | None = None
+    loss: LossImportance | None = None
+    _is_saturated: bool = static(default=False)  # whether it often predicts exactly 0 or 1
+    _pooled: tuple[Hashable, ...] = static(default=())  # rough features with too many values
     _mean: Array | None = None  # in 64 bits, as it may be large beside the terms
 
     @property
@@ -105,53 +113,81 @@ class Explanation(Saved):
             kwargs: Likewise.
         """
         features, outputs = self.effects.features, self.pairs.outputs
-        source = predictions.open_rows(rows, self.effects._variables)
-        values, inputs = self._read(source)
+        variables, memory = self.effects._variables, vars(self).get(MEMORY)
+        assert self._recipe is not None
+        form = (
+            memory.form
+            if memory
+            else forms.from_description(self._recipe.dtypes, variables, self.pairs._library)
+        )
+        passed = forms.open_rows(rows, variables)
+        source = forms.in_form(passed, variables, form)
+        values, inputs, is_new = self._read(source, memory.scales if memory else {})
         given = {"params": params, "kwargs": kwargs, "output": output if callable(output) else None}
-        prediction = self._predict(source, model, given)
+        prediction = self._predict(source, model, memory, given)
         each = slice(None) if len(outputs) > 1 else 0
         terms = Terms(
             values[..., each],
-            np.asarray(self.effects.mean, float)[()],
+            np.asarray(self.effects.mean if self._mean is None else self._mean, float)[()],
             None if prediction is None else prediction[:, each],
             outputs,
             features,
             tuple(self._findings(None).pairs),
             inputs,
             self.pairs._link,
-            source.library or self.pairs._library,
+            passed.library or self.pairs._library,
+            index=forms.index_of(passed),
+            _is_new=is_new,
         )
         picks = output is not None and not callable(output)
         return terms._of_output(find_output(output, outputs)) if picks else terms
 
+    def to_frame(self, library: str | None = None) -> Any:
+        """A row for each feature, with what the printed table has, and in its order.
+
+        `library` is as for [`Importance.to_frame`][jaxpale.Importance.to_frame].
+        """
+        return make_frame(self._findings(None).columns(), library, self.pairs._library)
+
     def plot(self, *, output: Any = None) -> Any:
         """One figure of the ranking, the shares, and the leading curves and pairs. It is returned.
 
-        Of several outputs it shows `output`, or else the one that varies most.
+        Of several outputs it shows `output`. By default the ranking is over all of them, and the
+        curves and pairs are those of the one that varies most.
         """
-        return figures.overview(self._findings(self._one_output(output)))
+        return figures.overview(self._findings(output), self._findings(self._one_output(output)))
 
-    def to_html(self, path: str | os.PathLike[str] | None = None, *, output: Any = None) -> str:
-        """A report, as one page that needs no network and no script. It is written to any `path`.
+    def to_html(
+        self,
+        path: str | os.PathLike[str] | None = None,
+        *,
+        output: Any = None,
+        title: str | None = None,
+        top: int | None = 15,
+        rows: Terms | None = None,
+    ) -> str:
+        """A report, as one page that needs no network and no script.
 
-        `output` is as for `plot`.
+        Args:
+            path: Where to write it. If that fails, an old file is kept.
+            output: As for `plot`.
+            title: Its heading.
+            top: The most lines in a table; None shows all.
+            rows: The terms or attributions of up to 50 rows, whose pictures are added.
         """
-        page = report.page(self._findings(self._one_output(output)))
-        if path is not None:
-            Path(path).write_text(page, encoding="utf-8")
-        return page
+        return write_page(self, path, output=output, title=title, top=top, rows=rows)
 
     def __repr__(self) -> str:
         return self._findings(None).table().text()
 
     def _repr_html_(self) -> str:
-        return report.body(self._findings(self._one_output(None)))
+        return page_of(self, whole_page=False)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != MODEL}
+        return {name: value for name, value in vars(self).items() if name != MEMORY}
 
-    def _keep(self, model: Any, options: ModelOptions) -> "Explanation":
-        object.__setattr__(self, MODEL, (model, options))
+    def _keep(self, memory: Memory) -> "Explanation":
+        object.__setattr__(self, MEMORY, memory)
         return self
 
     def _findings(self, output: Any) -> Findings:
@@ -164,29 +200,37 @@ class Explanation(Saved):
         most = np.flatnonzero(spread >= 0.999 * spread.max())[-1]
         return self.pairs.outputs[most] if output is None else output
 
-    def _read(self, source: Source) -> tuple[np.ndarray, np.ndarray]:
-        """The terms by row, term and output, and the rows' values as they are shown."""
+    def _read(self, source: Source, scales: dict[int, Scale]) -> tuple[np.ndarray, ...]:
+        """The terms, the rows' values as they are shown, and which of those the table lacks."""
         variables, features = self.effects._variables, self.effects.features
-        values, inputs, columns = [], [], []
+        values, inputs, columns, is_new = [], [], [], []
         for index, (name, axis) in enumerate(zip(features, self._curve_axes, strict=True)):
             column = variables.read(source, variables.names.index(name), axis.labels is not None)
             column = axis.as_before(name, column)
             curve, places = self.effects._curve(index), axis.places(name, column)
             columns.append(column)
             values.append(curve._at(places))
-            inputs.append(shown_values(curve, axis, places, _values_of(column)))
+            inputs.append(
+                scales.get(index, Scale(axis, np.asarray(curve.grid))).shown(name, column)
+            )
+            lacks_effect = ~places.known & (curve.missing_effect is None)
+            is_new.append(lacks_effect | (abs(places.part - 0.5) > 0.501))
         for pair in self._findings(None).pairs:
             both = (self._pair_axes[own].places(features[own], columns[own]) for own in pair)
             values.append(self.pairs._of(*pair)._at(*both))
-        return np.stack(values, axis=1), np.stack(inputs, axis=1)
+        return tuple(np.stack(own, axis=1) for own in (values, inputs, is_new))
 
-    def _predict(self, source: Source, model: Any, given: dict[str, Any]) -> np.ndarray | None:
-        kept_model, kept_options = vars(self).get(MODEL, (None, None))
-        if (model := kept_model if model is None else model) is None:
-            return None
+    def _predict(
+        self, source: Source, model: Any, memory: Memory | None, given: dict[str, Any]
+    ) -> np.ndarray | None:
         assert self._recipe is not None
-        options = self._recipe.options(kept_options, given)
-        predicted = predictions.predict(model, options, source, self.effects._variables)
+        if model is None and memory is None:
+            return None
+        options = self._recipe.options(memory and memory.options, given)
+        if model is None and memory is not None:
+            memory.check_the_model(self._recipe.options(memory.options, {}))
+            model = memory.model
+        predicted = predictions.predict(model, options, source)
         if predicted.shape[1] != len(self.pairs.outputs):
             raise ValueError(
                 f"The model gives {predicted.shape[1]} outputs, but {len(self.pairs.outputs)} were "
@@ -198,11 +242,5 @@ class Explanation(Saved):
         count, tail = len(self.effects), output_axis(self.pairs.outputs)
         require(self.pairs.features == self.effects.features and self._recipe, "parts")
         require(len(self._curve_axes) == len(self._pair_axes) == count, "axes")
-        yield (self._main_r2[...], self._spread[...]), tail
+        yield (self._main_r2[...], self._spread[...], self._mean), tail
         yield self._unpinned[...], (count, *tail)
-
-
-def _values_of(column: Column) -> list[Any]:
-    if column.labels is not None:
-        return [column.labels[code] for code in column.values]
-    return [None if gap else own for own, gap in zip(column.values, column.missing, strict=True)]

@@ -1,26 +1,83 @@
 """An explanation's pictures: its panels, and the one figure that joins them."""
 
+import dataclasses
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
+
 from jaxpale import plot
-from jaxpale._explain.findings import Findings
+from jaxpale._explain.findings import Entry, Findings
+from jaxpale._results.effects import Curve
+from jaxpale._results.interactions import Surface
 from jaxpale.plot import _style
 from jaxpale.plot._axis import room_below
+from jaxpale.plot._importance import Series, draw_bars
 
 CURVES, PAIRS, BARS = 4, 2, 12
+LEVELS_IN_A_CURVE, LEVELS_IN_A_MAP = 24, 16
 SHARES = {"main effects": _style.COLOURS[0], "pairs": _style.COLOURS[3], "rest": "0.75"}
 
 
+def commonest(curve: Curve, most: int = LEVELS_IN_A_CURVE) -> Curve:
+    """A small picture has room for the commonest levels alone."""
+    if len(curve._labels or ()) <= most:
+        return curve
+    kept = np.argsort(-np.asarray(curve.counts), stable=True)[:most]
+    return with_levels(curve, [curve._labels[own] for own in kept])  # type: ignore[index]
+
+
+def with_levels(curve: Curve, labels: Any) -> Curve:
+    kept = [place for place, label in enumerate(curve._labels or ()) if label in (labels or ())]
+    if not kept:
+        return curve
+    arrays = {
+        name: np.asarray(own)[kept]
+        for name in ("values", "counts", "stderr")
+        if (own := getattr(curve, name)) is not None
+    }
+    return dataclasses.replace(
+        curve, **arrays, _paths={}, _labels=tuple(curve._labels[own] for own in kept)
+    )  # type: ignore[index, arg-type]
+
+
+def about_levels(curve: Curve, most: int = LEVELS_IN_A_CURVE) -> str:
+    count = len(curve._labels or ())
+    return f"The {most} commonest of {count:,} levels of {curve.feature}." * (count > most)
+
+
+def _of_commonest_levels(surface: Surface, curves: list[Curve]) -> Surface:
+    shown = [commonest(curve, LEVELS_IN_A_MAP)._labels for curve in curves]
+    if surface._occurrences is None or tuple(shown) == surface._labels:
+        return surface
+    points = [
+        np.flatnonzero([not labels or own in labels for own in grid])
+        for grid, labels in zip(surface.grids, shown, strict=True)
+    ]
+    arrays = {
+        name: np.asarray(getattr(surface, name))[np.ix_(*points)]
+        for name in ("values", "joint", "_occurrences")
+    }
+    counts = np.asarray(surface.counts)[np.ix_(*(own[:-1] for own in points))]
+    return dataclasses.replace(surface, **arrays, counts=counts, _labels=(shown[0], shown[1]))  # type: ignore[arg-type]
+
+
 def draw_curve(findings: Findings, feature: int, ax: Any) -> None:
-    plot.curve(findings.found.effects._curve(feature), ax=ax, output=[findings.output_name])
+    plot.curve(
+        commonest(findings.found.effects._curve(feature)), ax=ax, output=[findings.output_name]
+    )
     if (legend := ax.get_legend()) is not None:
         legend.remove()
     ax.set_ylabel("effect")  # the whole view is of one output, and says its units once
 
 
 def draw_pair(findings: Findings, pair: tuple[int, int], ax: Any) -> None:
-    plot.surface(findings.found.pairs._of(*pair), ax=ax, output=[findings.output_name])
+    curves = [findings.found.effects._curve(own) for own in pair]
+    plot.surface(
+        _of_commonest_levels(findings.found.pairs._of(*pair), curves),
+        ax=ax,
+        output=[findings.output_name],
+    )
     colours = [own.colorbar for own in ax.collections if own.colorbar]
     (colours[0].ax if colours else ax).set_ylabel("added effect")
     ax.set_title("")
@@ -32,33 +89,58 @@ def room_for_labels(findings: Findings, features: Iterable[int]) -> float:
     return max((room_below(own.grid) for own in curves if own.categorical), default=0)
 
 
-def overview(findings: Findings) -> Any:
+def overview(ranking: Findings, findings: Findings) -> Any:
+    """The `ranking` may be over all outputs. The curves and pairs are those of one."""
     from matplotlib import pyplot
 
     curves, pairs = findings.order[:CURVES], findings.leading_pairs[:PAIRS]
     lines = filter(None, [curves[:2], curves[2:], sum(pairs, ())])
     heights = [2.7 + room_for_labels(findings, own) for own in lines]
     figure = pyplot.figure(figsize=(15, max(sum(heights), 4) + 0.8), layout="constrained")
-    figure.suptitle(f"What the model depends on, in units of {findings.units}", **_style.PLAIN)
+    figure.suptitle(f"What the model depends on, in units of {ranking.units}", **_style.PLAIN)
     left, right = figure.subfigures(1, 2, squeeze=False, width_ratios=(1, 2))[0]
     bars, shares = left.subplots(2, height_ratios=(14, 1))
-    plot.importance(findings.found.importance, ax=bars, top=BARS, output=[findings.output_name])
-    _style.legend(bars, [], [], _style.left_out(BARS, len(findings.order), "features"), above=True)
-    bars.set(title="", xlabel="importance")
-    _draw_shares(findings, shares)
+    draw_entries(
+        ranking.entries[:BARS], bars, _style.left_out(BARS, len(ranking.entries), "features")
+    )
+    if ranking.output is None:
+        right.suptitle(f"In units of {findings.units}", fontsize="medium", **_style.PLAIN)
+
+    _draw_shares(ranking, shares)
 
     rows = right.subfigures(len(heights), squeeze=False, height_ratios=heights)[:, 0]
     panels = [rows[place // 2].add_subplot(1, 2, 1 + place % 2) for place in range(len(curves))]
     for feature, panel in zip(curves, panels, strict=True):
         draw_curve(findings, feature, panel)
+        panel.set_title(
+            about_levels(findings.found.effects._curves[feature]),
+            fontsize="x-small",
+            **_style.PLAIN,
+        )
     _style.share_scale(panels, "y")
     for place, pair in enumerate(pairs, 1):
         draw_pair(findings, pair, rows[-1].add_subplot(1, PAIRS, place))
     for ax in figure.axes:
         ax.spines[["top", "right"]].set_visible(False)
-    if caveats := findings.caveats():
+    if caveats := ranking.caveats(for_coders=True):
         figure.supxlabel("\n".join(caveats), fontsize="small", **_style.PLAIN)
     return figure
+
+
+def draw_entries(entries: list[Entry], ax: Any, note: str | None) -> None:
+    totals = {own.name: own.total for own in entries}
+    margins = {
+        own.name: (max(own.total - own.margin, 0), own.total + own.margin)
+        for own in entries
+        if own.margin is not None
+    }
+    mains = {own.name: own.main for own in entries if own.main is not None}
+    series = [
+        Series("total", _style.COLOURS[0], 1, totals, margins or None),  # type: ignore[arg-type]
+        Series("main effect alone", _style.COLOURS[0], 0.45, mains, None),  # type: ignore[arg-type]
+    ]
+    draw_bars(ax, series, list(totals), "importance")
+    _style.legend(ax, ax.containers, [own.name for own in series], note, above=True)
 
 
 def _draw_shares(findings: Findings, ax: Any) -> None:

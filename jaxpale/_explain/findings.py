@@ -1,18 +1,20 @@
 """An explanation's figures for one output or for all together, as its views need them."""
 
 import functools
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping, Sequence
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxpale._ale import norm
 from jaxpale._checks import listing
-from jaxpale._results import by_output, units
-from jaxpale._results.tables import Table, number_format
+from jaxpale._results import by_output, normal_quantile, units
+from jaxpale._results.groups import GroupImportance
+from jaxpale._results.tables import Table, name_of, number_format
 from jaxpale._run.partners import LEAST_SHARE
 
-FEATURES_SHOWN, PARTNERS_SHOWN = 15, 3
+FEATURES_SHOWN, PARTNERS_SHOWN, MEMBERS_SHOWN = 15, 3, 6
 SLIGHT = 0.02  # of the largest total: too little to name or to draw
 # An interaction is worth a remark if it is this large beside its total, and beside the largest.
 OF_OWN_TOTAL, OF_LARGEST_TOTAL = 0.25, 0.05
@@ -32,6 +34,39 @@ class Shares(NamedTuple):
     rest: Any
 
 
+class Entry(NamedTuple):
+    """A line of a ranking: a feature, a group, or a redundant set with its features beneath it."""
+
+    name: Hashable
+    total: float
+    stderr: float | None
+    main: float | None = None  # of a feature
+    partners: Mapping[Hashable, float] = MappingProxyType({})
+    is_unexplained: bool = False
+    members: Sequence["Entry"] = ()
+
+    @property
+    def margin(self) -> float | None:
+        """Of its 95% interval."""
+        return None if self.stderr is None else normal_quantile(0.95, self.stderr) * self.stderr
+
+
+class LossLine(NamedTuple):
+    name: Hashable
+    increase: float
+    stderr: float
+    verdict: str
+
+
+def entries_of_groups(groups: GroupImportance, output: int | None) -> list[Entry]:
+    """The largest first. An `output` of None stands for all together."""
+    own = groups.overall if output is None else groups
+    total, stderr = (
+        by_output(part, own.outputs)[:, output or 0].tolist() for part in (own.total, own.stderr)
+    )
+    return sorted(map(Entry, own.groups, total, stderr), key=lambda entry: -entry.total)
+
+
 class Findings:
     def __init__(self, found: Any, output: int | None) -> None:
         """`found` is an `Explanation`. An `output` of None stands for all together."""
@@ -39,8 +74,60 @@ class Findings:
         self.output = 0 if len(self.outputs) == 1 else output
         self.features: tuple[Hashable, ...] = found.effects.features
         self.total, self.main = map(self.chosen, (found.importance.total, found.importance.main))
-        self.order: list[int] = np.argsort(-self.total, stable=True).tolist()
+        self.sets = (
+            [] if found.redundant is None else entries_of_groups(found.redundant, self.output)
+        )
+        self._in_sets = {name for names in found.redundant or () for name in names}
+        by_total = np.argsort(-self.total, stable=True).tolist()
+        self.order: list[int] = [own for own in by_total if self.stands_alone(self.features[own])]
+        self.largest = max([0, *self.total[self.order[:1]], *(own.total for own in self.sets)])
+        self.spread = float(self.chosen(found._spread))
         self.style = number_format(self.total, digits=3)
+
+    def stands_alone(self, feature: Hashable) -> bool:
+        """No finding is drawn from one feature of a redundant set."""
+        return feature not in self._in_sets
+
+    @functools.cached_property
+    def entries(self) -> list[Entry]:
+        """The ranking."""
+        stderr, unpinned = self.stderr, self.chosen(self.found._unpinned)
+
+        def of_feature(index: int) -> Entry:
+            error = None if stderr is None else float(stderr[index])
+            entry = Entry(
+                self.features[index], float(self.total[index]), error, float(self.main[index])
+            )
+            if not self.stands_alone(entry.name):
+                return entry
+            # It is unexplained if it interacts, and its pairs hold under half of that variance.
+            least = max(OF_OWN_TOTAL * entry.total, OF_LARGEST_TOTAL * self.largest)
+            in_pairs = np.hypot.reduce([0, *self.partners(index).values()])
+            is_unexplained = bool(unpinned[index] > max(least, 2**0.5 * in_pairs))
+            return entry._replace(
+                partners=self.chief_partners(index), is_unexplained=is_unexplained
+            )
+
+        sets = [
+            own._replace(members=[of_feature(self.features.index(name)) for name in own.name])  # type: ignore[attr-defined]
+            for own in self.sets
+        ]
+        return sorted([*map(of_feature, self.order), *sets], key=lambda entry: -entry.total)
+
+    @property
+    def leading_entries(self) -> list[Entry]:
+        return [own for own in self.entries if own.total > SLIGHT * self.largest]
+
+    def loss_lines(self) -> list[LossLine]:
+        """The largest increase first, with close partners as one line."""
+        loss, everyone = self.found.loss._judged(), Findings(self.found, None)
+        used = {own.name for entry in everyone.leading_entries for own in entry.members or [entry]}
+        lines = []
+        for name, verdict in zip(loss.groups, loss._verdicts(), strict=True):
+            is_used = not used.isdisjoint([name] if name in self.features else name)
+            verdict = verdict or ("is used, but does not help" if is_used else "is hardly used")
+            lines.append(LossLine(name, *map(float, loss[name]), verdict))
+        return sorted(lines, key=lambda line: -line.increase)
 
     def chosen(self, importances: Any) -> np.ndarray:
         values = by_output(importances, self.outputs).astype(float)
@@ -75,23 +162,21 @@ class Findings:
             if feature in (first, second)
         }
 
-    def is_unexplained(self, feature: int) -> bool:
-        """Whether it interacts, and its pairs hold under half of that variance."""
-        interaction = self.chosen(self.found._unpinned)[feature]
-        least = max(OF_OWN_TOTAL * self.total[feature], OF_LARGEST_TOTAL * self.total.max())
-        in_pairs = np.hypot.reduce([0, *self.partners(feature).values()])
-        return bool(interaction > max(least, 2**0.5 * in_pairs))
-
     @property
     def leading(self) -> list[int]:
-        return [own for own in self.order if self.total[own] > SLIGHT * self.total.max()]
+        return [own for own in self.order if self.total[own] > SLIGHT * self.largest]
 
     @property
     def leading_pairs(self) -> list[tuple[int, int]]:
-        return [pair for pair, value in self.pairs.items() if value > SLIGHT * self.total.max()]
+        alone = (
+            pair
+            for pair in self.pairs
+            if all(self.stands_alone(self.features[own]) for own in pair)
+        )
+        return [pair for pair in alone if self.pairs[pair] > SLIGHT * self.largest]
 
     def chief_partners(self, feature: int) -> dict[Hashable, float]:
-        least = max(0.1 * self.total[feature], SLIGHT * self.total.max())
+        least = max(0.1 * self.total[feature], SLIGHT * self.largest)
         own = list(self.partners(feature).items())[:PARTNERS_SHOWN]
         return {name: value for name, value in own if value > least}
 
@@ -118,19 +203,25 @@ class Findings:
             return f"{units(link)} for output {name!r}"
         return units(link, self.outputs)
 
-    def caveats(self) -> list[str]:
+    def caveats(self, for_coders: bool = False) -> list[str]:
         found, notes = self.found, []
         if found._scale is not None:
             scale = "The probability scale"
             if found._scale != "probability":
                 scale = "If the predictions are probabilities, that scale"
             remedy = 'Passing link="logit"' if found.pairs._link is None else "Leaving link out"
-            notes.append(f"{scale} itself makes interactions. {remedy} removes those.")
+            advice = f" {remedy} removes those." * (for_coders and not found._is_saturated)
+            notes.append(f"{scale} itself makes interactions.{advice}")
             if steep := [self.features[own] for own in self.order if self._span(own) > 1.05]:
                 notes.append(
                     f"For {listing(steep, 3)}, the curve spans more than a probability can, as it "
                     "adds up steps from unlike rows. Trust its direction more than its size."
                 )
+        if found._pooled:
+            notes.append(
+                f"The effect of {listing(found._pooled, 3)} swings faster than its curve can show. "
+                "Its importance holds, but the shares and a row's terms do not count it."
+            )
         if len(self.features) < (count := len(found.effects._variables.names)):
             notes.append(
                 f"Only {len(self.features):,} of {count:,} features were explained. What the "
@@ -143,24 +234,102 @@ class Findings:
         return float(span.max() if self.output is None else span[self.output])
 
     def table(self) -> Table:
-        rows, stderr, style = [], self.stderr, number_format(self.total)
-        for index in self.order[:FEATURES_SHOWN]:
-            error = "" if stderr is None else f" ± {stderr[index]:{style}}"
-            partners = (f"{name} {own:{style}}" for name, own in self.chief_partners(index).items())
-            remark = ", ".join(partners) + " (mostly unexplained)" * self.is_unexplained(index)
-            numbers = f"{self.total[index]:{style}}{error}", f"{self.main[index]:{style}}"
-            rows.append([str(self.features[index]), *numbers, remark.strip()])
-        notes = []
-        if len(self.features) > FEATURES_SHOWN:
-            notes.append(f"The top {FEATURES_SHOWN} of {len(self.features):,}; importance has all.")
+        rows, style, notes = [], number_format(np.array(self.largest)), []
+        losses = self._losses_by_name()
+
+        def line(entry: Entry, indent: str = "") -> list[str]:
+            error = "" if entry.stderr is None else f" ± {entry.stderr:{style}}"
+            main = "" if entry.main is None else format(entry.main, style)
+            remark = ", ".join(f"{name} {own:{style}}" for name, own in entry.partners.items())
+            remark += " (mostly unexplained)" * entry.is_unexplained + "(redundant set)" * bool(
+                entry.members
+            )
+            loss = [losses.get(entry.name, "") * (not indent)] * bool(losses)
+            return [
+                indent + name_of(entry.name),
+                f"{entry.total:{style}}{error}",
+                main,
+                *loss,
+                remark.strip(),
+            ]
+
+        for entry in self.entries[:FEATURES_SHOWN]:
+            rows += [line(entry), *(line(own, "  ") for own in entry.members[:MEMBERS_SHOWN])]
+        if len(self.entries) > FEATURES_SHOWN:
+            notes.append(f"The top {FEATURES_SHOWN} of {len(self.entries):,}; to_frame() has all.")
+        if self.sets:
+            notes.append(
+                "A redundant set's features determine each other, so only its total means something."
+            )
         if (groups := self.found.groups) is not None:
-            top = groups.top(5)
-            both = zip(top.groups, self.chosen(top.total), strict=True)
-            listed = ", ".join(f"{name} {total:{style}}" for name, total in both)
-            notes.append(f"Totals of groups: {listed}{', ...' * (len(groups.groups) > 5)}")
+            listed = [
+                f"{own.name} {own.total:{style}}" for own in entries_of_groups(groups, self.output)
+            ]
+            notes.append(f"Totals of groups: {', '.join(listed[:5])}{', ...' * (len(listed) > 5)}")
+        if self.sets or groups is not None:
+            notes.append('Totals of sets and groups are centred, as with center="path".')
+        notes += self._about_the_loss() if losses else []
         shares = "main effects {:z.0%}, pairs {:z.0%}, rest {:z.0%}".format(*self.shares)
         notes.append(f"Shares of the variance: {shares}.")
-        title = f"ALE importance, in units of {self.units}"
-        title += ", ± standard error" * (stderr is not None)
-        header = ["feature", "total", "main", "interacts with"]
-        return Table(title, header, rows, 1, [*notes, *self.caveats()], remarks=1)
+        title = f"ALE importance, in units of {self.units}" + ", ± standard error" * (
+            self.stderr is not None
+        )
+        header = ["feature", "total", "main", *["loss"] * bool(losses), "interacts with"]
+        return Table(title, header, rows, 1, [*notes, *self.caveats(for_coders=True)], remarks=1)
+
+    def _losses_by_name(self) -> dict[Hashable, str]:
+        """An entry that is judged with close partners shows their increase, with a star."""
+        if self.found.loss is None:
+            return {}
+        lines = self.loss_lines()
+        style = "+z" + number_format(np.array([own.increase for own in lines]), digits=3)
+        cells = {own.name: f"{own.increase:{style}}" for own in lines}
+        for entry in self.entries:
+            first = entry.members[0].name if entry.members else entry.name
+            if entry.name not in cells:
+                cells[entry.name] = "*" + next(
+                    cells[own] for own in self.found.loss.with_partners if first in own
+                )
+        return cells
+
+    def _about_the_loss(self) -> list[str]:
+        loss, lines = self.found.loss, self.loss_lines()
+        notes = [
+            f"loss is the rise in the {loss._name}, from {float(loss.loss):.4g}, if a feature is drawn afresh."
+        ]
+        entries = {entry.name for entry in self.entries}
+        if together := [name_of(own.name) for own in lines if own.name not in entries]:
+            notes.append(f"* For close partners together: {'; '.join(together)}.")
+        for verdict in "does harm", "is used, but does not help":
+            if names := [name_of(own.name) for own in lines if own.verdict == verdict]:
+                notes.append(f"{verdict.capitalize()}: {', '.join(names[:FEATURES_SHOWN])}.")
+        return notes
+
+    def columns(self) -> dict[str, Any]:
+        """What the table has, for every feature."""
+        rows = [(own, entry) for entry in self.entries for own in entry.members or [entry]]
+        columns: dict[str, Any] = {"feature": [own.name for own, _ in rows]}
+        for name in "total", "stderr", "main":
+            columns[name] = np.array([getattr(own, name) for own, _ in rows], float)
+        columns["partners"] = [", ".join(map(str, own.partners)) for own, _ in rows]
+        if self.sets:
+            columns["redundant_set"] = [
+                name_of(entry.name) if entry.members else None for _, entry in rows
+            ]
+            columns["set_total"] = np.array(
+                [entry.total if entry.members else np.nan for _, entry in rows]
+            )
+        if self.found.loss is not None:
+            lines = {
+                name: own
+                for own in self.loss_lines()
+                for name in ([own.name] if own.name in self.features else own.name)
+            }  # type: ignore[attr-defined]
+            for name, field in (
+                ("loss", "increase"),
+                ("loss_stderr", "stderr"),
+                ("verdict", "verdict"),
+            ):
+                columns[name] = [getattr(lines[own.name], field) for own, _ in rows]
+            columns["loss_of"] = [name_of(lines[own.name].name) for own, _ in rows]
+        return columns

@@ -6,15 +6,15 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxpale import _checks
-from jaxpale._data.frames import FrameSource
 from jaxpale._data.request import TableOptions
-from jaxpale._data.sources import ArraySource, Source, as_source
-from jaxpale._data.variables import Variables
+from jaxpale._data.sources import Source
 from jaxpale._data.whole import read_whole
-from jaxpale._engine.devices import to_host
 from jaxpale._models.connect import ModelOptions
+from jaxpale._models.probes import PROBE_ROWS, Probe, agree
 from jaxpale._options import Method
 from jaxpale._results import storage
+from jaxpale._results.axes import Scale
+from jaxpale._rows.forms import some_rows
 from jaxpale._run import Run
 
 
@@ -25,9 +25,10 @@ class Recipe(NamedTuple):
     output: Any
     backend: str
     unsaved: tuple[str, ...]  # the options that were given, and must be given again
+    dtypes: tuple[Any, ...] | None = None  # see `forms.described`
 
     @classmethod
-    def of(cls, options: ModelOptions, backend: str) -> "Recipe":
+    def of(cls, options: ModelOptions, backend: str, dtypes: tuple[Any, ...] | None) -> "Recipe":
         output, is_function = options.output, callable(options.output)
         if not is_function and output is not None:
             listed = _checks.as_list(output)
@@ -38,7 +39,7 @@ class Recipe(NamedTuple):
             "output": is_function,
         }
         unsaved = tuple(name for name, is_given in given.items() if is_given)
-        return cls(options.link, None if is_function else output, backend, unsaved)
+        return cls(options.link, None if is_function else output, backend, unsaved, dtypes)
 
     def options(self, kept: ModelOptions | None, given: dict[str, Any]) -> ModelOptions:
         """Those that were `kept` or saved, with the ones that are `given` now."""
@@ -55,37 +56,38 @@ class Recipe(NamedTuple):
 storage.register(Recipe)
 
 
-def open_rows(rows: Any, variables: Variables) -> Source:
-    if getattr(rows, "ndim", 2) < 2:
-        raise ValueError("rows has one axis. Pass a table even for one row, as in X[:1].")
-    is_flat = isinstance(rows, tuple) and all(getattr(own, "ndim", 0) == 1 for own in rows)
-    # So short a tuple of columns would pass for a tuple of rows.
-    source = (
-        ArraySource(tuple(map(to_host, rows))) if is_flat and variables.arrays else as_source(rows)
-    )
-    if source.shape[0] == 0:
-        raise ValueError("rows is empty. Pass at least one row, as in X[:1].")
-    return source
+class Memory(NamedTuple):
+    """What an explanation has as long as it lives, but no file holds."""
+
+    model: Any
+    options: ModelOptions
+    form: Source  # a few rows of the table
+    predicted: Float[np.ndarray, "rows outputs"]  # for those
+    scales: dict[int, Scale]  # by feature, of those that have a display
+
+    @classmethod
+    def of(cls, run: Run, model: Any, options: ModelOptions) -> "Memory":
+        original = run.table.original
+        assert original is not None
+        rows = Probe.of(run.table, None).rows[:PROBE_ROWS]
+        scales = {
+            feature: Scale.of(original.columns[variable], original.shown[variable])
+            for feature, variable in enumerate(run.table.layout.explained)
+            if original.shown[variable] is not original.columns[variable]
+        }
+        predicted = np.asarray(run.predict_table()).T[rows]
+        return cls(model, options, some_rows(original.source, rows), predicted, scales)
+
+    def check_the_model(self, options: ModelOptions) -> None:
+        """One that was fitted again in place would put its whole change into the remainder."""
+        if not agree(self.predicted, predict(self.model, options, self.form)):
+            raise ValueError(
+                "The model has changed since it was explained. Explain it again, or pass the one "
+                "that was explained, as in terms(rows, model=model)."
+            )
 
 
-def predict(
-    model: Any, options: ModelOptions, source: Source, variables: Variables
-) -> Float[np.ndarray, "rows outputs"]:
-    rows = source.shape[0]
-    table = _table(source, variables, np.arange(max(rows, 2)) % rows)  # a table has two or more
+def predict(model: Any, options: ModelOptions, rows: Source) -> Float[np.ndarray, "rows outputs"]:
     with _checks.recorded_warnings(aloud=False):  # explain has given them
-        run = Run.start(model, read_whole(table, TableOptions()), options, Method())
-        return np.asarray(run.predict_table()).T[:rows]
-
-
-def _table(source: Source, variables: Variables, rows: np.ndarray) -> Source:
-    """A model may go by position, so a frame's columns are put in their old order."""
-    own = [variables.find_column(source, column) for column in range(len(variables.of_column))]
-    if isinstance(source, FrameSource):
-        return FrameSource(source.with_columns(own).rebuild(rows, {}))
-    if own != list(range(source.shape[1])):
-        raise ValueError(
-            f"The rows have {source.shape[1]:,} columns, but the model was explained on "
-            f"{len(own):,}. Pass the same arrays, in the same shapes."
-        )
-    return ArraySource(source.rebuild(rows, {}), source.key_orders, getattr(source, "kinds", ()))
+        run = Run.start(model, read_whole(rows, TableOptions(one_hot={})), options, Method())
+        return np.asarray(run.predict_table()).T

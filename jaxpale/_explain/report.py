@@ -1,195 +1,187 @@
-"""An explanation as one page of HTML. `report.html` has its layout and its fixed words."""
+"""Results as pages of HTML. The templates in `pages` have their layout and their fixed words."""
 
-import base64
 import functools
-import io
-import re
-import warnings
-from collections.abc import Hashable, Sequence
-from importlib import resources
-from typing import Any, NamedTuple
+from typing import Any
 
-from jaxpale import plot
-from jaxpale._explain import figures
-from jaxpale._explain.findings import FEATURES_SHOWN, Findings
-from jaxpale._results import by_output, normal_quantile
-from jaxpale._results.effects import Curve
-from jaxpale._results.tables import number_format
-from jaxpale.plot import _style
-from jaxpale.plot._axis import room_below, room_for
+import numpy as np
 
-CURVES, PAIRS, REGIONS = 6, 4, 2
+from jaxpale._checks import check_count
+from jaxpale._explain import pictures
+from jaxpale._explain.comparison import Comparison
+from jaxpale._explain.explanation import Explanation
+from jaxpale._explain.findings import FEATURES_SHOWN, Entry, Findings, entries_of_groups
+from jaxpale._results import by_output, find_output, page_of, units
+from jaxpale._results.groups import GroupImportance
+from jaxpale._results.tables import name_of, number_format
+from jaxpale._results.terms import Terms
+from jaxpale.plot._style import COLOURS
 
-
-class Bar(NamedTuple):
-    """A line of a ranking."""
-
-    name: Hashable
-    total: float
-    main: float
-    margin: float | None  # of its 95% interval
-    partners: Sequence[Hashable] = ()
-    is_unexplained: bool = False
-
-
-class Key(NamedTuple):
-    title: str
-    entries: Sequence[tuple[str, bool, str]]  # a colour, whether it is a cross, and a text
-
-
-class Picture(NamedTuple):
-    caption: str
-    alt: str
-    source: str
-    key: Key | None = None
-
-
-def page(findings: Findings) -> str:
-    return _template().render(_content(findings), whole_page=True)
-
-
-def body(findings: Findings) -> str:
-    return _template().render(_content(findings), whole_page=False)
+CURVES, PAIRS, REGIONS, MOST_ROWS = 6, 4, 2, 50
 
 
 @functools.cache
-def _template() -> Any:
+def _templates() -> Any:
     import jinja2
 
-    text = resources.files(__package__).joinpath("report.html").read_text("utf-8")
-    options: dict[str, Any] = {"trim_blocks": True, "lstrip_blocks": True}
-    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, **options)
-    environment.filters["format"] = format
-    return environment.from_string(text)
+    loader = jinja2.PackageLoader(__package__, "pages")
+    options: dict[str, Any] = {"trim_blocks": True, "lstrip_blocks": True, "autoescape": True}
+    environment = jinja2.Environment(loader=loader, undefined=jinja2.StrictUndefined, **options)
+    environment.filters |= {"format": format, "name": name_of}
+    return environment
 
 
-def _content(findings: Findings) -> dict[str, Any]:
-    from matplotlib import style
+def _render(template: str, largest: Any, whole_page: bool = True, **content: Any) -> str:
+    styles = {"style": "z" + number_format(largest, digits=3), "finer": number_format(largest)}
+    page = (
+        _templates()
+        .get_template(f"{template}.html")
+        .render(content | styles, whole_page=whole_page)
+    )
+    return page.encode(errors="backslashreplace").decode()  # a name may hold an escaped byte
 
-    found, leading, pairs = findings.found, findings.leading, findings.leading_pairs
-    split = [own for own in found.regions._by_feature if len(own) > 1][:REGIONS]
-    # The browser sets the text, as it has the fonts for any language.
-    text_as_text = {"svg.fonttype": "none", "svg.hashsalt": "jaxpale", "font.size": 9.5}
-    with style.context(["default", text_as_text]), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        pictures = {
-            "curves": _curves(findings, leading[:CURVES]),
-            "surfaces": [_surface(findings, pair) for pair in pairs[:PAIRS]],
-            "regions": [_regions(findings, own) for own in split],
+
+def _top(top: int | None) -> int | None:
+    return None if top is None else check_count("top", top)
+
+
+@page_of.register
+def _of_an_explanation(
+    found: Explanation,
+    output: Any = None,
+    title: str | None = None,
+    top: int | None = FEATURES_SHOWN,
+    rows: Terms | None = None,
+    whole_page: bool = True,
+) -> str:
+    """The ranking is over all outputs unless one is asked for. The pictures are always of one."""
+    ranking, findings = found._findings(output), found._findings(found._one_output(output))
+    entries, of_outputs = ranking.entries[: _top(top)], _outputs(found)
+    split = [
+        own
+        for own in found.regions._by_feature
+        if len(own) > 1 and findings.stands_alone(own.curve.feature)
+    ]
+    with pictures.drawing():
+        drawn = {
+            "curves": pictures.curves(findings, findings.leading[:CURVES]),
+            "surfaces": [
+                pictures.surface(findings, pair) for pair in findings.leading_pairs[:PAIRS]
+            ],
+            "regions": [pictures.regions(findings, own) for own in split[:REGIONS]],
+            "waterfalls": [] if rows is None else _rows(rows, output),
         }
-    return pictures | {
-        "findings": findings,
-        "rows": found._rows,
-        "mean": by_output(found.effects.mean, findings.outputs)[findings.output],
-        "spread": findings.chosen(found._spread),
-        "bars": [_bar(findings, own) for own in findings.order[:FEATURES_SHOWN]],
-        "finer": number_format(findings.total, digits=4),
-        "slight": len(findings.order) - len(leading),
-        "group_bars": _group_bars(findings),
-        "pairs": [(findings.features[a], findings.features[b]) for a, b in pairs],
-        "warnings": found._warnings,
-    }
-
-
-def _margin(stderr: Any) -> float:
-    return float(normal_quantile(0.95, stderr) * stderr)
-
-
-def _bar(findings: Findings, feature: int) -> Bar:
-    stderr = findings.stderr
-    return Bar(
-        findings.features[feature],
-        findings.total[feature],
-        findings.main[feature],
-        None if stderr is None else _margin(stderr[feature]),
-        list(findings.chief_partners(feature)),
-        findings.is_unexplained(feature),
+    return _render(
+        "explanation",
+        ranking.total,
+        whole_page,
+        title=title,
+        found=found,
+        ranking=ranking,
+        findings=findings,
+        entries=entries,
+        groups=[]
+        if found.groups is None
+        else entries_of_groups(found.groups, ranking.output)[: _top(top)],
+        outputs=of_outputs[: _top(top)],
+        mean=by_output(found.effects.mean, findings.outputs)[findings.output],
+        loss=found.loss and ranking.loss_lines()[: _top(top)],
+        loss_style=found.loss and "+z" + number_format(np.asarray(found.loss.increase), digits=3),
+        is_clustered=found.importance._is_clustered,
+        **drawn,
     )
 
 
-def _group_bars(findings: Findings) -> list[Bar]:
-    if (groups := findings.found.groups) is None:
+def _outputs(found: Explanation) -> list[tuple[Findings, float]]:
+    """Of several outputs, each one's findings and mean."""
+    if len(found.pairs.outputs) == 1:
         return []
-    total, stderr = findings.chosen(groups.total), findings.chosen(groups.stderr)
-    order = _style.largest(total, FEATURES_SHOWN)
-    return [Bar(groups.groups[own], total[own], total[own], _margin(stderr[own])) for own in order]
-
-
-def _curves(findings: Findings, features: list[int]) -> list[Picture]:
-    curves = [findings.found.effects._curve(own) for own in features]
-    axes = [_axes_for(curve, 3.6, 2.6) for curve in curves]
-    for feature, ax in zip(features, axes, strict=True):
-        figures.draw_curve(findings, feature, ax)
-    if axes:
-        _style.share_scale(axes, "y")
     return [
-        Picture(str(curve.feature), _described(findings, curve), _source(ax))
-        for curve, ax in zip(curves, axes, strict=True)
+        (Findings(found, index), mean) for index, mean in enumerate(np.asarray(found.effects.mean))
     ]
 
 
-def _described(findings: Findings, curve: Curve) -> str:
-    values = by_output(curve.values, curve.outputs)[:, findings.output]
-    low, high = (
-        f"{values[own]:z{findings.style}} at {_style.shown(curve.grid[own])}"
-        for own in (values.argmin(), values.argmax())
+def _rows(rows: Terms, output: Any) -> list[pictures.Picture]:
+    if not isinstance(rows, Terms):
+        raise TypeError(
+            f"rows is a {type(rows).__name__}. Pass what terms or jaxpale.attribute returned."
+        )
+    if len(rows := rows._as_rows()) > MOST_ROWS:
+        raise ValueError(
+            f"rows has {len(rows):,} rows, over the limit of {MOST_ROWS}. Pass a few, as in rows[:5]."
+        )
+    names = range(1, len(rows) + 1) if rows.index is None else rows.index
+    output = output if len(rows.outputs) > 1 else None
+    return [pictures.row(own, name, output) for own, name in zip(rows, names, strict=True)]
+
+
+@page_of.register
+def _of_groups(groups: GroupImportance, output: Any, title: str | None) -> str:
+    if groups._stacked:
+        raise ValueError("A stacked result has no page. Pick one entry first.")
+    outputs, grid = groups.outputs, groups._grid
+    index = None if output is None else find_output(output, outputs)
+    entries: list[Entry] = entries_of_groups(groups, index)
+    with pictures.drawing():
+        is_drawn = grid is not None and len(grid.shape) <= 2
+        kind = "map" if grid and len(grid.shape) == 2 else "line"
+        alt = f"The total of each slice. It is largest for {entries[0].name}."
+        drawn = [pictures.of_plot(groups.plot, alt, kind=kind, output=output)] if is_drawn else []
+    scale = units(groups._link, outputs)
+    if len(outputs) > 1:
+        scale += (
+            f", over all {len(outputs):,} outputs"
+            if index is None
+            else f" for output {outputs[index]!r}"
+        )
+    content = {
+        "entries": entries[:FEATURES_SHOWN],
+        "count": len(entries),
+        "units": scale,
+        "drawn": drawn,
+    }
+    largest = np.array(entries[0].total)
+    return _render("groups", largest, title=title, is_clustered=groups._is_clustered, **content)
+
+
+@page_of.register
+def _of_a_comparison(found: Comparison, title: str | None, top: int | None) -> str:
+    gaps = np.nan_to_num(
+        np.zeros_like(found.value) if found.curve_gap is None else found.curve_gap
+    ).max(1)
+    in_sets = {name for own in found._redundant for name in own}
+    alone = [own for own in found._order if found.features[own] not in in_sets]
+    changed = sorted((own for own in alone if gaps[own] > 0), key=lambda own: -gaps[own])[:CURVES]
+    outputs = found._ranked[0].outputs
+    with pictures.drawing():
+        drawn = [
+            pictures.overlaid(
+                found._curves_of(name), str(name), outputs[-1] if len(outputs) > 1 else None
+            )
+            for name in (found.features[own] for own in changed)
+        ]
+    shifts = np.nan_to_num(found.difference[:, -1])
+    errors = np.nan_to_num(np.hypot(found.stderr[:, 0], found.stderr[:, -1]))
+    least = np.maximum(2 * errors, 0.02 * np.nanmax(abs(found.value)))
+    moved = sorted(
+        (own for own in alone if abs(shifts[own]) > least[own]), key=lambda own: -abs(shifts[own])
     )
-    return f"The effect of {curve.feature}. It is lowest, {low}, and highest, {high}."
-
-
-def _surface(findings: Findings, pair: tuple[int, int]) -> Picture:
-    first, second = (findings.found.effects._curve(own) for own in pair)
-    ax = _axes_for(max(first, second, key=lambda own: len(own._labels or ())), 4.4, 3)
-    figures.draw_pair(findings, pair, ax)
-    names, size = (
-        f"{first.feature} and {second.feature}",
-        f"{findings.pairs[pair]:{findings.style}}",
+    return _render(
+        "comparison",
+        found.value,
+        title=title,
+        found=found,
+        order=found._order[: _top(top)],
+        gaps=gaps,
+        longest=float(np.nanmax(abs(found.value))) or 1,
+        reversed=[found.features[own] for own in alone if found._is_reversed[own].any()],
+        rose=[found.features[own] for own in moved if shifts[own] > 0][:3],
+        fell=[found.features[own] for own in moved if shifts[own] < 0][:3],
+        partial=[
+            name
+            for name, own in zip(found.features, found.value, strict=True)
+            if np.isnan(own).any()
+        ],
+        colours=COLOURS,
+        drawn=drawn,
+        is_clustered=all(getattr(own, "_is_clustered", False) for own in found._ranked),
     )
-    alt = f"What {names} do together, beyond their own curves. Its importance is {size}."
-    key = _key(ax)
-    return Picture(f"{names}: {size}", alt, _source(ax), key)
-
-
-def _regions(findings: Findings, regions: Any) -> Picture:
-    ax, name = _axes_for(regions.curve, 4.4, 3), regions.curve.feature
-    plot.regions(regions, ax=ax, output=findings.output_name)
-    ax.set_ylabel("effect")
-    rules = [f"{region.rule} ({region.share:.0%} of rows)" for region in regions]
-    key = _key(ax, ["all rows", *rules])
-    return Picture(
-        str(name), f"The effect of {name} where {'; where '.join(rules)}.", _source(ax), key
-    )
-
-
-def _key(ax: Any, texts: Sequence[str] = ()) -> Key | None:
-    """Take the legend off a picture, since text in the page can wrap."""
-    from matplotlib.colors import to_hex
-
-    if (legend := ax.get_legend()) is None:
-        return None
-    legend.remove()
-    for stand_in in ax.child_axes:
-        stand_in.remove()
-    marks = [(to_hex(own.get_color()), own.get_marker() == "x") for own in legend.legend_handles]
-    title = "" if texts else legend.get_title().get_text()
-    texts = texts or [own.get_text() for own in legend.texts]
-    return Key(title, [(*mark, text) for mark, text in zip(marks, texts, strict=True)])
-
-
-def _axes_for(curve: Curve, width: float, height: float) -> Any:
-    """On a figure that pyplot does not know, so that no notebook shows it."""
-    from matplotlib.figure import Figure
-
-    if curve.categorical:
-        width, height = room_for(len(curve.grid), width), height + room_below(curve.grid)
-    ax = Figure(figsize=(width, height), layout="constrained").add_subplot()
-    ax.spines[["top", "right"]].set_visible(False)
-    return ax
-
-
-def _source(ax: Any) -> str:
-    ax.figure.savefig(
-        file := io.StringIO(), format="svg", dpi=130, metadata={"Date": None}, bbox_inches="tight"
-    )
-    legal = re.sub(r"[\x00-\x08\x0b\x0c\x0e-\x1f]", " ", file.getvalue())  # in XML
-    return f"data:image/svg+xml;base64,{base64.b64encode(legal.encode()).decode()}"

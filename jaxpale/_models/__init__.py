@@ -48,6 +48,7 @@ def _in_every_way(
     return adapted._replace(
         function=guarded(adapted.function),
         on_host=adapted.on_host and guarded(adapted.on_host),
+        in_64_bits=adapted.in_64_bits and guarded(adapted.in_64_bits),
         otherwise=adapted.otherwise and _in_every_way(adapted.otherwise, guarded, dtypes),
         weight_dtypes=dtypes,
     )

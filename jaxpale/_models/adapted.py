@@ -25,11 +25,14 @@ class Given(NamedTuple):
 
     def calling(self, function: Callable[..., Any], *first: Any) -> Function:
         """`function(*first, table, **kwargs)`. A tuple, or a dict of its arguments, is unpacked."""
-        names = _argument_names(getattr(function, "forward", function))[len(first) :]
+        parameters = _parameters(getattr(function, "forward", function))[len(first) :]
+        names = [own.name for own in parameters]
+        takes_any = any(own.kind is own.VAR_KEYWORD for own in parameters)
 
         def call(table: Any) -> Any:
             table = with_key_orders(table, self.key_orders)
-            if isinstance(table, dict) and names and {names[0]} < table.keys() <= set(names):
+            is_arguments = isinstance(table, dict) and names and {names[0]} < table.keys()
+            if is_arguments and (takes_any or table.keys() <= set(names)):
                 return function(*first, **table, **self.kwargs)
             return function(*first, *(table if type(table) is tuple else (table,)), **self.kwargs)
 
@@ -43,9 +46,9 @@ class Given(NamedTuple):
             )
 
 
-def _argument_names(function: Any) -> list[str]:
+def _parameters(function: Any) -> list[inspect.Parameter]:
     try:
-        return list(inspect.signature(function).parameters)
+        return list(inspect.signature(function).parameters.values())
     except (TypeError, ValueError):
         return []
 
@@ -63,6 +66,8 @@ class Adapted(NamedTuple):
     second_of_two: bool = False  # whether to keep only that, of two probabilities that sum to 1
     input_dtype: np.dtype | None = None  # that floats are cast to on their way in
     weight_dtypes: tuple[np.dtype, ...] = ()  # that its layers are known to compute in
+    in_64_bits: Function | None = None  # without that cast, which it may not be able to take
+    batch_size: int | None = None  # if it takes no other
 
     def or_else(self, other: "Adapted") -> "Adapted":
         """With one more way to try, after those that it has."""
@@ -78,7 +83,12 @@ def holds_jax_arrays(tree: Any) -> bool:
     return any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(tree))
 
 
-def owner_of(function: Any) -> Any:
+def unbound(function: Any) -> Any:
+    """Without the `functools.partial`s around it."""
     while isinstance(function, functools.partial):
         function = function.func
-    return getattr(function, "__self__", None)
+    return function
+
+
+def owner_of(function: Any) -> Any:
+    return getattr(unbound(function), "__self__", None)

@@ -23,7 +23,6 @@ NEEDS_VALUES = (
 _MISSING_ARGUMENT = re.compile(
     r"missing \d+ required [\w-]+ arguments?: (.*)|(Parameter \S+ must be)"
 )
-_NOT_THE_USERS = ("concurrent", "jax", "jaxpale", "numpy", "pandas", "polars")
 _ON_AT_EVALUATION = ("deterministic", "use_running_average", "inference", "eval", "test")
 
 
@@ -54,8 +53,10 @@ def raise_with_remedy(error: Any, adapted: Adapted, data: Prepared) -> NoReturn:
             "The model seems to take one row, but jaxpale calls it with a batch of rows. Pass "
             "jax.vmap(model)."
         ) from error
-    if "must be Tensor" in str(error):
+    if "must be Tensor" in str(error) and adapted.kind == "unknown":
         error.add_note("jaxpale makes tensors for a torch.nn.Module. Pass the module itself.")
+    if "must be Tensor, not list" in str(error):
+        error.add_note("If X is a list of batches, draw rows from it with jaxpale.sample(X).")
     if data.layout.text and adapted.kind == "unknown" and _was_raised_in_jax(error):
         error.add_note(f"If this is a JAX model: {text_error(data)}")
     if data.layout.library and not adapted.takes_frames and "integer" in str(error):
@@ -82,19 +83,14 @@ def _takes_one_row(adapted: Adapted, data: Prepared) -> bool:
     return 0 < len(shape_from(lambda rows: jax.vmap(adapted.function)(rows))) <= 2
 
 
-def more_telling(on_host: Exception, in_jax: Exception) -> Exception:
-    """Of a function's errors on both backends, that of the one that it was written for.
-
-    That is the one in which it came further before it failed.
-    """
+def one_of_two(on_host: Exception, in_jax: Exception) -> Exception:
+    """A function's error on one backend, with that on the other as a note."""
     if isinstance(on_host, PredictionError) or isinstance(in_jax, NEEDS_VALUES):
         return on_host
-    further = _progress(in_jax) > _progress(on_host)
-    shown, other = (
-        (in_jax, on_host) if _was_raised_in_jax(on_host) or further else (on_host, in_jax)
-    )
+    is_for_jax = _was_raised_in_jax(on_host) or isinstance(in_jax, PredictionError)
+    shown, other = (in_jax, on_host) if is_for_jax else (on_host, in_jax)
     if str(other) != str(shown):
-        form = "the table as it was passed" if other is on_host else "a JAX array"
+        form = "the table as it was passed" if is_for_jax else "a JAX array"
         shown.add_note(f"With {form}, it raised {type(other).__name__}: {str(other)[:200]}")
     return shown
 
@@ -107,16 +103,6 @@ def _was_raised_in_jax(error: Exception) -> bool:
 
 def _package(names: dict[str, object]) -> str:
     return str(names.get("__name__")).partition(".")[0]
-
-
-def _progress(error: Exception) -> list[int]:
-    """The instruction that each of the user's own functions had reached."""
-    reached, entry = [], error.__traceback__
-    while entry is not None:
-        if _package(entry.tb_frame.f_globals) not in _NOT_THE_USERS:
-            reached.append(entry.tb_lasti)
-        entry = entry.tb_next
-    return [2**31] if isinstance(error, PredictionError) else reached
 
 
 def text_error(data: Prepared) -> TypeError:
@@ -140,22 +126,30 @@ def warn_of_merged(
     columns: Sequence[Hashable], dtype: object = "float32", remedy: str = "or set jax_enable_x64"
 ) -> None:
     _checks.warn(
-        f"{dtype} cannot tell some edges of {_checks.listing(columns)} apart, so their local "
-        f"effects are lost. Centre those columns, {remedy}."
+        f"{dtype} cannot tell some edges of {_checks.listing(columns)} apart, so the model "
+        f"does not either. Centre those columns, {remedy}."
     )
 
 
-def warn_of_32_bits(columns: Sequence[Hashable]) -> None:
-    _checks.warn(
+def refuse_32_bits(columns: Sequence[Hashable]) -> NoReturn:
+    raise ValueError(
         f"The model predicts otherwise in JAX's 32 bits than from the 64-bit values of "
         f"{_checks.listing(columns)}. Centre or recode the large ones, or set jax_enable_x64."
     )
 
 
-def warn_of_two_meanings() -> None:
-    _checks.warn(
+def refuse_two_meanings() -> NoReturn:
+    raise ValueError(
         "The model predicts otherwise from a JAX array than from the table as it was passed, and "
-        "these options need JAX. Write it for arrays, set jax_enable_x64, or pass backend='host'."
+        "these options need JAX. Write it for arrays, set jax_enable_x64, or leave backend and "
+        "local_effects at their defaults."
+    )
+
+
+def refuse_index() -> NoReturn:
+    raise ValueError(
+        "The model's predictions depend on the frame's index, but jaxpale gives it a fresh one. "
+        "Pass X.reset_index(), and have the model read that column."
     )
 
 
@@ -164,11 +158,4 @@ def warn_of_key_order() -> None:
         "The model predicts otherwise under jit, which sorts the keys of X, than with the keys in "
         "your order, which is explained. Look arrays up by name. Or pass X with sorted keys if "
         "the model was trained under jit, and as an OrderedDict if not."
-    )
-
-
-def warn_of_index() -> None:
-    _checks.warn(
-        "The model's predictions depend on the frame's index, but jaxpale gives it a fresh one. "
-        "Pass X.reset_index(), and have the model read that column."
     )

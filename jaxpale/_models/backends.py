@@ -104,11 +104,11 @@ def call_on_host(adapted: Adapted, data: Prepared, setting: Setting, rows: Probe
 def on_host(first: HostCall, adapted: Adapted, data: Prepared, setting: Setting) -> Connection:
     readout, layout, rows = first.callee.readout, data.layout, first.probe.rows
     coarsest = probes.coarsest([first.dtype, *adapted.weight_dtypes, *probes.grid_of(first.sample)])
-    alone = probes.check_rows_are_treated_alone(
+    probes.check_rows_are_treated_alone(
         lambda pick: first.callee(rows[pick], {}), first.probe, first.sample, coarsest
     )
-    if alone and _reads_the_index(first):
-        advice.warn_of_index()
+    if _reads_the_index(first):
+        advice.refuse_index()
     if first.through_jax and (merged := probes.merged_columns(data)):
         advice.warn_of_merged(merged)
     if adapted.input_dtype and (merged := probes.merged_columns(data, adapted.input_dtype)):

@@ -16,7 +16,7 @@ from jaxpale._models import adapt, advice, backends, guards, probes
 from jaxpale._models.adapted import Adapted, Given
 from jaxpale._models.backends import Connection, HostCall, Setting
 from jaxpale._models.compiled import CompiledModel
-from jaxpale._models.estimators import warn_of_misplaced
+from jaxpale._models.estimators import refuse_misplaced
 from jaxpale._models.probes import Probe
 from jaxpale._models.readout import LINKS, PredictionError, Readout
 
@@ -52,14 +52,16 @@ def connect(
     adapted = adapt(given, source)
     readout = Readout(options.output, options.link, names, adapted.outputs, adapted.second_of_two)
     traced = is_staging() or is_traced((data, key, options.params))
-    setting = Setting(readout, options.batch_size, options.precision, options.mesh, traced)
+    setting = Setting(
+        readout, options.batch_size or adapted.batch_size, options.precision, options.mesh, traced
+    )
     progress.say("trying the model")
     if adapted.kind == "host" and options.backend == "jax":
         raise TypeError(
             f"backend='jax' cannot trace a {type(model).__name__}. Leave backend at 'auto'."
         )
     if data.layout.library is None:
-        warn_of_misplaced(adapted.inputs, data.layout.variables.column_names)
+        refuse_misplaced(adapted.inputs, data.layout.variables.column_names)
     try:
         return _choose(adapted, data, setting, options.backend, gradient)
     except Exception as error:
@@ -113,11 +115,16 @@ def _on_host(adapted: Adapted, data: Prepared, setting: Setting) -> Connection:
             "models need. For a host model, pass what jaxpale.prepare returned."
         )
     failure, way = None, adapted
+    if adapted.in_64_bits is not None and probes.merged_columns(data, adapted.input_dtype):
+        way = adapted._replace(function=adapted.in_64_bits, input_dtype=None, otherwise=adapted)
     while way is not None:
         try:
             first = backends.call_on_host(way, data, setting, Probe.of(data, setting.batch_size))
         except Exception as error:
-            failure, way = failure or error, way.otherwise  # type: ignore[assignment]
+            failure, way = (
+                failure or (error if way.function is not adapted.in_64_bits else None),
+                way.otherwise,
+            )  # type: ignore[assignment]
         else:
             return backends.on_host(first, way, data, setting)
     return advice.raise_with_remedy(failure, adapted, data)
@@ -175,7 +182,7 @@ def _for_unknown(trial: Trial) -> Connection:
         raise obstacle
     if failure is None and trial.has_host:
         return _on_host(adapted, data, trial.setting)
-    shown = obstacle if failure is None else advice.more_telling(failure, obstacle)
+    shown = obstacle if failure is None else advice.one_of_two(failure, obstacle)
     return advice.raise_with_remedy(shown, adapted, data)
 
 
@@ -195,7 +202,7 @@ class Doubt(NamedTuple):
     """A reason to think that in JAX the model would not get the user's own table or numbers."""
 
     host: HostCall | None  # a call that has no such fault
-    warn: Callable[[], None]
+    otherwise: Callable[[], None]  # refuses, or warns if the number is right all the same
 
 
 def _in_jax_unless_in_doubt(trial: Trial, first: backends.JaxTrace) -> Connection:
@@ -219,7 +226,7 @@ def _in_jax_unless_in_doubt(trial: Trial, first: backends.JaxTrace) -> Connectio
         if (doubt := check(trial, compiled, sample)) is not None:
             if doubt.host is not None and trial.may_leave_jax:
                 return trial.on_host(doubt.host)
-            doubt.warn()
+            doubt.otherwise()
     probes.check_rows_are_treated_alone(
         lambda pick: compiled.on(tuple(matrix[pick] for matrix in x)),
         trial.probe,
@@ -234,7 +241,7 @@ def _agrees_with_the_host(
 ) -> Doubt | None:
     if trial.real is None or probes.agree(trial.real.sample, sample):
         return None
-    return Doubt(trial.real, advice.warn_of_two_meanings)
+    return Doubt(trial.real, advice.refuse_two_meanings)
 
 
 def _survives_32_bits(trial: Trial, compiled: CompiledModel, sample: np.ndarray) -> Doubt | None:
@@ -249,10 +256,8 @@ def _survives_32_bits(trial: Trial, compiled: CompiledModel, sample: np.ndarray)
                 adapted=trial.adapted._replace(takes_frames=False)
             ).call_for_real()
     host = real if real is not None and probes.agree(precise, real.sample) else None
-    if probes.merged_columns(data):  # which has a warning of its own
-        return Doubt(host, lambda: None)
     names = [data.layout.variables.column_names[own] for own in probes.narrowed_columns(data)]
-    return Doubt(host, functools.partial(advice.warn_of_32_bits, names))
+    return Doubt(host, functools.partial(advice.refuse_32_bits, names))
 
 
 def _keeps_edges_apart(trial: Trial, compiled: CompiledModel, sample: np.ndarray) -> Doubt | None:

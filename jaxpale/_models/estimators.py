@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxpale import _checks
 from jaxpale._data.frames import is_frame
-from jaxpale._models.adapted import Adapted, Given, holds_jax_arrays, is_from
+from jaxpale._models.adapted import Adapted, Given, holds_jax_arrays, is_from, unbound
 
 NAME_ATTRIBUTES = (
     "feature_names_in_",
@@ -48,19 +48,26 @@ def estimator(given: Given) -> Adapted | None:
             "class labels have no variance. For one class, pass "
             "lambda X: model.predict(X) == label."
         )
-    _warn_of_labels(model)
+    _refuse_labels(model)
+    if _is_from_statsmodels(model):
+        return _of_statsmodels(given, model, model.predict)
     return _on_table(given, model, model.predict)
 
 
 def method_of_estimator(given: Given) -> Adapted | None:
-    method = given.model.func if isinstance(given.model, functools.partial) else given.model
+    method = unbound(given.model)
     owner, name = getattr(method, "__self__", None), getattr(method, "__name__", "")
     is_booster = is_from(owner, "lightgbm", "Booster") or is_from(owner, "xgboost", "Booster")
     is_fitted = hasattr(owner, "fit") or is_booster or _is_from_statsmodels(owner)
     if given.params is not None or not is_fitted or holds_jax_arrays(owner):
         return None
     if name == "predict" and not given.kwargs and method is given.model:
-        _warn_of_labels(owner)
+        _refuse_labels(owner)
+    if name == "predict" and is_from(owner, "xgboost", "Booster"):
+        scores = functools.partial(_xgboost_scores(owner), **getattr(given.model, "keywords", {}))
+        return _on_table(given, owner, scores)
+    if name == "predict" and _is_from_statsmodels(owner):
+        return _of_statsmodels(given, owner, given.model)
     classes = _classes(owner) if name.endswith("_proba") else None
     return _on_table(given, owner, given.model)._replace(outputs=classes, classes=classes)
 
@@ -85,6 +92,7 @@ def _decision_names(model: Any, classes: tuple[Hashable, ...]) -> tuple[Hashable
     """A support vector machine may score each pair of classes, and three classes make three."""
     if len(classes) == 2:
         return classes[1:]
+    model = getattr(model, "best_estimator_", model)  # a search keeps the settings from before it
     settings = model.get_params() if hasattr(model, "get_params") else {}
     if any(k.endswith("decision_function_shape") and v == "ovo" for k, v in settings.items()):
         return tuple(f"{one} against {other}" for one, other in itertools.combinations(classes, 2))
@@ -97,14 +105,14 @@ def _gives_labels(model: Any) -> bool:
     return _kind(model) in ("classifier", "clusterer", "outlier_detector") or bool(_classes(model))
 
 
-def _warn_of_labels(model: Any) -> None:
+def _refuse_labels(model: Any) -> None:
     """Two classes make an indicator, which is a quantity."""
     if _gives_labels(model) and len(_classes(model) or ()) != 2:
         scores = [f"model.{name}" for name in SCORES if hasattr(model, name)]
-        _checks.warn(
-            f"{type(model).__name__}.predict returns labels, which are not quantities, so these "
-            f"importances depend on how they are numbered. Pass "
-            f"{scores[0] if scores else 'lambda X: model.predict(X) == label'} as the model."
+        raise TypeError(
+            f"{type(model).__name__}.predict returns labels, which are not quantities. Pass "
+            f"{scores[0] if scores else 'lambda X: model.predict(X) == label'} as the model, or "
+            "lambda X: model.predict(X) if their numbers do measure something."
         )
 
 
@@ -136,6 +144,8 @@ def _coded_inputs(model: Any) -> list[int]:
         for wrapped in "best_estimator_", "regressor_":
             if hasattr(model, wrapped):
                 return _coded_inputs(getattr(model, wrapped))
+        if is_from(model, "sklearn.frozen", "FrozenEstimator"):
+            return _coded_inputs(model.estimator)
         if is_from(model, "sklearn.pipeline", "Pipeline"):
             return _coded_in_steps([step for _, step in model.steps if hasattr(step, "fit")])
         if is_from(model, "sklearn.compose", "ColumnTransformer"):
@@ -201,12 +211,12 @@ def coded_columns(adapted: Adapted, names: Sequence[Hashable], by_name: bool) ->
     return [place for place in adapted.coded if place < len(names)]
 
 
-def warn_of_misplaced(known: Sequence[str], names: Sequence[Hashable]) -> None:
+def refuse_misplaced(known: Sequence[str], names: Sequence[Hashable]) -> None:
     """For an array, which the model reads by position whatever the user calls its columns."""
     if not known or sorted(map(_plain, names)) != sorted(known):
         return
     if misplaced := [name for name, own in zip(names, known, strict=True) if _plain(name) != own]:
-        _checks.warn(
+        raise ValueError(
             f"The model was fitted with {_checks.listing(misplaced)} in other places than X has "
             "them, and reads an array by position. Put the columns in its order, or pass a frame."
         )
@@ -216,9 +226,31 @@ def _is_from_statsmodels(model: Any) -> bool:
     return type(model).__module__.startswith("statsmodels")
 
 
+def _of_statsmodels(given: Given, results: Any, predict: Callable[..., Any]) -> Adapted:
+    if "endog" in inspect.signature(results.predict).parameters:
+        raise TypeError(
+            f"The predict of a {type(results).__name__} does not take a table first. Pass a "
+            "function of the table, such as lambda X: model.predict(exog=X).predicted_values."
+        )
+    adapted, fitted = _on_table(given, results, predict), getattr(results, "model", None)
+    if type(fitted).__name__ != "MNLogit":
+        return adapted
+    # Its columns are numbered from 0, whatever the classes are.
+    labels = np.asarray(fitted.data.orig_endog).reshape(len(fitted.endog), -1)  # type: ignore[union-attr]
+    if labels.shape[1] > 1:  # it was given indicators
+        return adapted
+    classes = tuple(np.unique(labels).tolist())
+    return adapted._replace(outputs=classes, classes=classes)
+
+
 def _known_names(model: Any) -> list[str]:
     if _is_from_statsmodels(model):
-        return list(map(_plain, getattr(getattr(model, "model", None), "exog_names", None) or ()))
+        fitted = getattr(model, "model", None)
+        # Further parameters, such as a dispersion, are named after the columns.
+        names = (getattr(fitted, "exog_names", None) or ())[
+            : np.shape(getattr(fitted, "exog", [[]]))[-1]
+        ]
+        return list(map(_plain, names))
     for attribute in NAME_ATTRIBUTES:
         try:
             names = getattr(model, attribute, None)
@@ -234,7 +266,8 @@ def _known_names(model: Any) -> list[str]:
 
 
 def _plain(name: Hashable) -> str:
-    return str(name).replace(" ", "_")  # as LightGBM stores it
+    """As LightGBM stores it, and with the levels of a name joined as XGBoost joins them."""
+    return (" ".join(map(str, name)) if isinstance(name, tuple) else str(name)).replace(" ", "_")
 
 
 def _in_order(table: Any, known: list[str]) -> Any:

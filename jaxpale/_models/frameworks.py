@@ -15,7 +15,7 @@ import numpy as np
 from jaxpale._data.frames import is_frame
 from jaxpale._data.sources import with_key_orders
 from jaxpale._engine.devices import is_staging
-from jaxpale._models.adapted import Adapted, Given, is_from, owner_of
+from jaxpale._models.adapted import Adapted, Given, is_from, owner_of, unbound
 
 TORCH_KERNELS = "cuda.matmul", "cudnn.conv", "cudnn.rnn", "mkldnn.matmul"
 
@@ -53,7 +53,8 @@ def keras(given: Given) -> Adapted | None:
         options = {"training": False, **given.kwargs}
         return model.stateless_call(*weights, inputs(table), **options)[0]
 
-    return Adapted(stateless, "jax", on_host=predict)
+    declared = next((own.shape[0] for own in getattr(model, "inputs", None) or ()), None)
+    return Adapted(stateless, "jax", on_host=predict, batch_size=declared)
 
 
 def _columns_by_input(model: Any, frame: Any) -> Any:
@@ -71,16 +72,17 @@ def _columns_by_input(model: Any, frame: Any) -> Any:
 
 
 def torch(given: Given) -> Adapted | None:
-    module = given.model if is_torch(given.model) else owner_of(given.model)
+    module = unbound(given.model) if is_torch(unbound(given.model)) else owner_of(given.model)
     if not is_torch(module):
         return None
     given.refuse_params()
     library, call = sys.modules["torch"], given.calling(given.model)
     held = list(itertools.chain(module.parameters(), module.buffers()))
-    dtypes = [own.dtype for own in (*_computing(module), *held) if own.is_floating_point()]
+    largest = sorted(_computing(module), key=lambda own: own.ndim == 0)  # scalars take any dtype
+    dtypes = [own.dtype for own in (*largest, *held) if own.is_floating_point()]
     floats = next(iter(dtypes), library.get_default_dtype())
 
-    def tensor(array: np.ndarray) -> Any:
+    def tensor(floats: Any, array: np.ndarray) -> Any:
         array = array.astype(np.float32) if array.dtype == jnp.bfloat16 else array
         dtype = floats if array.dtype.kind == "f" else None
         return library.as_tensor(array, dtype=dtype, device=held[0].device if held else None)
@@ -89,11 +91,16 @@ def torch(given: Given) -> Adapted | None:
         with library.no_grad():
             return call(table)
 
-    def on_tensors(table: Any) -> Any:
-        return as_it_is(jax.tree.map(tensor, np.array(table) if is_frame(table) else table))
+    def on_tensors(table: Any, floats: Any = floats) -> Any:
+        return as_it_is(
+            jax.tree.map(
+                functools.partial(tensor, floats), np.array(table) if is_frame(table) else table
+            )
+        )
 
     # A frame is one array of floats, unless the module needs its integers or makes its own tensors.
     of_floats = Adapted(on_tensors, "host", takes_frames=False, input_dtype=_in_numpy(floats))
+    of_floats = of_floats._replace(in_64_bits=functools.partial(on_tensors, floats=library.float64))
     return of_floats.or_else(Adapted(on_tensors, "host")).or_else(Adapted(as_it_is, "host"))
 
 
@@ -137,8 +144,8 @@ class TorchGuard:
         self.buffers = [
             (part, name, buffer, buffer.detach().clone())
             for part in self.parts
-            for name, buffer in part.named_buffers(recurse=False)
-            if not (is_lazy(buffer) or buffer.is_sparse)
+            for name, buffer in _changed_by_a_call(part)
+            if not is_lazy(buffer) and str(buffer.layout) == "torch.strided"
         ]
 
     @contextlib.contextmanager
@@ -148,12 +155,8 @@ class TorchGuard:
             for module in self.modules:
                 with contextlib.suppress(NotImplementedError):  # an exported module has no modes
                     module.eval()
-            backends = sys.modules["torch"].backends
-            for kind in TORCH_KERNELS if self.is_precise else ():
-                with contextlib.suppress(AttributeError):  # before PyTorch 2.9
-                    kernels = functools.reduce(getattr, kind.split("."), backends)
-                    undo.callback(setattr, kernels, "fp32_precision", kernels.fp32_precision)
-                    kernels.fp32_precision = "ieee"
+            if self.is_precise:
+                _in_full_precision(sys.modules["torch"].backends, undo)
             yield
 
     def _restore(self, modes: list[bool]) -> None:
@@ -165,6 +168,33 @@ class TorchGuard:
                 setattr(part, name, buffer)
             if not buffer.equal(values):
                 buffer.data = values.clone()
+
+
+def _changed_by_a_call(part: Any) -> Iterator[tuple[str, Any]]:
+    yield from part.named_buffers(recurse=False)
+    if getattr(part, "max_norm", None) is not None:  # an embedding then shortens its own rows
+        yield from part.named_parameters(recurse=False)
+
+
+def _in_full_precision(backends: Any, undo: contextlib.ExitStack) -> None:
+    def restore(kernels: Any, precision: str) -> None:
+        kernels.fp32_precision = "none"  # which inherits. Reading it gives what is inherited.
+        if kernels.fp32_precision != precision:
+            kernels.fp32_precision = precision
+
+    every = []
+    with contextlib.suppress(AttributeError):  # before PyTorch 2.9
+        for kernels in (
+            functools.reduce(getattr, own.split("."), backends) for own in TORCH_KERNELS
+        ):
+            undo.callback(restore, kernels, kernels.fp32_precision)
+            every.append(kernels)
+    # PyTorch raises if its older switch disagrees, as it does already if reading that raises.
+    with contextlib.suppress(RuntimeError):
+        undo.callback(setattr, backends.cudnn, "allow_tf32", backends.cudnn.allow_tf32)
+        backends.cudnn.allow_tf32 = False
+    for kernels in every:
+        kernels.fp32_precision = "ieee"
 
 
 class KerasGuard:

@@ -128,17 +128,41 @@ def on_stand_ins(function: Function, reached: Sequence[Any]) -> Function:
                 with _holding(modules, strict), _keeping(variables):
                     return function(table)
             except Exception as error:
-                if not is_from_a_transform(error):
+                # An RNN in eval mode still counts a key, for a carry that is all zeros.
+                is_harmless = "RngCount" in str(error) and _are_in_eval_mode(graph, state)
+                if not (is_from_a_transform(error) or is_harmless):
                     raise
                 strict.clear()
         # A transformation needs copies that it may update. Nothing would then show the mode.
-        fresh = library.merge(graph, state, copy=True)
-        for module in fresh:
-            module.eval()
+        fresh = list(map(in_eval_mode, library.merge(graph, state, copy=True)))
         with _holding(modules, fresh), _keeping(variables):
             return function(table)
 
     return call
+
+
+def in_eval_mode(copy: Any) -> Any:
+    """Some layers follow `eval`, and others `nnx.view`."""
+    library = sys.modules["flax.nnx"]
+    if any(
+        getattr(own, "hijax", False)
+        for _, own in library.iter_graph(copy)
+        if isinstance(own, library.Variable)
+    ):
+        raise TypeError("The module holds hijax variables. Pass nnx.vars_as(model, hijax=False).")
+    copy.eval()
+    return library.view(
+        copy, raise_if_not_found=False, deterministic=True, use_running_average=True
+    )
+
+
+def _are_in_eval_mode(graph: Any, state: Any) -> bool:
+    library = sys.modules["flax.nnx"]
+    modules = library.merge(graph, state, copy=True)
+    return all(
+        library.graphdef(own) == library.graphdef(in_eval_mode(library.clone(own)))
+        for own in modules
+    )
 
 
 @contextlib.contextmanager

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 
 from jaxpale._models.adapted import Adapted, Function, Given, is_from, owner_of
-from jaxpale._models.guards import is_module
+from jaxpale._models.guards import in_eval_mode, is_module
 
 
 def _in_jax(function: Function) -> Adapted:
@@ -47,9 +47,7 @@ def nnx(given: Given) -> Adapted | None:
         return None
     given.refuse_params()
     library = sys.modules["flax.nnx"]
-    copy = library.clone(module)
-    copy.eval()
-    graph, state = library.split(copy)
+    graph, state = library.split(in_eval_mode(library.clone(module)))
     # Fresh variables for each call, which may be traced and may update them.
     return _in_jax(
         lambda table: given.calling(getattr(library.merge(graph, state, copy=True), method))(table)

@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpale import _checks
 from jaxpale._data.packing import Matrices, as_numbers
 from jaxpale._data.prepared import Prepared
 from jaxpale._data.sources import sorted_for_good
@@ -190,8 +189,8 @@ def _rounded_the_other_way(exact: np.ndarray, held: np.ndarray) -> np.ndarray:
 
 def check_rows_are_treated_alone(
     predict: Callable[[np.ndarray], np.ndarray], probe: Probe, sample: np.ndarray, dtype: np.dtype
-) -> bool:
-    """Predict each half of the rows again without the other, and warn if that changes them.
+) -> None:
+    """Predict each half of the rows again without the other, and refuse if that changes them.
 
     Whichever row decides a statistic of the batch, such as its maximum, one half lacks it.
     """
@@ -204,13 +203,11 @@ def check_rows_are_treated_alone(
         pick = np.resize(half, len(side))
         with np.errstate(invalid="ignore"):
             if len(half) and (np.abs(predict(pick) - first[pick]) > slack[pick]).any():
-                _checks.warn(
+                raise ValueError(
                     "The model's prediction for a row depends on the other rows in its batch, or "
-                    "is random, so these results mean little. Put BatchNorm and Dropout in eval "
-                    "mode, and use no statistic of the batch."
+                    "is random. Put BatchNorm and Dropout in eval mode, and use no statistic of "
+                    "the batch."
                 )
-                return False
-    return True
 
 
 def coarsest(dtypes: Iterable[Any]) -> np.dtype:

@@ -49,7 +49,7 @@ class Readout:
             if not columns:
                 raise PredictionError("output is empty. List at least one column, or leave it out.")
             check_distinct("output", [own[column] for column in columns])
-        elif self.second_of_two and self.output is None and width == 2:
+        elif self.second_of_two and not callable(self.output) and width == 2:
             columns = (1,) if np.allclose(matrix.sum(1), 1, atol=1e-4) else None
         names = own if columns is None else tuple(own[column] for column in columns)
         if self.names is not None and len(self.names) != len(names):
@@ -158,6 +158,8 @@ def _as_array(predictions: Any) -> Array:
 def _as_matrix(predictions: Any, rows: int, width: int | None) -> Array:
     """An array of shape (rows, width), where `width` is what an earlier batch gave."""
     array = _as_array(predictions)
+    if array.ndim > 2 and sum(length != 1 for length in array.shape[1:]) < 2:
+        array = array.reshape(len(array), -1)  # axes of length 1 say nothing
     dtype, shape = array.dtype, array.shape
     if not (jnp.issubdtype(dtype, jnp.floating) or dtype.kind in "biu"):
         raise PredictionError(

@@ -112,12 +112,10 @@ class Guided(PathRule):
         share = fixed.shares(members)
         pattern = fixed.effects - (share @ fixed.effects)[..., None, :]
         of_guides = xp.einsum("...l,...lk->...k", share, pattern**2)
-        # A bin counts by its size once more, or the wide bins of the tails would decide alone.
-        emphasis = members.size * members.count
-        real = emphasis * local.variance @ fixed.part
-        seen = emphasis * fixed.freedom * of_guides @ fixed.part
+        real = members.size * local.variance @ fixed.part
+        seen = members.size * fixed.freedom * of_guides @ fixed.part
         if feature.shape.is_rough:  # values that occur once show no spread, so guides count too
-            typical = safe_divide(emphasis.sum(-1, keepdims=True), members.count.sum())
+            typical = safe_divide(members.size.sum(-1, keepdims=True), members.count.sum())
             one_row = typical * of_guides @ safe_divide(fixed.part, fixed.part.sum(0))
             real, seen = real + one_row, seen + one_row
         scale, unseen = scale_to_the_rows(real, seen)

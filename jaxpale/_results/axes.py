@@ -27,6 +27,7 @@ class Axis:
     edges: Any
     labels: tuple[Any, ...] | None = static()
     strays: tuple[Any, ...] = static(default=())  # strings that counted as missing numbers
+    unit: str | None = static(default=None)  # that its strings shared
 
     def places_of(self, name: Hashable, values: np.ndarray) -> Places:
         if values.size == 0:
@@ -35,6 +36,10 @@ class Axis:
 
     def as_before(self, name: Hashable, column: Column) -> Column:
         """A few rows of a numeric feature may have been read as levels."""
+        if self.unit is not None and column.unit not in (None, self.unit):
+            raise ValueError(
+                f"Column {name!r} is in {column.unit}s, but was in {self.unit}s. Convert it."
+            )
         if self.labels is not None or column.labels is None:
             return column
         is_gap = np.array([own is None or own in self.strays for own in column.labels])[
@@ -51,11 +56,34 @@ class Axis:
         if column.labels is None:
             raise column.fault or TypeError(f"Column {name!r} must hold levels, as it did before.")
         check_same_kind(name, column.labels, self.labels)
-        place = {label: index for index, label in enumerate(self.labels)}
+        place = {_key(label): index for index, label in enumerate(self.labels)}
         if len(place) < len(self.labels):
             raise ValueError(f"display gave levels of {name!r} the same label. Tell them apart.")
-        level = np.array([place.get(label, -1) for label in column.labels])[column.values]
+        known = [place.get(_key(own), place.get(_in_32_bits(own), -1)) for own in column.labels]
+        level = np.array(known)[column.values]
         return Places(np.maximum(level, 0), np.zeros(len(level)), level >= 0)
+
+
+def _key(label: Any) -> Any:
+    """Before NumPy 2.2, equal times in different units have different hashes."""
+    if isinstance(label, np.datetime64 | np.timedelta64):
+        return label.dtype.kind, _nanoseconds(np.array([label]))[0]
+    return label
+
+
+def _in_32_bits(label: Any) -> Any:
+    """A level of a float32 column may be typed as 0.1."""
+    return float(np.float32(label)) if isinstance(label, float) and abs(label) < 1e38 else label
+
+
+def _nanoseconds(times: np.ndarray) -> np.ndarray:
+    """As Python's integers, since NumPy's wrap around beyond the year 2262."""
+    if np.datetime_data(times.dtype)[0] in ("Y", "M"):
+        times = times.astype(f"{times.dtype.kind}8[s]")
+    unit, count = np.datetime_data(times.dtype)
+    return times.astype(np.int64).astype(object) * int(
+        np.timedelta64(count, unit) // np.timedelta64(1, "ns")
+    )  # type: ignore[call-overload]
 
 
 def as_values(values: Any) -> np.ndarray:
@@ -89,7 +117,7 @@ def _kind(values: np.ndarray) -> str:
 def _offsets(values: np.ndarray, origin: Any) -> np.ndarray:
     """Subtracting first keeps large integers and times apart."""
     if values.dtype.kind in "mM":
-        return (values - origin) / np.timedelta64(1, "s")
+        return (_nanoseconds(values) - _nanoseconds(np.array([origin]))).astype(float)
     exact = object if values.dtype.kind in "iu" else float
     return (values.astype(exact) - origin.item()).astype(float)
 
@@ -127,3 +155,32 @@ def numbers_in(column: Column, name: Hashable) -> np.ndarray:
         return np.array([meaning.get(v, v) for v in labels], float)[column.values]
     except (TypeError, ValueError):
         raise TypeError(f"Column {name!r} must hold numbers or times, as it did before.") from None
+
+
+class Scale(NamedTuple):
+    """A feature's values or levels, and the same in the units and labels of `display`."""
+
+    axis: Axis
+    grid: np.ndarray
+
+    @classmethod
+    def of(cls, column: Column, shown: Column) -> "Scale":
+        """From every value of the table, so that its own rows are shown exactly."""
+        if column.labels is not None:
+            return cls(Axis(None, column.labels), np.fromiter(shown.labels or (), object))
+        rows = np.flatnonzero(~column.missing)
+        rows = rows[np.unique(column.sortable[rows], return_index=True)[1]] if len(rows) else [0]
+        return cls(Axis(column.values[rows], None), shown.values[rows])
+
+    def shown(self, name: Hashable, column: Column) -> np.ndarray:
+        """A display's numbers are interpolated, and go on straight beyond its ends."""
+        (axis, grid), shown = self, column.as_objects()
+        lower, part, known = axis.places(name, column)
+        if axis.labels is not None:
+            shown[known] = grid[lower[known]]
+        elif grid.dtype != axis.edges.dtype or not np.array_equal(grid, axis.edges):
+            step = np.diff(
+                grid if grid.dtype.kind in "mM" else grid.astype(float), append=grid[-1:]
+            )
+            shown[known] = list(grid[lower[known]] + part[known] * step[lower[known]])
+        return shown

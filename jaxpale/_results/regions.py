@@ -170,9 +170,10 @@ def _frame(features: Sequence[FeatureRegions], library: str | None) -> Any:
 def _table(features: Sequence[FeatureRegions]) -> Table:
     outputs, lines = features[0].curve.outputs, []
     mains = [np.array([norm(by_output(r.main, outputs)) for r in own]) for own in features]
+    style = number_format(*mains)
     for own, main in zip(features, mains, strict=True):
         for index, region in enumerate(own):
-            first, size = index == 0, format(main[index], number_format(*mains))
+            first, size = index == 0, format(main[index], style)
             name, explained = str(own.curve.feature) * first, f"{own.explained:.0%}" * first
             lines.append([name, region.rule, f"{region.share:.0%}", size, explained])
     title = (

@@ -240,12 +240,27 @@ def _pandas() -> Any:
 
 def _datetime(text: str, zone: str | None) -> datetime.datetime:
     value = datetime.datetime.fromisoformat(text)
-    return value if zone is None else value.astimezone(zoneinfo.ZoneInfo(zone))
+    return value if zone is None else value.astimezone(_known_zone(zone))
 
 
 def _timestamp(text: str, zone: str | None, unit: str) -> Any:
-    value = _pandas().Timestamp(text).as_unit(unit)
-    return value if zone is None else value.tz_convert(zoneinfo.ZoneInfo(zone))
+    value = _pandas().Timestamp(text).as_unit(unit) if zone is None else _in_utc(text, unit)
+    return value if zone is None else value.tz_convert(_known_zone(zone))
+
+
+def _in_utc(text: str, unit: str) -> Any:
+    """pandas writes offsets with seconds, as from before standard time, but cannot read them."""
+    local = _pandas().Timestamp(re.sub(r"[-+]\d\d:\d\d(:\d\d)?$", "", text))
+    return (
+        (local - datetime.datetime.fromisoformat(text).utcoffset()).as_unit(unit).tz_localize("UTC")
+    )
+
+
+def _known_zone(name: str) -> zoneinfo.ZoneInfo:
+    try:
+        return zoneinfo.ZoneInfo(name)
+    except (OSError, LookupError):
+        raise ValueError(f"it has the unknown time zone {name!r:.40}") from None
 
 
 def _end(end: Any) -> Any:

@@ -57,6 +57,15 @@ class Table(NamedTuple):
         )
 
 
+def name_of(name: Hashable) -> str:
+    """A set of features is named by a tuple of theirs."""
+    if not isinstance(name, tuple):
+        return str(name)
+    return " + ".join(map(str, name[: 3 + (len(name) == 4)])) + f" + {len(name) - 3:,} more" * (
+        len(name) > 4
+    )
+
+
 def number_format(*arrays: Array, digits: int = 4) -> str:
     """One format for a whole table, which gives its largest value this many digits."""
     largest = max(float(np.abs(a[np.isfinite(a)]).max(initial=0)) for a in arrays) or 1.0
@@ -85,7 +94,7 @@ def ranked_table(
                 + (f" ± {errors[name][index, output]:{style}}" if errors else "")
                 for name, values in columns.items()
             ]
-            rows.append([*[str(label)] * several, str(names[index]), *cells])
+            rows.append([*[str(label)] * several, name_of(names[index]), *cells])
     return Table(title, [*["output"] * several, item, *columns], rows, 1 + several, notes)
 
 

@@ -1,15 +1,16 @@
-"""`Terms`: why a row got its prediction, as far as main effects and pairs can say."""
+"""`Terms`: why a row got its prediction."""
 
 import dataclasses
-from collections.abc import Hashable, Iterator, Sequence
+import math
+from collections.abc import Hashable, Iterator
 from typing import Any
 
 import numpy as np
 
+from jaxpale._checks import listing
+from jaxpale._data.groups import Grid
 from jaxpale._results import draw, find_output, units
-from jaxpale._results.axes import Axis, Places
-from jaxpale._results.effects import Curve
-from jaxpale._results.tables import Table, make_frame, number_format
+from jaxpale._results.tables import Table, make_frame, name_of, number_format
 
 TERMS_SHOWN = 10
 NO_MODEL = "Pass it again, as in terms(rows, model=model)."
@@ -17,16 +18,21 @@ NO_MODEL = "Pass it again, as in terms(rows, model=model)."
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Terms:
-    """Rows' values on each curve and each confirmed surface. `terms[i]` is one row's.
+    """Why rows got their predictions. `terms[i]` is one row's.
+
+    From [`attribute`][jaxpale.attribute] they add up exactly. From `Explanation.terms` they are the
+    rows' values on each curve and each confirmed surface, and leave a remainder.
 
     `base + values.sum(-1) + remainder` is `prediction`. With several outputs, each array has one
     more axis at the end.
 
     Attributes:
         values: Of shape `(rows, terms)`, or for one row `(terms,)`.
-        base: The mean prediction over the table that was explained.
+        base: The mean prediction over the table, or over the references of `attribute`.
         prediction: The model's, or None if there is no model.
         outputs: The names of the model's outputs.
+        stderr: The standard errors of attributions, or None.
+        index: The rows' labels if they came in a pandas frame, or None.
     """
 
     values: np.ndarray
@@ -38,6 +44,22 @@ class Terms:
     _inputs: np.ndarray  # the rows' values by feature, as `display` would have them
     _link: str | None
     _library: str | None
+    stderr: np.ndarray | None = None
+    index: Any = None
+    _grid: Grid | None = None
+    _is_new: np.ndarray | None = None  # by feature, whether its value lies outside the table
+
+    @property
+    def _is_exact(self) -> bool:
+        return self.stderr is not None
+
+    def shaped(self) -> np.ndarray:
+        """The attributions of [`slices`][jaxpale.slices] in their grid, after the axis of rows."""
+        if self._grid is None:
+            raise ValueError("These terms have no grid. Pass all that jaxpale.slices returned.")
+        axis = self._inputs.ndim - 1
+        values = self.values.take(np.arange(math.prod(self._grid.shape)), axis)
+        return values.reshape(*values.shape[:axis], *self._grid.shape, *values.shape[axis + 1 :])
 
     @property
     def names(self) -> tuple[Hashable, ...]:
@@ -50,6 +72,8 @@ class Terms:
         """What the terms leave of the prediction, or None if there is no model."""
         if self.prediction is None:
             return None
+        if self._is_exact:
+            return np.zeros_like(self.prediction)
         return self.prediction - self.base - self.values.sum(self._inputs.ndim - 1)
 
     def __len__(self) -> int:
@@ -65,10 +89,11 @@ class Terms:
     def __iter__(self) -> Iterator["Terms"]:
         return (self[row] for row in range(len(self)))
 
-    def to_frame(self, library: str | None = None) -> Any:
+    def to_frame(self, library: str | None = None, *, index: bool = False) -> Any:
         """A row for each row and output, with `base`, each term, `remainder` and `prediction`.
 
-        `library` is as for [`Importance.to_frame`][jaxpale.Importance.to_frame].
+        `library` is as for [`Importance.to_frame`][jaxpale.Importance.to_frame]. With `index`, a
+        pandas frame has the rows' own labels, and not 0, 1, 2.
         """
         table, outputs = self._as_rows(), len(self.outputs)
         values = table.values.reshape(len(table), len(self.names), outputs)
@@ -83,14 +108,19 @@ class Terms:
             rows = np.arange(len(table)).repeat(outputs)
             columns[:0] = ("row", rows), ("output", [*self.outputs] * len(table))
         names = _distinct([str(name) for name, _ in columns])
-        return make_frame(
+        frame = make_frame(
             dict(zip(names, (own for _, own in columns), strict=True)), library, self._library
         )
+        if not index:
+            return frame
+        if table.index is None or not hasattr(frame, "iloc"):
+            raise ValueError("index=True needs rows that came in a pandas frame. Leave it out.")
+        return frame.set_axis(table.index.repeat(outputs), axis=0)
 
     def to_shap(self) -> Any:
-        """A `shap.Explanation`, for shap's plots. These are ALE terms, and not Shapley values.
+        """A `shap.Explanation`, for shap's plots. These are not Shapley values.
 
-        Each pair is halved between its two features, and the remainder is the last column.
+        Each pair is halved between its two features, and any remainder is the last column.
         """
         import shap
 
@@ -103,18 +133,22 @@ class Terms:
         for term, pair in enumerate(self._pairs, count):
             values[:, pair] += table.values[:, term, None] / 2
         inputs = np.pad(table._inputs, [(0, 0), (0, 1)], constant_values="")
+        kept = slice(count + (not self._is_exact))
         explanation = shap.Explanation(
-            values,
+            values[:, kept],
             base_values=np.broadcast_to(self.base, table.remainder.shape).copy(),
-            data=np.vectorize(_as_number, otypes=[float])(inputs),
-            display_data=np.vectorize(_as_text, otypes=[object])(inputs),
-            feature_names=[*map(str, self._features), "remainder"],
+            data=np.stack([_as_numbers(column) for column in inputs.T[kept]], axis=1),
+            display_data=np.stack([_as_shown(column) for column in inputs.T[kept]], axis=1),
+            feature_names=[*map(name_of, self._features), "remainder"][kept],
             output_names=[*map(str, self.outputs)] if len(self.outputs) > 1 else None,
         )
         return explanation if table is self else explanation[0]
 
     def plot(self, **options: Any) -> Any:
-        """Draw one row with [`plot.waterfall`][jaxpale.plot.waterfall], and return the axes."""
+        """Draw one row with [`plot.waterfall`][jaxpale.plot.waterfall], and return the axes.
+
+        The attributions of slices are a heat map or a line, by [`plot.row`][jaxpale.plot.row].
+        """
         return draw(self, **options)
 
     def __repr__(self) -> str:
@@ -123,20 +157,28 @@ class Terms:
         own = self._one(None)
         lines = [("base", float(own.base)), *own._steps(TERMS_SHOWN)]
         lines += [] if own.prediction is None else [("prediction", float(own.prediction))]
-        style = number_format(np.array([value for _, value in lines]))
-        title = f"ALE terms, in units of {units(self._link, self.outputs)}"
+        style = number_format(np.array([value for _, value in own._steps(TERMS_SHOWN)]))
+        title = f"{'Attributions' if self._is_exact else 'ALE terms'}, in units of {units(self._link, self.outputs)}"
         title += f", for output {own.outputs[0]!r}" * (len(self.outputs) > 1)
         notes = [f"The remainder is unknown without the model. {NO_MODEL}"] * (
             own.prediction is None
         )
+        if own.remainder is not None and abs(own.remainder) > abs(own.values).max():
+            notes.append(own._about_the_remainder())
         rows = [[name, format(value, "z" + style)] for name, value in lines]
         return Table(title, ["term", "value"], rows, 1, notes).text()
 
+    def _about_the_remainder(self) -> str:
+        new = [self._features[own] for own in np.flatnonzero(self._is_new)]  # type: ignore[arg-type]
+        cause = f" The table has no such value of {listing(new, 3)}." * bool(new)
+        return f"The remainder is the largest term.{cause} jaxpale.attribute leaves none."
+
     def _of_rows(self, rows: Any) -> "Terms":
-        prediction = None if self.prediction is None else self.prediction[rows]
-        return dataclasses.replace(
-            self, values=self.values[rows], prediction=prediction, _inputs=self._inputs[rows]
-        )
+        by_row = "values", "prediction", "stderr", "_inputs", "_is_new"
+        picked = {name: own[rows] for name in by_row if (own := getattr(self, name)) is not None}
+        if self.index is not None and rows is not np.newaxis:
+            picked["index"] = self.index[np.ravel(rows)]
+        return dataclasses.replace(self, **picked)
 
     def _as_rows(self) -> "Terms":
         return self if self._inputs.ndim > 1 else self._of_rows(np.newaxis)
@@ -150,6 +192,7 @@ class Terms:
             base=self.base[..., index],
             prediction=None if self.prediction is None else self.prediction[..., index],
             outputs=(self.outputs[index],),
+            stderr=None if self.stderr is None else self.stderr[..., index],
         )
 
     def _one(self, output: Any) -> "Terms":
@@ -165,26 +208,21 @@ class Terms:
     def _steps(self, most: int | None) -> list[tuple[str, float]]:
         """One row's largest terms, the sum of the others, and the remainder."""
         both = zip(self._features, self._inputs, strict=True)
-        labels = [f"{name} = {_as_text(value)}" for name, value in both]
+        labels = [
+            name_of(name) + (f" = {text}" if (text := _as_text(value)) else "")
+            for name, value in both
+        ]
         labels += [f"{labels[first]} with {labels[second]}" for first, second in self._pairs]
         order = np.argsort(-abs(self.values), stable=True)
         shown = len(order) if most is None or most + 1 >= len(order) else most
         steps = [(labels[term], float(self.values[term])) for term in order[:shown]]
         if others := len(order) - shown:
             steps.append((f"{others:,} other terms", float(self.values[order[shown:]].sum())))
-        return steps + ([] if self.remainder is None else [("remainder", float(self.remainder))])
-
-
-def shown_values(curve: Curve, axis: Axis, places: Places, raw: Sequence[Any]) -> np.ndarray:
-    """`raw` values in the units and labels of the curve. A display's numbers are interpolated."""
-    grid, shown = np.asarray(curve.grid), np.fromiter(raw, object, len(raw))
-    if axis.labels is not None:
-        shown[places.known] = grid[places.lower[places.known]]
-    elif grid.dtype != axis.edges.dtype or not np.array_equal(grid, axis.edges):
-        lower, part = places.lower[places.known], places.part[places.known]
-        step = np.diff(grid if grid.dtype.kind in "mM" else grid.astype(float), append=grid[-1:])
-        shown[places.known] = list(grid[lower] + part * step[lower])
-    return shown
+        return steps + (
+            []
+            if self.remainder is None or self._is_exact
+            else [("remainder", float(self.remainder))]
+        )
 
 
 def _as_text(value: Any) -> str:
@@ -195,9 +233,22 @@ def _as_text(value: Any) -> str:
     return "(missing)" if value is None else str(value)
 
 
-def _as_number(value: Any) -> float:
-    is_number = isinstance(value, int | float | np.bool_ | np.integer | np.floating)
-    return float(value) if is_number and not isinstance(value, np.timedelta64) else np.nan
+def _is_number(value: Any) -> bool:
+    is_number = isinstance(value, int | float | np.integer | np.floating | None)
+    return is_number and not isinstance(value, bool | np.timedelta64)
+
+
+def _as_numbers(column: np.ndarray) -> np.ndarray:
+    """shap places a level by a number, and labels it by its text."""
+    if all(map(_is_number, column)):
+        return column.astype(float)
+    return np.unique(_as_shown(column), return_inverse=True)[1].astype(float)
+
+
+def _as_shown(column: np.ndarray) -> np.ndarray:
+    if all(map(_is_number, column)):
+        return np.fromiter(column.astype(float), object)
+    return np.array([_as_text(value) for value in column], object)
 
 
 def _distinct(names: list[str]) -> list[str]:

@@ -30,14 +30,15 @@ class Run(Connection):
     def start(cls, model: Any, data: Prepared, options: ModelOptions, method: Method) -> "Run":
         for rule in method.rules:
             rule.check(data.layout)
-        traceable = method.key, method.clusters
+        traceable = method.key, method.clusters, method.targets
         run = cls(*connect(model, data, options, method.by_gradient, traceable))
         run.table = run.data if run.facts.backend == "host" else data
+        diagnose.refuse_saturation(run)
         layout = data.layout
         numeric = {
             own for own, labels in zip(layout.explained, layout.labels, strict=True) if not labels
         }
-        if coded := frozenset(numeric.intersection(run.facts.coded)):
+        if (coded := frozenset(numeric.intersection(run.facts.coded))) and data.reread:
             return run.changed(categorical=coded)
         return run
 
@@ -47,6 +48,11 @@ class Run(Connection):
         data = with_arrays(dataclasses.replace(table, x=None), self.engine.place)
         run = Run(dataclasses.replace(data, x=self.data.x), self.model, self.engine, self.facts)
         run.table = table
+        return run
+
+    def without_link(self) -> "Run":
+        run = Run(self.data, self.model.without_link(), self.engine, self.facts._replace(link=None))
+        run.table = self.table
         return run
 
     @property

@@ -8,14 +8,16 @@ import numpy as np
 
 from jaxpale import _checks
 from jaxpale._ale.bins import Feature
-from jaxpale._ale.local_effects import Predictor
+from jaxpale._ale.local_effects import PROBED_ROWS, Predictor, probed_rows
 from jaxpale._ale.pairs import moves_to_corners
 from jaxpale._data.prepared import Prepared
 from jaxpale._engine.devices import to_host
-from jaxpale._engine.ops import Array
+from jaxpale._engine.ops import Array, namespace, set_at
 from jaxpale._engine.protocol import Jobs
 from jaxpale._models.backends import Connection
 from jaxpale._models.readout import outside_domain
+
+MOST_SATURATED = 0.01
 
 
 def predict(run: Connection, model: Any, variables: Array, donors: Array) -> Array:
@@ -90,6 +92,38 @@ def review(run: Connection, roots: dict[str, np.ndarray] | None, by_differences:
         _warn_of_rounding(run, roots["main"])
 
 
+def refuse_saturation(run: Connection) -> None:
+    """The log of an exact 0 is whatever the dtype's limit makes it, and would decide the result."""
+    link, rows = run.facts.link, probed_rows(run.data.layout.rows)
+    if link not in ("logit", "log") or run.facts.traced:
+        return
+    raw = to_host(predict_probed(run, run.model.without_link()))
+    weight = None if run.data.weight is None else to_host(run.data.weight)[rows]
+    if (share := saturated_share(raw, weight, link)) > MOST_SATURATED:
+        raise ValueError(
+            f"link={link!r} has no value at exactly {'0 or 1' if link == 'logit' else '0'}, which "
+            f"the model predicts for {share:.0%} of the rows. Leave link out, or pass the model's "
+            "own scores."
+        )
+
+
+def saturated_share(raw: np.ndarray, weight: np.ndarray | None, link: str = "logit") -> float:
+    is_exact = (raw == 0) | (raw == 1) & (link == "logit")
+    return float(np.average(is_exact.any(0), weights=weight if np.any(weight) else None))
+
+
+def predict_probed(run: Connection, model: Any) -> Array:
+    """Predictions for a sample of the rows as they stand."""
+    rows = run.engine.place(np.zeros((1, 0, run.data.layout.rows), np.int32))
+    return run.engine.ask(_at_probed_rows, model, min(rows.shape[2], PROBED_ROWS), rows)
+
+
+def _at_probed_rows(predictor: Predictor, unmoved: Array) -> Array:
+    xp, rows = namespace(unmoved), probed_rows(unmoved.shape[2])
+    needed = set_at(xp.zeros(unmoved.shape[2], bool), rows, True)
+    return predictor.moved(xp.zeros((1, 0), np.int32), unmoved, needed)[:, 0, rows]
+
+
 def check_range(run: Connection, roots: Array) -> None:
     limits, largest = jnp.finfo(run.facts.dtype), float(roots.max())
     if not largest <= float(limits.max):
@@ -99,7 +133,7 @@ def check_range(run: Connection, roots: Array) -> None:
         )
     size = 0 if run.facts.sample is None else np.nan_to_num(np.abs(run.facts.sample)).max()
     if 0 < max(largest, size) < float(limits.tiny) / float(limits.eps):
-        _checks.warn(
+        raise ValueError(
             f"The predictions are below {max(largest, size):.1g}, so their differences underflow "
             f"{run.facts.dtype}. Rescale the model's output, or set jax_enable_x64."
         )

@@ -21,7 +21,7 @@ from jaxpale._followers.routes import Ends, Ground, Group, draw_places, ends_at,
 from jaxpale._options import GroupPlan
 from jaxpale._results.groups import GroupImportance
 from jaxpale._run import Run, diagnose
-from jaxpale._run.readings import GroupSummary, Reading, Total
+from jaxpale._run.readings import Reading, Total
 
 
 class GroupShape(NamedTuple):
@@ -84,11 +84,11 @@ def _ask(predictor: Predictor, group: Group, tour: Tour) -> tuple[Array, Ends]:
     return namespace(sums).where(tour.ground.is_usable, sums, np.nan), ends
 
 
-def _summarise(answers: tuple[Array, Ends], group: Group, tour: Tour) -> GroupSummary:
+def _summarise(answers: tuple[Array, Ends], group: Group, tour: Tour) -> Any:
     return tour.reading.summarise(*answers, tour.unit)
 
 
-def read_journeys(run: Run, plan: GroupPlan, reading: Reading) -> GroupSummary:
+def read_journeys(run: Run, plan: GroupPlan, reading: Reading) -> Any:
     """The stacked summaries of all groups."""
     engine, layout, members = run.engine, run.table.layout, list(plan.members.values())
     progress.say("sorting the table")

@@ -25,8 +25,8 @@ class Reading(Protocol):
 
     def summarise(
         self, sums: Float[Array, "outputs journeys"], ends: Ends, unit: Int[Array, " rows"]
-    ) -> GroupSummary:
-        """`unit` says which rows were sampled together."""
+    ) -> Any:
+        """A named tuple with a field `finite`. `unit` says which rows were sampled together."""
 
 
 @pytree

@@ -4,10 +4,9 @@ import numpy as np
 
 from jaxpale._ale import mean_and_deviation
 from jaxpale._ale.edges import AdaptiveEdges
-from jaxpale._ale.local_effects import Predictor, probed_rows
-from jaxpale._engine.ops import Array, namespace, set_at
+from jaxpale._ale.local_effects import probed_rows
 from jaxpale._engine.protocol import Summaries
-from jaxpale._run import Run
+from jaxpale._run import Run, diagnose
 
 OF_PREDICTION, OF_MAIN = 0.25, 0.5
 
@@ -30,7 +29,7 @@ def rough_variables(run: Run, summaries: Summaries) -> frozenset[int]:
     if not chords:
         return frozenset()
     rows = probed_rows(layout.rows)
-    predicted = run.engine.fetch(run.engine.ask(_predict, run.model, len(rows), run.data.bins.bin))
+    predicted = run.engine.fetch(diagnose.predict_probed(run, run.model))
     weight = np.isfinite(predicted).all(0).astype(float)
     if run.data.weight is not None:
         weight *= run.engine.fetch(run.data.weight)[rows]
@@ -43,10 +42,3 @@ def rough_variables(run: Run, summaries: Summaries) -> frozenset[int]:
 
     with np.errstate(all="ignore"):
         return frozenset(layout.explained[feature] for feature in chords if is_rough(feature))
-
-
-def _predict(predictor: Predictor, bin: Array) -> Array:
-    xp, count = namespace(bin), bin.shape[1]
-    needed = set_at(xp.zeros(count, bool), probed_rows(count), True)
-    unmoved = xp.zeros((1, 0), np.int32), xp.zeros((1, 0, count), np.int32)
-    return predictor.moved(*unmoved, needed)[:, 0, probed_rows(count)]

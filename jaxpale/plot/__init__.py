@@ -4,16 +4,18 @@ Every function draws on the axes that it is given, or on a new figure, and retur
 calls `show` or changes matplotlib's settings.
 """
 
+from typing import Any
+
 from jaxpale._results import draw
 from jaxpale._results.baseline import Baseline
 from jaxpale._results.effects import Curve, Effects
-from jaxpale._results.groups import GroupImportance
+from jaxpale._results.groups import ByGroup, GroupImportance
 from jaxpale._results.importance import Importance, ShapedMeasures
 from jaxpale._results.interactions import Interactions, Surface
 from jaxpale._results.regions import FeatureRegions, Regions
 from jaxpale._results.terms import Terms
 from jaxpale.plot._curves import curve, curves, regions
-from jaxpale.plot._grids import groups, shaped
+from jaxpale.plot._grids import groups, row, shaped
 from jaxpale.plot._importance import compare, history, importance
 from jaxpale.plot._pairs import pairs, surface
 from jaxpale.plot._terms import waterfall
@@ -27,13 +29,15 @@ __all__ = [
     "importance",
     "pairs",
     "regions",
+    "row",
     "shaped",
     "surface",
     "waterfall",
+    "GroupImportance",
 ]
 
 draw.register(Importance, lambda r, **given: (history if r._stacked else importance)(r, **given))
-draw.register(GroupImportance, lambda r, **given: (history if r._stacked else groups)(r, **given))
+draw.register(ByGroup, lambda r, **given: (history if r._stacked else groups)(r, **given))
 draw.register(ShapedMeasures, shaped)
 draw.register(Baseline, lambda r, label=None, **given: compare({label or r.method: r}, **given))
 draw.register(Curve, curve)
@@ -42,4 +46,9 @@ draw.register(Interactions, pairs)
 draw.register(Surface, surface)
 draw.register(FeatureRegions, regions)
 draw.register(Regions, regions)
-draw.register(Terms, waterfall)
+
+
+@draw.register
+def _of_terms(terms: Terms, **options: Any) -> Any:
+    has_picture = terms._grid is not None and len(terms._grid.shape) <= 2 and "top" not in options
+    return (row if has_picture else waterfall)(terms, **options)

@@ -44,6 +44,13 @@ def feature_axis(
         locator = dates.AutoDateLocator(minticks=2, maxticks=5)
         axis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
         grid = dates.date2num(grid)
+        first, last = dates.date2num(np.array(["0001-01-02", "9999-12-30"], "M8[D]"))
+        margin = 0.3 * np.ptp(grid)  # with room for the band of missing values
+        if grid.min() - margin < first or grid.max() + margin > last:  # which matplotlib refuses
+            grid = grid.clip(first, last)
+            getattr(ax, f"set_{side}lim")(
+                max(grid.min() - margin / 6, first), min(grid.max() + margin / 6, last)
+            )
     else:
         if grid.dtype.kind == "m":
             grid, label = grid / np.timedelta64(1, "h"), f"{label} (hours)"

@@ -52,7 +52,7 @@ def curve(
     """
     values = _style.unstacked(effect.values, effect.outputs, 2)
     fan = None if paths is None else by_output(effect.paths(paths), effect.outputs)
-    several = len(effect.outputs) > 1
+    several, color = len(effect.outputs) > 1, _style.as_colour(color)
     size = _width_for(effect, 5) + 1.5 * several, _height_for(effect, 3.4) + 0.4 * (fan is not None)
     (ax,) = _style.axes_for(ax, 1, size)
     x = feature_axis(ax, "x", effect.feature, effect.grid, effect.categorical, scale)

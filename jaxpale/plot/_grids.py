@@ -1,24 +1,30 @@
 """Importances that lie on a grid: a line along one axis, or a heat map over two."""
 
+import itertools
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxpale._checks import check_choice
+from jaxpale._data.groups import Grid
 from jaxpale._results import by_output, find_output
-from jaxpale._results.groups import GroupImportance
+from jaxpale._results.groups import ByGroup
 from jaxpale._results.importance import ShapedMeasures
+from jaxpale._results.loss import LossImportance
+from jaxpale._results.terms import Terms
 from jaxpale.plot import _style
-from jaxpale.plot._importance import compare
+from jaxpale.plot._importance import compare, measure_of
+from jaxpale.plot._terms import row_title
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 MOST_BARS, MOST_PANELS, MOST_TICKS = 12, 4, 8
+MOST_NAMED_CELLS = 144
 
 
 def groups(
-    result: GroupImportance,
+    result: ByGroup,
     *,
     ax: Any = None,
     kind: str | None = None,
@@ -28,7 +34,7 @@ def groups(
     color: Any = None,
     label: str | None = None,
 ) -> Any:
-    """The totals of groups, with their intervals where there is room.
+    """The totals of groups, or their increases in the loss, with their intervals where there is room.
 
     Args:
         result: What to draw.
@@ -46,31 +52,101 @@ def groups(
     is_short = kinds[-1] == "line" and len(result.groups) <= MOST_BARS
     check_choice("kind", kind := kind or kinds[0 if is_short else -1], kinds)
     if kind == "bars" or grid is None:
-        shown = {label or "total": result}
+        shown = {
+            label or result._measure: result._judged()
+            if isinstance(result, LossImportance)
+            else result
+        }
         return compare(shown, ax=ax, top=top, output=output, level=level, color=color)
     outputs, chosen = (
         result.outputs,
         None if output is None else find_output(output, result.outputs),
     )
     result, index = result.overall if chosen is None else result, chosen or 0
-    total = _style.unstacked(result.total, result.outputs, 2)[:, index].reshape(grid.shape)
+    total = _style.unstacked(result._values, result.outputs, 2)[:, index].reshape(grid.shape)
     (ax,) = _style.axes_for(ax, 1, (5.6, 4.4) if kind == "map" else (6.4, 3.2))
-    title = f"total importance, in units of {_style.units_of(result)}"
+    title = measure_of(result)
     if kind == "map":
-        _colour_bar(_heat_map(ax, total, grid.edges, grid.axes, total.max(), color), [ax], title)
+        _draw_map(
+            ax,
+            total,
+            grid,
+            result.groups,
+            title,
+            color,
+            is_signed=isinstance(result, LossImportance),
+        )
     else:
         ends = [by_output(own, result.outputs)[:, index] for own in result.interval(level)]
-        places = (np.add(grid.edges[0][:-1], grid.edges[0][1:]) - 1) / 2
-        line = _line(ax, places, total, grid.axes[0], title, color)
-        ax.fill_between(places, *ends, color=line.get_color(), alpha=0.2, linewidth=0)
-        if grid.is_named:
-            some = slice(None, None, -(-len(places) // MOST_TICKS))
-            ax.set_xticks(places[some], [*map(_style.shown, result.groups[some])], **_style.PLAIN)
-            ax.set_xlabel("")
+        line = _draw_line(ax, total, ends, grid, result.groups, title, color)
         if label is not None:
             _style.legend(ax, [line], [label])
     _style.title_output(ax, outputs, chosen)
     return ax
+
+
+def row(terms: Terms, *, ax: Any = None, output: Any = None, color: Any = None) -> Any:
+    """One row's attributions to slices: a signed heat map along two axes, or a line along one.
+
+    Args:
+        terms: Those of one row, from `attribute` with `slices` as its groups.
+        ax: The axes to draw on.
+        output: The output to show, by name or position. By default the row's highest.
+        color: The colour of the line, or the colour map.
+    """
+    one, grid = terms._one(output), terms._grid
+    values, title = one.shaped(), f"attribution, in units of {_style.units_of(terms)}"
+    assert grid is not None and one.stderr is not None
+    (ax,) = _style.axes_for(ax, 1, (5.6, 4.4) if values.ndim == 2 else (6.4, 3.2))
+    names = one.names[: values.size]
+    if values.ndim == 2:
+        _draw_map(ax, values, grid, names, title, color, is_signed=True)
+    else:
+        margin = 2 * one.stderr[: values.size]
+        _draw_line(ax, values, [values - margin, values + margin], grid, names, title, color)
+        ax.axhline(0, color="0.6", linewidth=0.8, zorder=0)
+    ax.set_title(row_title(terms, one), fontsize="medium", **_style.PLAIN)
+    return ax
+
+
+def _middles(edges: tuple[int, ...]) -> np.ndarray:
+    return (np.add(edges[:-1], edges[1:]) - 1) / 2
+
+
+def _draw_line(
+    ax: "Axes", values: np.ndarray, ends: Any, grid: Grid, names: Any, title: str, color: Any
+) -> Any:
+    places = _middles(grid.edges[0])
+    line = _line(ax, places, values, grid.axes[0], title, color)
+    ax.fill_between(places, *ends, color=line.get_color(), alpha=0.2, linewidth=0)
+    if grid.is_named:
+        some = slice(None, None, -(-len(places) // MOST_TICKS))
+        ax.set_xticks(places[some], [*map(_style.shown, names[some])], **_style.PLAIN)
+        ax.set_xlabel("")
+    return line
+
+
+def _draw_map(
+    ax: "Axes", values: np.ndarray, grid: Grid, names: Any, title: str, color: Any, is_signed: bool
+) -> None:
+    reach = abs(values).max() or 1
+    mesh = _heat_map(ax, values, grid.edges, grid.axes, reach, color or "RdBu_r" * is_signed)
+    mesh.set_clim(-reach * is_signed, reach)
+    _colour_bar(mesh, [ax], title)
+    if grid.is_named and values.size <= MOST_NAMED_CELLS:
+        box = {"facecolor": "white", "alpha": 0.7, "linewidth": 0, "pad": 1}
+        size = float(np.clip(45 / values.shape[1], 4, 9))
+        for name, (y, x) in zip(names, itertools.product(*map(_middles, grid.edges)), strict=True):
+            ax.text(
+                x,
+                y,
+                _style.shown(name, 14),
+                ha="center",
+                va="center",
+                size=size,
+                bbox=box,
+                **_style.PLAIN,
+            )
 
 
 def shaped(
@@ -119,7 +195,7 @@ def shaped(
 
 
 def _line(ax: "Axes", places: Any, values: np.ndarray, axis: int, title: str, color: Any) -> Any:
-    colour = color or _style.COLOURS[len(ax.lines) % len(_style.COLOURS)]
+    colour = _style.as_colour(color) or _style.COLOURS[len(ax.lines) % len(_style.COLOURS)]
     (line,) = ax.plot(places, values, color=colour, marker="." if len(values) <= 60 else None)
     ax.update_datalim([(0, 0)], updatex=False)
     ax.autoscale_view()

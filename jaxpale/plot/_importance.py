@@ -8,11 +8,13 @@ import numpy as np
 from jaxpale._checks import check_choice
 from jaxpale._results import find_output, units
 from jaxpale._results.baseline import Baseline
-from jaxpale._results.effects import Effects
-from jaxpale._results.groups import GroupImportance
+from jaxpale._results.effects import Curve, Effects
+from jaxpale._results.groups import ByGroup, GroupImportance
 from jaxpale._results.importance import MEASURES, Importance
+from jaxpale._results.loss import LossImportance
 from jaxpale._results.tables import number_format
 from jaxpale.plot import _style
+from jaxpale.plot._curves import curve
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -77,20 +79,23 @@ def importance(
     )
     for panel, index in zip(axes, indices, strict=True):
         earlier = _earlier(panel)
-        colour = color or _style.COLOURS[len({str(own.colour) for own in earlier.series}) % 7]
+        colour = (
+            _style.as_colour(color)
+            or _style.COLOURS[len({str(own.colour) for own in earlier.series}) % 7]
+        )
         series = [
             _series(f"{label}: {name}" if label else name, colour, result, measure, index, level)
             for measure, name in measures.items()
         ]
         series[-1] = series[-1]._replace(alpha=0.45 if len(series) > 1 else 1)
-        _draw(panel, series, features, _style.units_of(result))
+        draw_bars(panel, series, features, f"importance, in units of {_style.units_of(result)}")
         _style.title_output(panel, outputs, None if overall else index)
     _finish(axes, _style.left_out(len(features), len(result.features), "features"))
     return _style.one_or_all(axes)
 
 
 def compare(
-    results: Mapping[Any, Importance | Effects | GroupImportance | Baseline],
+    results: Mapping[Any, Any],
     *,
     ax: Any = None,
     measure: str | None = None,
@@ -102,7 +107,8 @@ def compare(
     """Several results side by side, matched by the features' names.
 
     Args:
-        results: By their names in the legend. Baselines and groups may be among them.
+        results: By their names in the legend. They are explanations, importances, groups and
+            baselines, or else curves, which are laid over each other.
         ax: The axes to draw on.
         measure: The field to draw of each `Importance`; by default `"total"`, or else `"main"`.
         top: Show only this many features; by default up to 100.
@@ -115,15 +121,26 @@ def compare(
     if not isinstance(results, Mapping) or not results:
         raise TypeError("compare needs a dict of results, such as {'before': a, 'after': b}.")
     colours = _style.COLOURS if color is None else [color] if colors.is_color_like(color) else color
+    if all(isinstance(own, Curve) for own in results.values()):
+        for place, (name, own) in enumerate(results.items()):
+            ax = curve(
+                own,
+                ax=ax,
+                output=output,
+                level=level,
+                color=colours[place % len(colours)],
+                label=_style.shown(name),
+            )
+        return ax
     series, links, scales = [], [], set()
     for place, (name, result) in enumerate(results.items()):
-        result = result.importance if isinstance(result, Effects) else result
-        if not isinstance(result, Importance | GroupImportance | Baseline):
+        result = getattr(result, "importance", result)
+        if not isinstance(result, Importance | ByGroup | Baseline):
             raise TypeError(
                 f"{name!r} is a {type(result).__name__}. Pass importances or baselines."
             )
         computed = MEASURES if isinstance(result, Baseline) else list(result._computed())
-        own = measure or ("total" if "total" in computed else "main")
+        own = measure or ("total" if "total" in computed else computed[0])
         check_choice("measure", own, computed)
         outputs = result.outputs
         index = None if output is None else find_output(output, outputs)
@@ -142,16 +159,23 @@ def compare(
     ]
     (ax,) = _style.axes_for(ax, 1, _size(kept, len(series), 1))
     shared = units(links[0] if len(set(links)) == 1 else None)
-    _draw(ax, series, kept, scales.pop() if len(scales) == 1 else shared)
+    label = f"importance, in units of {scales.pop() if len(scales) == 1 else shared}"
+    draw_bars(ax, series, kept, measure_of(result) if isinstance(result, LossImportance) else label)
     _style.title_output(ax, outputs, index)
     _finish([ax], _style.left_out(len(kept), len(features), "features"))
     return ax
 
 
+def measure_of(result: ByGroup) -> str:
+    if isinstance(result, LossImportance):
+        return f"increase in the {result._name}"
+    return f"total importance, in units of {_style.units_of(result)}"
+
+
 def _series(
     name: str,
     colour: Any,
-    result: Importance | GroupImportance | Baseline,
+    result: Any,
     measure: str,
     output: int | None,
     level: float,
@@ -189,7 +213,7 @@ def _earlier(ax: "Axes") -> Drawn:
     return drawn
 
 
-def _draw(ax: "Axes", series: list[Series], features: list[Hashable], unit: str) -> None:
+def draw_bars(ax: "Axes", series: list[Series], features: list[Hashable], label: str) -> None:
     earlier = _earlier(ax)
     for artist in earlier.artists:
         artist.remove()
@@ -216,7 +240,11 @@ def _draw(ax: "Axes", series: list[Series], features: list[Hashable], unit: str)
         )
         if own.intervals is not None and present:
             low, ends = map(
-                list, zip(*(own.intervals[feature] for feature in present), strict=True)
+                list,
+                zip(
+                    *(own.intervals.get(name, (own.values[name],) * 2) for name in present),
+                    strict=True,
+                ),
             )
             artists.append(ax.hlines(y, low, ends, color="black", linewidth=1))
         for value, end, place in zip(values, ends, y, strict=True):
@@ -224,10 +252,12 @@ def _draw(ax: "Axes", series: list[Series], features: list[Hashable], unit: str)
     small: dict[str, Any] = {"fontsize": "small"} if len(features) > 30 else {}
     ax.set_yticks(range(len(features)), list(map(_style.shown, features)), **_style.PLAIN, **small)
     ax.set_ylim(len(features) - 0.4, -0.6)
-    ax.set_xlabel(f"importance, in units of {unit}", **_style.PLAIN)
+    ax.set_xlabel(label, **_style.PLAIN)
     ax.set_xmargin(0.14)
     ax.autoscale(axis="x")
-    ax.set_xlim(left=0, auto=None)
+    ax.set_xlim(
+        left=None if any(v < 0 for own in series for v in own.values.values()) else 0, auto=None
+    )
     setattr(ax, DRAWN, Drawn(series, features, artists))
 
 
@@ -241,7 +271,7 @@ def _finish(axes: list["Axes"], note: str | None) -> None:
 
 
 def history(
-    result: Importance | GroupImportance | Sequence[Importance | GroupImportance],
+    result: Importance | ByGroup | Sequence[Importance | ByGroup],
     *,
     ax: Any = None,
     steps: Any = None,
@@ -281,7 +311,10 @@ def history(
             for place, feature in zip(order.argsort().argsort(), order, strict=True)
         ]
         scale = "" if first._link is None else f", in {units(first._link)}"
-        panel.set(xlabel="step", ylabel=f"{measure} importance{scale}")
+        panel.set(
+            xlabel="step",
+            ylabel=measure_of(first) if measure == "increase" else f"{measure} importance{scale}",
+        )
         panel.update_datalim([(0, 0)], updatex=False)
         panel.autoscale_view()  # with a margin below 0, or the axis would hide an unused feature
         if steps.dtype.kind in "iu":
@@ -298,13 +331,15 @@ def history(
 
 def _over_steps(result: Any, measure: str | None) -> tuple[Any, str, np.ndarray]:
     """The first result, the measure, and its values by step, feature and output."""
-    is_one = isinstance(result, Importance | GroupImportance | Effects)
+    is_one = isinstance(result, Importance | ByGroup | Effects)
     given = [result] if is_one else list(result)
     entries = [entry.importance if isinstance(entry, Effects) else entry for entry in given]
     if not entries or not all(isinstance(entry, Importance | GroupImportance) for entry in entries):
         raise TypeError("history needs a stacked Importance, or a list of at least one.")
     first = entries[0]
-    measure = measure or ("main" if first.total is None else "total")
+    measure = measure or (
+        "total" if "total" in first._computed() else next(iter(first._computed()))
+    )
     for entry in entries:
         check_choice("measure", measure, list(entry._computed()))
         if set(entry.features) != set(first.features) or entry.outputs != first.outputs:

@@ -9,6 +9,7 @@ import numpy as np
 from jaxpale._ale import norm
 from jaxpale._checks import as_list, check_count
 from jaxpale._results import by_output, find_output, units
+from jaxpale._results.tables import name_of
 
 if TYPE_CHECKING:  # matplotlib is slow to import
     from matplotlib.axes import Axes
@@ -23,6 +24,11 @@ FEW_OUTPUTS = 3  # each gets a panel by default
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 
+def as_colour(color: Any) -> Any:
+    """A colour map gives arrays, which cannot be tested for truth."""
+    return tuple(color.tolist()) if isinstance(color, np.ndarray) else color
+
+
 def line_style(index: int, color: Any = None) -> dict[str, Any]:
     """Lines that share a colour differ in their dashes."""
     if color is not None:
@@ -35,7 +41,7 @@ def shown(name: Any, longest: int = LONGEST_NAME) -> str:
     """A name as typed, but with the middle of a long one left out."""
     if isinstance(name, float | np.floating):
         name = f"{name:g}" if abs(float(name)) < 1e6 else f"{name:.15g}"
-    text = "(missing)" if name is None else str(name)
+    text = "(missing)" if name is None else name_of(name).encode(errors="backslashreplace").decode()
     half = longest // 2
     return text if len(text) <= longest else f"{text[: half - 1]}…{text[-half:]}"
 

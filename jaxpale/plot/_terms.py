@@ -15,7 +15,7 @@ LONGEST_LINE = 44
 def waterfall(
     terms: Terms, *, ax: Any = None, top: int | None = TERMS_SHOWN, output: Any = None
 ) -> Any:
-    """From the mean prediction to one row's, by its largest terms. The remainder is always shown.
+    """From the mean prediction to one row's, by its largest terms. Any remainder is always shown.
 
     Args:
         terms: Those of one row, such as `terms[0]`.
@@ -29,7 +29,7 @@ def waterfall(
     colours = [_style.COLOURS[step > 0] for step in steps]
     if row.prediction is None:
         labels.append("remainder (unknown without the model)")
-    else:
+    elif not row._is_exact:
         colours[-1] = "0.6"
     size = 4.8 + 0.075 * max(map(len, "\n".join(labels).splitlines())), 1.3 + 0.36 * len(labels)
     (ax,) = _style.axes_for(ax, 1, size)
@@ -45,11 +45,16 @@ def waterfall(
     ax.set_ylim(len(labels) - 0.35, -0.6)
     ax.set_xmargin(0.15)
     ax.set_xlabel(_style.units_of(terms), **_style.PLAIN)
-    end = "the terms' sum" if row.prediction is None else "the prediction"
-    title = f"from the mean, {row.base:z{style}}, to {end}, {ends[-1]:z{style}}"
-    named = f"output {_style.shown(row.outputs[0])}: " * (len(terms.outputs) > 1)
-    ax.set_title(named + title, fontsize="medium", **_style.PLAIN)
+    ax.set_title(row_title(terms, row), fontsize="medium", **_style.PLAIN)
     return ax
+
+
+def row_title(terms: Terms, row: Terms) -> str:
+    reached = row.base + row.values.sum() if row.prediction is None else row.prediction
+    style = "z" + number_format(np.array([step for _, step in row._steps(TERMS_SHOWN)]), digits=3)
+    end = "the terms' sum" if row.prediction is None else "the prediction"
+    named = f"output {_style.shown(row.outputs[0])}: " * (len(terms.outputs) > 1)
+    return f"{named}from the mean, {row.base:{style}}, to {end}, {reached:{style}}"
 
 
 def _label(term: str) -> str:

@@ -1,0 +1,96 @@
+"""Find the dummies of one category. Moving one of them alone would make rows that cannot occur."""
+
+import functools
+import itertools
+import re
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpale._checks import as_list, is_integer
+from jaxpale._data.sources import Source
+from jaxpale._engine.devices import to_host
+
+_END_OF_PREFIX = re.compile(r"(?<=\w)[_=:. -](?=.)")
+BY_CHANCE = 5  # rows that would have two ones, if the columns were independent
+Found = dict[Hashable, tuple[str, list[int]]]  # by a feature's name, its prefix and its columns
+
+
+def find_dummies(source: Source, names: Sequence[Hashable], options: Iterable[Any]) -> Found:
+    """Columns that share a prefix and exclude each other, and named arrays with one-hot rows.
+
+    Those of which `options` name one are kept apart.
+    """
+    found: Found = {}
+    for array, leaf in zip(
+        source.arrays * source.named, jax.tree.leaves(source.native), strict=False
+    ):
+        if len(array.shape) == 1 < array.shape[0] and _is_one_hot(leaf[:2]) and _is_one_hot(leaf):
+            found[array.name] = "", list(array.columns)
+
+    @functools.cache
+    def ones(column: int) -> np.ndarray | None:
+        values = source.column(column, names[column], False).floats
+        return values == 1 if values is not None and ((values == 0) | (values == 1)).all() else None
+
+    taken = {column for _, columns in found.values() for column in columns}
+    by_prefix = _by_prefix(names)
+    # A second round finds "job_" once "job_title_" is out of its way.
+    for prefix in [*sorted(by_prefix, key=len)] * 2:
+        flags = {
+            c: own for c in by_prefix[prefix] if c not in taken and (own := ones(c)) is not None
+        }
+        if len(flags) > 1 and _exclude_each_other(list(flags.values())):
+            shared = _longest_prefix([str(names[column]) for column in flags])
+            name = shared if shared[:-1] in names or shared[:-1] in found else shared[:-1]
+            found[name], taken = (shared, list(flags)), taken | flags.keys()
+    named = set(_mentioned(options)) if found else set()
+    named |= {names[key] for key in named if is_integer(key) and -len(names) <= key < len(names)}
+    return {
+        k: own for k, own in found.items() if not any(names[column] in named for column in own[1])
+    }
+
+
+def may_hold_dummies(X: Any, feature_names: Any) -> bool:
+    """For a table on a device, from its first rows. Only named columns can be found."""
+    if feature_names is None and not isinstance(X, Mapping):
+        return False
+    with jax.transfer_guard("allow"):
+        heads = [to_host(leaf[:32]) for leaf in jax.tree.leaves(X)]
+    return sum(((own == 0) | (own == 1)).all(0).sum() for own in heads) > 1
+
+
+def _is_one_hot(rows: Any) -> bool:
+    return bool(((rows == 1).sum(1) == 1).all() and ((rows == 0) | (rows == 1)).all())
+
+
+def _by_prefix(names: Sequence[Hashable]) -> dict[str, list[int]]:
+    by_prefix: dict[str, list[int]] = {}
+    for column, name in enumerate(names):
+        for end in _END_OF_PREFIX.finditer(name) if isinstance(name, str) else ():
+            by_prefix.setdefault(end.string[: end.end()], []).append(column)
+    return {prefix: columns for prefix, columns in by_prefix.items() if len(columns) > 1}
+
+
+def _exclude_each_other(flags: list[np.ndarray]) -> bool:
+    hot, counts = sum(flags, np.zeros(1, int)), np.array([own.sum() for own in flags], float)
+    expected = (counts.sum() ** 2 - counts @ counts) / 2 / len(hot)
+    return bool(hot.max() == 1 and (expected >= BY_CHANCE or (hot.min() == 1 and expected > 0)))
+
+
+def _longest_prefix(names: list[str]) -> str:
+    """Levels often hold spaces and hyphens themselves, as in "state_New York"."""
+    alike = itertools.takewhile(lambda own: len(set(own)) == 1, zip(*names, strict=False))
+    common = "".join(own[0] for own in alike) + "?"
+    ends = [end for end in _END_OF_PREFIX.finditer(common) if end.end() < min(map(len, names))]
+    return common[: max(ends, key=lambda end: (end[0] in "_=", end.end())).end()]
+
+
+def _mentioned(given: Any) -> Iterator[Hashable]:
+    if isinstance(given, str) or not isinstance(given, Iterable):
+        yield from [given] * isinstance(given, Hashable)
+    elif getattr(given, "dtype", None) != np.dtype(bool):
+        for item in as_list(given.values() if isinstance(given, Mapping) else given):
+            yield from _mentioned(item)

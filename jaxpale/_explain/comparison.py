@@ -1,0 +1,236 @@
+"""`compare`: what changed between two fits, or two periods."""
+
+import dataclasses
+import os
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxpale import plot
+from jaxpale._ale import norm
+from jaxpale._checks import listing
+from jaxpale._explain.explanation import Explanation
+from jaxpale._results import Shapes, Tabular, by_output, require, result, static, units, write_page
+from jaxpale._results.baseline import Baseline
+from jaxpale._results.effects import Curve, Effects
+from jaxpale._results.groups import ByGroup
+from jaxpale._results.importance import Importance
+from jaxpale._results.interactions import Interactions
+from jaxpale._results.tables import Table, make_frame, name_of, number_format
+
+REVERSED = -0.5  # the correlation of two curves
+
+
+@result
+class Comparison(Tabular):
+    """Several results, matched by the names of their features. Outputs count together.
+
+    Attributes:
+        value: Of shape `(features, results)`: each total, or increase in the loss. It is NaN where
+            a result lacks the feature.
+        stderr: Its standard error, or NaN.
+        curve_gap: How far each curve lies from the first result's, or None if there are no curves.
+        features: The features of all results.
+        results: The results' names.
+    """
+
+    value: np.ndarray
+    stderr: np.ndarray
+    curve_gap: np.ndarray | None
+    _is_reversed: np.ndarray
+    _ranked: tuple[Any, ...]  # each result's importances
+    _curves: tuple[tuple[Curve, ...], ...]
+    features: tuple[Hashable, ...] = static()
+    results: tuple[Hashable, ...] = static()
+    _redundant: tuple[tuple[Hashable, ...], ...] = static()  # sets, in any of the results
+
+    @property
+    def difference(self) -> np.ndarray:
+        """Each value less that of the first result."""
+        return self.value - self.value[:, :1]
+
+    def to_frame(self, library: str | None = None) -> Any:
+        """A row for each feature and result. `library` is as for `Importance.to_frame`."""
+        columns: dict[str, Any] = {
+            "feature": [name for name in self.features for _ in self.results],
+            "result": [*self.results] * len(self.features),
+        }
+        for name in "value", "stderr", "difference", "curve_gap":
+            columns |= {} if (own := getattr(self, name)) is None else {name: own.ravel()}
+        return make_frame(columns, library, self._ranked[0]._library)
+
+    def plot(self, feature: Any = None, **options: Any) -> Any:
+        """Draw bars, or one `feature`'s curves, with [`plot.compare`][jaxpale.plot.compare]."""
+        if feature is None:
+            return plot.compare(dict(zip(self.results, self._ranked, strict=True)), **options)
+        if not (curves := self._curves_of(feature)):
+            raise KeyError(f"No result has a curve of {feature!r}.")
+        return plot.compare(curves, **options)
+
+    def to_html(
+        self,
+        path: str | os.PathLike[str] | None = None,
+        *,
+        title: str | None = None,
+        top: int | None = 15,
+    ) -> str:
+        """A page, as [`Explanation.to_html`][jaxpale.Explanation.to_html] makes one."""
+        return write_page(self, path, title=title, top=top)
+
+    def _curves_of(self, feature: Any) -> dict[Hashable, Curve]:
+        both = zip(self.results, self._curves, strict=True)
+        return {name: own for name, curves in both for own in curves if own.feature == feature}
+
+    @property
+    def _order(self) -> list[int]:
+        return np.argsort(-np.nanmax(abs(self.value), axis=1), stable=True).tolist()
+
+    @property
+    def _measure(self) -> str:
+        first = self._ranked[0]
+        if hasattr(first, "increase"):
+            return f"increase in the {first._name}"
+        return f"importance, in units of {units(first._link)}"
+
+    def _shapes(self) -> Shapes:
+        require(len(self._ranked) == len(self._curves) == len(self.results), "results")
+        arrays = self.value[...], self.stderr[...], self.curve_gap, self._is_reversed[...]
+        yield arrays, (len(self.features), len(self.results))
+
+    def _table(self) -> Table:
+        style, rows = "z" + number_format(self.value), []
+
+        def cell(value: float, stderr: float = np.nan) -> str:
+            return f"{value:{style}}" * (value == value) + f" ± {stderr:{style}}" * (
+                stderr == stderr
+            )
+
+        for own in self._order:
+            cells = map(cell, self.value[own].tolist(), self.stderr[own].tolist())
+            gaps = (
+                []
+                if self.curve_gap is None
+                else [cell(float(np.fmax.reduce(self.curve_gap[own, 1:])))]
+            )
+            remark = "reversed" * bool(self._is_reversed[own].any())
+            rows.append([name_of(self.features[own]), *cells, *gaps, remark])
+        header = [
+            "feature",
+            *map(str, self.results),
+            *["curve gap"] * (self.curve_gap is not None),
+            "",
+        ]
+        notes = [
+            f"{listing(own)} determine each other, so only their joint total means something."
+            for own in self._redundant
+        ]
+        return Table(f"Comparison of {self._measure}", header, rows, 1, notes, remarks=1)
+
+
+def compare(results: Mapping[Any, Any]) -> Comparison:
+    """Match explanations, or other results of one type, by the names of their features.
+
+    An importance has no sign, so it cannot show that an effect has reversed. The *curve gap* can.
+    It is the root mean square distance from the first result's curve at that one's edges, weighted
+    by its counts, once both are centred so.
+
+    Args:
+        results: Two or more, by name. The others are compared with the first.
+
+    Examples:
+        >>> import jaxpale, numpy as np
+        >>> X = np.random.default_rng(0).normal(size=(5_000, 1))
+        >>> before, after = jaxpale.effects(lambda X: X, X), jaxpale.effects(lambda X: -X, X)
+        >>> print(jaxpale.compare({"before": before, "after": after}).curve_gap.round())
+        [[0. 2.]]
+    """
+    if not isinstance(results, Mapping) or len(results) < 2:
+        raise TypeError(
+            "compare needs a dict of two or more results, such as {'old': a, 'new': b}."
+        )
+    if len(kinds := {type(own).__name__ for own in results.values()}) > 1:
+        raise TypeError(
+            f"results has the types {listing(sorted(kinds))}. Pass results of one type."
+        )
+    parts = [own.effects if isinstance(own, Explanation) else own for own in results.values()]
+    ranked = tuple(map(_ranking, parts))
+    if len({(own._link, getattr(own, "_name", None)) for own in ranked}) > 1:
+        raise ValueError(
+            "The results are in different units. Compute all with one link and one loss."
+        )
+    curves = tuple(_curves(own) if isinstance(own, Effects) else () for own in parts)
+    features = tuple(dict.fromkeys(name for own in ranked for name in own.features))
+    row = {name: index for index, name in enumerate(features)}
+    value, stderr, gap, alike = np.full((4, len(features), len(ranked)), np.nan)
+    firsts = {curve.feature: curve for curve in curves[0]}
+    for column, (ranking, own) in enumerate(zip(ranked, curves, strict=True)):
+        rows = [row[name] for name in ranking.features]
+        value[rows, column], stderr[rows, column] = _values_and_errors(ranking)
+        for curve in (curve for curve in own if curve.feature in firsts):
+            place = row[curve.feature], column
+            gap[place], alike[place] = _gap_and_correlation(firsts[curve.feature], curve)
+    sets = (getattr(own, "redundant", None) or () for own in results.values())
+    redundant = tuple(dict.fromkeys(names for own in sets for names in own))
+    is_alone = np.array([all(name not in own for own in redundant) for name in features])
+    is_reversed = (alike < REVERSED) & (gap > 0.05 * np.nanmax(value)) & is_alone[:, None]
+    gaps = gap if curves[0] else None
+    return Comparison(
+        value, stderr, gaps, is_reversed, ranked, curves, features, tuple(results), redundant
+    )
+
+
+def _ranking(found: Any) -> Any:
+    if isinstance(found, Interactions):
+        first, second = found._pair_indices()
+        names = tuple(
+            f"{found.features[a]} : {found.features[b]}" for a, b in zip(first, second, strict=True)
+        )
+        values = np.asarray(found.pairs)[first, second]
+        return Baseline(
+            values, names, found.outputs, "pair", found.backend, found._library, found._link
+        )
+    found = found.importance if isinstance(found, Effects) else found
+    if not isinstance(found, Importance | ByGroup | Baseline) or getattr(found, "_stacked", False):
+        raise TypeError(
+            f"A {'stacked ' * hasattr(found, '_stacked')}{type(found).__name__} cannot be compared. "
+            "Pass single explanations, effects or importances."
+        )
+    return found
+
+
+def _curves(effects: Effects) -> tuple[Curve, ...]:
+    return tuple(dataclasses.replace(effects._curve(own), _paths={}) for own in range(len(effects)))
+
+
+def _values_and_errors(ranking: Any) -> tuple[Any, Any]:
+    if isinstance(ranking, Baseline):
+        return norm(by_output(ranking.values, ranking.outputs)), np.nan
+    if isinstance(overall := ranking.overall, ByGroup):
+        return overall._values, overall.stderr
+    measure = "main" if overall.total is None else "total"
+    return getattr(overall, measure), getattr(overall.stderr, measure, np.nan)
+
+
+def _gap_and_correlation(first: Curve, other: Curve) -> tuple[float, float]:
+    """Levels that the other lacks are left out, and so are missing values if it had none."""
+    if first.categorical != other.categorical or len(first.outputs) != len(other.outputs):
+        return np.nan, np.nan
+    grid, weight = np.asarray(first.grid), np.asarray(first.counts, float)
+    if first.categorical:
+        weight = weight * [label in (other._labels or ()) for label in first._labels or ()]
+    else:  # a bin's rows count half at each of its edges
+        weight = np.convolve(weight, [0.5, 0.5]) if len(weight) else np.ones(1)
+    if not weight.any():
+        return np.nan, np.nan
+    both = [by_output(own, first.outputs) for own in (first.values, other(grid))]
+    if first.missing_effect is not None and other.missing_effect is not None:
+        weight = np.append(weight, np.asarray(first._missing_count))
+        both = [
+            np.vstack([values, own.missing_effect])
+            for values, own in zip(both, (first, other), strict=True)
+        ]  # type: ignore[list-item]
+    share = weight / weight.sum()
+    a, b = (np.sqrt(share)[:, None] * (values - share @ values) for values in both)
+    sizes = np.linalg.norm(a) * np.linalg.norm(b)
+    return float(np.linalg.norm(a - b)), float((a * b).sum() / (sizes or 1))

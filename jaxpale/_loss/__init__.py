@@ -1,0 +1,122 @@
+"""What helps the loss. With A the sum of a journey's steps from row i,
+
+increase = mean over journeys of loss(f(x_i) + A, y_i) - loss(f(x_i), y_i)
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxpale import _checks
+from jaxpale._ale import mean_and_deviation
+from jaxpale._data.whole import ground_of
+from jaxpale._engine.devices import is_traced
+from jaxpale._engine.ops import Array, for_each, namespace, pytree
+from jaxpale._followers.routes import Ends
+from jaxpale._loss.losses import Loss, choose_loss, with_complement
+from jaxpale._options import GroupPlan, joined_sets
+from jaxpale._results.loss import LossImportance
+from jaxpale._run import Run, diagnose
+from jaxpale._run.groups import read_journeys
+from jaxpale._run.readings import error_of_mean
+
+FEWEST_JOURNEYS, MOST_JOURNEYS = 2_048, 16_384  # by default
+CLOSE = 0.85  # the correlation of two columns' scores
+
+
+class Travelled(NamedTuple):
+    sums: Float[Array, "outputs journeys"]
+    ends: Ends
+    finite: Any
+
+
+@pytree
+class Sums:
+    """The journeys' sums as they are. The loss may be the user's, so it is never compiled here."""
+
+    floor: Array | None
+
+    def on_scale(self, predicted: Array) -> Array:
+        if self.floor is None:
+            return predicted
+        xp = namespace(predicted)
+        return xp.log(xp.maximum(with_complement(predicted), self.floor))
+
+    def summarise(self, sums: Array, ends: Ends, unit: Array) -> Travelled:
+        return Travelled(sums, ends, namespace(sums).isfinite(sums).all())
+
+
+def default_journeys(rows: int, groups: int, steps: int) -> int:
+    """One from each row, within bounds and within the limit."""
+    wanted = min(max(rows, FEWEST_JOURNEYS), MOST_JOURNEYS)
+    return max(min(wanted, _checks.MAX_JOURNEY_STEPS // (groups * steps)), 2)
+
+
+def close_partners(run: Run, plan: GroupPlan, known: Sequence[np.ndarray] = ()) -> list[np.ndarray]:
+    """Sets of close partners that hold a planned feature, joined with the `known` sets.
+
+    A rough model's steps add up along a journey. So in trees, noise that has a close partner seems
+    to help, while the two together do not.
+    """
+    if is_traced(run.table):
+        return []
+    ground = run.engine.fetch(ground_of(run.site)) if run.site.device else ground_of(run.site)
+    planned, sample = np.concatenate(list(plan.members.values())), ground.sample
+    score = (
+        np.nan_to_num(ground.scores.shared(sample.row[:, None], planned))
+        * ground.has_order[planned]
+    )
+    with np.errstate(all="ignore"):
+        correlation = np.atleast_2d(np.cov(score.T, aweights=sample.weight, ddof=0))
+        is_close = correlation**2 > CLOSE**2 * np.outer(*[correlation.diagonal() + 1e-9] * 2)
+    links = [
+        (planned[a], planned[b]) for a, b in zip(*np.nonzero(np.triu(is_close, 1)), strict=True)
+    ]
+    return joined_sets([*links, *((own[0], other) for own in known for other in own[1:])])
+
+
+def run_loss(
+    run: Run, plan: GroupPlan, y: Array, loss: Any, sets: Sequence[np.ndarray]
+) -> LossImportance:
+    predicted = run.predict_table()
+    chosen = choose_loss(loss, y, predicted, run.facts)
+    xp, reading = namespace(predicted, y), Sums(chosen.floor)
+    own = xp.asarray(reading.on_scale(predicted)).T
+    weight = run.engine.fetch(run.data.weight)
+    with np.errstate(all="ignore"):  # rows of weight 0 may hold anything
+        mean = mean_and_deviation(chosen.of_rows(own, xp.arange(len(own))), weight)[0]
+
+    def result(plan: GroupPlan, with_partners: LossImportance | None) -> LossImportance:
+        travelled = read_journeys(run, plan, reading)
+        unit = xp.arange(len(own)) if plan.clusters is None else xp.asarray(plan.clusters)
+        found = (*for_each(lambda one: _increase(one, own, chosen, unit), travelled), mean)
+        if not run.facts.traced and not all(np.isfinite(part).all() for part in found):
+            raise ValueError(
+                "The loss is not finite for some predictions, which may be sums of steps. Pass a "
+                "loss of logits or of quantities, or loss='log_loss' for probabilities."
+            )
+        return LossImportance(
+            *run.engine.deliver([xp.asarray(part).astype(run.facts.dtype) for part in found]),
+            with_partners=with_partners,
+            groups=tuple(plan.members),
+            backend=run.facts.backend,
+            _name=chosen.name.replace("_", " "),
+            _library=run.data.layout.library,
+            _grid=plan.grid,
+            _is_clustered=plan.clusters is not None,
+        )
+
+    diagnose.review(run, None, by_differences=True)
+    return result(plan, result(plan.of_sets(sets, run.data.layout), None) if sets else None)
+
+
+@np.errstate(all="ignore")
+def _increase(travelled: Travelled, own: Array, loss: Loss, unit: Array) -> tuple[Array, Array]:
+    ends = travelled.ends
+    before = own[ends.start]
+    rises = ends.weight * (
+        loss.of_rows(before + travelled.sums.T, ends.start) - loss.of_rows(before, ends.start)
+    )
+    return rises.mean(), error_of_mean(rises, ends, unit)
