@@ -6,6 +6,7 @@ nav:
   - importance.md
   - partners.md
   - groups.md
+  - loss.md
   - rows.md
   - training.md
   - uncertainty.md
@@ -17,7 +18,6 @@ nav:
   - performance.md
   - limits.md
   - files.md
-  - upgrading.md
   - api.md
   - contributing.md
 exclude_docs: "*.py"
@@ -33,5 +33,6 @@ plugins:
             show_root_heading: true
             show_source: false
             show_bases: false
+            inherited_members: true
             members_order: source
             filters: ["!^_", "!^tree_"]

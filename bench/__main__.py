@@ -9,9 +9,11 @@ from pathlib import Path
 
 import jax
 
-WORKLOADS = ("bike", "mid", "wide", "trees")
+WORKLOADS = ("bike", "mid", "wide", "mid-correlated", "wide-correlated", "trees")
 PARTS = (
     *WORKLOADS,
+    "training",
+    "readings",
     "first-call",
     "waits",
     "regions",
@@ -61,7 +63,17 @@ def main():
         jax.config.update("jax_num_cpu_devices", options.cpu_devices)
 
     # Only now, as these may start JAX's backend.
-    from bench import first_call, gpu_compile, images, measure, memory, regions, report
+    from bench import (
+        first_call,
+        gpu_compile,
+        images,
+        measure,
+        memory,
+        readings,
+        regions,
+        report,
+        training,
+    )
 
     quick, rounds = options.quick, 1 if options.quick else options.rounds
     results = {"machine": machine(), "quick": quick, "workloads": {}}
@@ -69,6 +81,10 @@ def main():
         print(f"measuring {part}", file=sys.stderr)
         if part in WORKLOADS:
             results["workloads"][part] = measure.against_peers(part, quick, rounds, options.alibi)
+        elif part in ("training", "readings"):
+            results[part] = {"training": training, "readings": readings}[part].measure(
+                quick, rounds
+            )
         elif part == "first-call":
             results[part] = first_call.measure(quick, min(rounds, 3))
         elif part == "waits":

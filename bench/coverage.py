@@ -55,31 +55,34 @@ def measure(case: str, samples: int = 400, replicates: int = 200) -> dict[str, C
 
 
 def confident_classifier(tables: int = 100, rows: int = 600) -> Coverage:
-    """The total of one pixel of the digits, made independent of the others, for one class.
+    """The total of one pixel of the digits, made independent of the others, over all classes.
 
     Its truth is then Sobol's total, which is found by trying all 17 values in every image.
     """
     from sklearn.datasets import load_digits
     from sklearn.linear_model import LogisticRegression
 
-    (images, digit), pixel = load_digits(return_X_y=True), 36
+    (images, digit), pixel = load_digits(return_X_y=True), 21
     fitted = LogisticRegression(max_iter=2_000).fit(images, digit)
     values, counts = np.unique(images[:, pixel], return_counts=True)
 
     def model(X):
-        return fitted.predict_proba(X)[:, 8]
+        return fitted.predict_proba(X)
 
     def with_pixel(X, value):
         return np.c_[X[:, :pixel], np.broadcast_to(value, len(X)), X[:, pixel + 1 :]]
 
     each = np.array([model(with_pixel(images, value)) for value in values])
     share = counts / counts.sum()
-    true, found = np.sqrt((share @ (each - share @ each) ** 2).mean()), []
+    true, found = (
+        np.sqrt(np.tensordot(share, (each - np.tensordot(share, each, 1)) ** 2, 1).sum(1).mean()),
+        [],
+    )
     for seed in range(tables):
         image, donor = np.random.default_rng(seed).integers(len(images), size=(2, rows))
         X = with_pixel(images[image], images[donor, pixel])
         options = {"paths": "guided", "center": "path", "backend": "host", "key": seed}
-        result = jaxpale.importance(model, X, features=[pixel], bootstrap=100, **options)
+        result = jaxpale.importance(model, X, features=[pixel], bootstrap=100, **options).overall
         found.append((result.total[0], result.stderr.total[0]))
     total, stderr = np.array(found).T
     covered = abs(total - true) <= 1.96 * stderr

@@ -63,13 +63,13 @@ def network(weights, X):
     return X @ weights[-1]
 
 
-def traced(rows, columns, outputs=1, sharding=None):
+def traced(rows, columns, outputs=1, sharding=None, **options):
     """The default call on a raw table, from shapes alone."""
 
     def array(*shape):
         return jax.ShapeDtypeStruct(shape, "float32", sharding=sharding)
 
-    explain = jax.jit(lambda weights, X: jaxpale.importance(network, X, params=weights))
+    explain = jax.jit(lambda weights, X: jaxpale.importance(network, X, params=weights, **options))
     return explain.trace(
         [array(columns, 128), array(128, 128), array(128, outputs)], array(rows, columns)
     )

@@ -48,6 +48,9 @@ def _own_runs(name, workload) -> dict[str, Any]:
         "main alone": lambda: raw(paths=()),
     }
 
+    if name.endswith("correlated"):
+        return {run: runs[run] for run in ("floor", "guided", "prepared", "main alone")}
+
     def under_jit(**options):
         return functools.partial(
             jax.jit(functools.partial(jaxpale.importance, **options)), model, data
@@ -77,6 +80,8 @@ def against_peers(name: str, quick: bool, rounds: int, alibi: str | None) -> dic
     found, runs = {}, _own_runs(name, workload)
     with contextlib.ExitStack() as stack:
         others = {} if name == "trees" or (quick and name != "mid") else peers.installed(workload)
+        if name.endswith("correlated"):
+            others = {peer: run for peer, run in others.items() if peer == "effector"}
         if others and alibi:
             others["alibi"] = stack.enter_context(peers.alibi(alibi, workload))
         ours = jaxpale.effects(model, X, paths=(), bins=peers.BINS) if others else None

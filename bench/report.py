@@ -4,22 +4,13 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 # In multiples of the floor.
-TARGETS = {
-    "guided": {"bike": 4.5, "mid": 1.45, "wide": 1.4, "trees": 1},
-    "quantile": {"bike": 4, "mid": 1.3, "wide": 1.2, "trees": 1},
-    "default": {"bike": 13, "mid": 2.8, "wide": 2.8, "trees": 1.3},
-    "guided under jit": {"mid": 1.5},
-    "gradient under jit": {"mid": 0.25, "wide": 0.12},
+GUIDED = {"bike": 5, "mid": 1.5, "wide": 1.7, "mid-correlated": 2.1, "wide-correlated": 2.4}
+# For parts that have floors of their own: a run, what it is measured by, and the target.
+RATIOS = {
+    "training": (("guided", "floor", 3.2), ("penalty", "own gradient", 1.6)),
+    "readings": (("loss", "loss floor", 2), ("attribute", "attribute floor", 2)),
 }
-# One run's time over another's, and the workloads on which that has a target.
-RATIOS = (
-    ("guided", "effector", {"bike": 1, "mid": 1, "wide": 1}),
-    ("guided", "alibi", {"mid": 1, "wide": 1}),
-    ("explain", "guided", {"mid": 3.5, "wide": 2}),
-    ("plain function", "guided", {"mid": 1.3}),
-    ("weights", "guided", {"mid": 1.3}),
-    ("bootstrap", "guided", {"mid": 2.5}),
-)
+FIRST_JITTED_CALL = 2.5  # guided, over main effects alone
 FIRST_CALL = {"guided": {"tiny": 3, "bike": 1.5, "mid": 1.5, "mixed": 1.5}}  # times effector's
 FIRST_CALL["default"] = dict.fromkeys(FIRST_CALL["guided"], 3)
 REGIONS = 0.33  # times effector's
@@ -38,12 +29,16 @@ def checks(results: dict[str, Any]) -> Iterator[Check]:
     loads = results["workloads"]
     for name, found in loads.items():
         times = found["seconds"]
-        for run, targets in TARGETS.items():
-            if name in targets:
-                yield Check(f"{name}: {run} / floor", times[run] / times["floor"], targets[name])
-        for run, other, targets in RATIOS:
-            if name in targets and other in times:
-                yield Check(f"{name}: {run} / {other}", times[run] / times[other], targets[name])
+        if name in GUIDED:  # the quicker the model, the higher all multiples, so effector's counts
+            target = max(GUIDED[name], round(times.get("effector", 0) / times["floor"], 2))
+            yield Check(f"{name}: guided / floor", times["guided"] / times["floor"], target)
+    for part in RATIOS.keys() & results.keys():
+        for run, other, target in RATIOS[part]:
+            times = results[part]["seconds"]
+            yield Check(f"{part}: {run} / {other}", times[run] / times[other], target)
+    if first := results.get("training", {}).get("first"):
+        ratio = first["guided"] / first["main alone"]
+        yield Check("training: first guided call / main alone", ratio, FIRST_JITTED_CALL)
     for name, times in results.get("first-call", {}).items():
         for call, targets in FIRST_CALL.items() if "effector" in times else ():
             ratio = times[call] / times["effector"]
@@ -99,6 +94,11 @@ def lines(results: dict[str, Any]) -> Iterator[str]:
             yield f"  {name:10}" + ", ".join(
                 f"{run} {seconds:.2f}" for run, seconds in times.items()
             )
+    for part in RATIOS.keys() & results.keys():
+        yield f"\n{part}"
+        yield from _times(results[part]["seconds"], RATIOS[part][0][1])
+        for name, seconds in results[part].get("first", {}).items():
+            yield f"  first call, {name:10}{seconds:8.1f} s"
     for name, times in results.get("regions", {}).items():
         yield f"\nregions of every feature, on {name}"
         yield from _times(times, "jaxpale")

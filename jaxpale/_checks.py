@@ -28,7 +28,7 @@ MAX_CELLS = 100_000
 
 
 class AccuracyWarning(UserWarning):
-    """The result was computed as asked, but is probably not the number that you want."""
+    """The result is right for the model and table as passed, but may not be what you want."""
 
 
 _listener: contextvars.ContextVar[tuple[list[str], bool]] = contextvars.ContextVar("listener")

@@ -4,6 +4,8 @@ import math
 
 import numpy as np
 from plain import bins_with_spur, moved
+from scipy.interpolate import interp1d
+from scipy.special import ndtr, ndtri
 
 from jaxpale._engine.sorting import shuffled
 
@@ -43,18 +45,49 @@ def carried(value, place, home, counts, rising):
     return np.array(found)
 
 
-def trend(x, y):
-    """The best broken line as a function, or None if that is flat."""
-    best, line = len(x) * math.log(y.var()) + 4, None
+def scores_of(values):
+    """Normal scores, with ties in the fixed order; and the values in order."""
+    places, rising = places_of(values)
+    return ndtri(places / 32), rising
+
+
+def broken_line(x, y, price):
+    """The best line as a function, and whether it is flat."""
+    best, line = len(x) * math.log(y.var()) + price, None
     for pieces in 1, 2, 4, 8, 16, 32:
-        u = np.linspace(0, 1, pieces + 1)
-        knots = np.unique(np.quantile(x, 3 * u**2 - 2 * u**3, method="inverted_cdf"))
-        basis = np.column_stack([np.interp(x, knots, own) for own in np.eye(len(knots))])
-        heights = np.linalg.lstsq(basis, y)[0]
-        score = len(x) * math.log(np.mean((y - basis @ heights) ** 2)) + 4 * len(knots)
-        if score < best:
-            best, line = score, lambda at, both=(knots, heights): np.interp(at, *both)
-    return line
+
+        def hats(at, pieces=pieces):
+            place = (np.asarray(at) + 3.2) / 6.4 * pieces
+            piece = np.clip(np.floor(place), 0, pieces - 1).astype(int)
+            unit, along = np.eye(pieces + 1), (place - piece)[:, None]
+            return (1 - along) * unit[piece] + along * unit[piece + 1]
+
+        basis, ties = hats(x), np.diff(np.eye(pieces + 1), axis=0)
+        gram = basis.T @ basis + (1e-5 * len(x) + 1e-3) * ties.T @ ties
+        heights = np.linalg.solve(gram, basis.T @ y)
+        left = (y @ y - heights @ basis.T @ y) / len(x)
+        score = len(x) * math.log(left) + price * basis.any(0).sum()
+        if score < best and 1 - left / y.var() > max(0.01, 15 / len(x)):
+            best, line = score, lambda at, hats=hats, heights=heights: hats(at) @ heights
+    return line or (lambda at: np.full(len(at), y.mean())), line is None
+
+
+def on_its_line(x, y, rows, seeds, members):
+    """A continuous follower's value for each bin and guide, or None if it does not follow."""
+    own = np.full(len(x), np.nan)
+    own[rows], (score, rising) = scores_of(x[rows])[0], scores_of(y)
+    centre, is_level = broken_line(own[rows], score[rows], 4)
+    distance = abs(score[rows] - centre(own[rows]))
+    line, is_even = broken_line(own[rows], distance, 6)
+    if is_level and is_even:
+        return None
+    knots = np.linspace(-3.2, 3.2, 33)
+    heights = np.maximum(line(knots), 0.15 * distance.mean() + 1e-5)
+    scale = interp1d(knots, heights, fill_value="extrapolate")
+    residual = (score[seeds] - centre(own[seeds])) / np.maximum(scale(own[seeds]), heights.min())
+    middles = np.array([own[bin].mean() for bin in members])
+    there = centre(middles)[:, None] + np.maximum(scale(middles), heights.min())[:, None] * residual
+    return rising[np.minimum(ndtr(there) * len(y), len(y) - 1).astype(int)]
 
 
 def guides(X, members, seeds, bins):
@@ -69,23 +102,13 @@ def guides(X, members, seeds, bins):
     stands = np.tile(X[seeds], (len(members), 1, 1))
     for column, y in list(enumerate(X.T))[1:]:
         places, rising = places_of(y)
-        if not moves(counts := counts_of(places[rows], window)):
-            continue
-        is_continuous = np.unique(y, return_counts=True)[1].max() <= len(y) / 20
-        line = trend(x[rows], y[rows]) if is_continuous else None
-        if line is None:
+        if np.unique(y, return_counts=True)[1].max() <= len(y) / 20:
+            if (values := on_its_line(x, y, rows, seeds, members)) is not None:
+                stands[:, :, column] = values
+        elif moves(counts := counts_of(places[rows], window)):
             for guide, (seed, home) in enumerate(zip(seeds, homes, strict=True)):
-                stands[:, guide, column] = carried(y[seed], places[seed], home, counts, rising)[
-                    of_bin
-                ]
-            continue
-        residual = y[rows] - line(x[rows])
-        places, rising = places_of(residual)
-        counts, middles = counts_of(places, window), line([x[own].mean() for own in members])
-        for guide, (seed, home) in enumerate(zip(seeds, homes, strict=True)):
-            own, place = residual[rows == seed][0], places[rows == seed][0]
-            there = carried(own, place, home, counts, rising)[of_bin] if moves(counts) else own
-            stands[:, guide, column] = y[np.abs(y - (there + middles)[:, None]).argmin(1)]
+                there = carried(y[seed], places[seed], home, counts, rising)
+                stands[:, guide, column] = there[of_bin]
     return stands
 
 
@@ -105,7 +128,9 @@ def total(model, X, bins, seeds, center="optimal"):
     seen = np.array([effects(own, slice(None), bin) for bin, own in enumerate(stands)])
     seen -= seen.mean(1, keepdims=True)
     size, squares = np.array([[len(own), len(own) * own.var()] for own in real]).T
-    part = np.r_[windows_of(size[: len(size) - has_spur], 8), [8] * has_spur]
+    q = np.concatenate([(own - own.mean()) ** 2 for own in real])
+    parts = np.clip(q.sum() ** 2 / (q @ q) // 25, 1, 8)
+    part = np.r_[windows_of(size[: len(size) - has_spur], parts), [8] * has_spur]
     steps = []
     for bin, own in enumerate(real):
         of_rows, of_guides = (

@@ -5,12 +5,14 @@ data from `table()` unless they need another size.
 """
 
 import contextlib
+import html
 import re
 from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from flax import nnx
 from numpy.testing import assert_allclose
@@ -62,6 +64,49 @@ def compiled(function, *args, **options):
     """An eager call on the JAX engine."""
     with pretending(compiled=True):
         return function(*args, **options)
+
+
+@contextlib.contextmanager
+def or_refused(cause):
+    """The block may instead raise a ValueError or TypeError that names the cause."""
+    try:
+        yield
+    except (ValueError, TypeError) as error:
+        if not re.search(cause, " ".join([str(error), *getattr(error, "__notes__", [])])):
+            raise
+
+
+def seeded(framework):
+    """PyTorch or Keras with its generator seeded, or else the test is skipped."""
+    library = pytest.importorskip(framework)
+    (library.manual_seed if framework == "torch" else library.utils.set_random_seed)(0)
+    return library
+
+
+def adult():
+    """The census table with its text as categories, and whether each income is high."""
+    X = pd.read_csv(data_file("adult.csv"), skipinitialspace=True)
+    is_high = X.pop(X.columns[-1]).str.contains(">")
+    return X.astype(dict.fromkeys(X.select_dtypes(exclude="number"), "category")), is_high
+
+
+def boosted(X, y, trees=60):
+    lightgbm = pytest.importorskip("lightgbm")
+    kind = lightgbm.LGBMClassifier if y.dtype == bool else lightgbm.LGBMRegressor
+    return kind(n_estimators=trees, n_jobs=1, verbose=-1, random_state=0).fit(X, y)
+
+
+def normal(rows, columns, correlation=0.0, seed=0):
+    """Standard normal columns, of which the first two may be correlated."""
+    X = np.random.default_rng(seed).normal(size=(rows, columns))
+    X[:, 1] = correlation * X[:, 0] + (1 - correlation**2) ** 0.5 * X[:, 1]
+    return X
+
+
+def words(page):
+    """A page's text."""
+    page = re.sub(r"<(style|svg).*?</\1>", "", page, flags=re.S)
+    return " ".join(html.unescape(re.sub(r"<[^>]+>", "", page)).split())
 
 
 def never(X):

@@ -13,7 +13,7 @@ import jaxpale
 from bench import gpu_compile
 from jaxpale._engine import devices, jax_engine
 from jaxpale._engine.devices import ACCELERATOR
-from jaxpale._models.program import _inner_equations, _opened
+from jaxpale._models.program import _inner_equations, _is_jaxpr, _opened
 
 
 @pytest.fixture
@@ -172,3 +172,71 @@ def test_a_custom_backward_pass_keeps_the_precision():
         assert products
         assert all("HIGHEST" in line for line in products)
     assert_allclose(jax.grad(penalty)(w, "difference")[:, 0], table().std(0), rtol=1e-4)
+
+
+def work_of(jaxpr, times=1):
+    """Each primitive's name and first operand's shape, with how often its loops run it."""
+    for equation in _opened(jaxpr).eqns:
+        if equation.invars:
+            yield equation.primitive.name, getattr(equation.invars[0].aval, "shape", ()), times
+        values = [
+            v for own in equation.params.values() for v in (own if type(own) is tuple else [own])
+        ]
+        inner = list(filter(_is_jaxpr, values))
+        for own in inner[:1] if equation.params.get("branches_platforms") else inner:
+            yield from work_of(own, times * equation.params.get("length", 1))
+
+
+def test_guides_sort_and_factor_in_step_with_the_table():
+    rows, columns, counts = 10_000, 2_000, {}
+    with devices.pretending(accelerators=range(4)):
+        for paths in (), "guided":
+            work = list(work_of(gpu_compile.traced(rows, columns, paths=paths).jaxpr))
+            counts[paths] = sum(
+                times * np.prod(shape) for name, shape, times in work if name == "sort"
+            )
+    assert rows * columns <= counts[()] < counts["guided"] <= 10 * rows * columns
+    assert not {name for name, _, _ in work} & {"lu", "cholesky", "qr", "eigh", "svd"}
+    systems = [
+        times * np.prod(shape[:-1]) for name, shape, times in work if name == "tridiagonal_solve"
+    ]
+    assert 2 * columns <= sum(systems) <= 12 * columns
+
+
+CALLS = {
+    "importance": lambda X: jaxpale.importance(curved, X, paths="guided").total,
+    "effects": lambda X: (
+        jaxpale.effects(curved, jaxpale.prepare(X), paths="guided").importance.total
+    ),
+    "interactions": lambda X: jaxpale.interactions(curved, X, pairs=[(0, 1)]).second_order,
+    "regions": lambda X: jaxpale.regions(curved, X, features=[0])[0][0].main,
+    "explain": lambda X: jaxpale.explain(curved, X, bootstrap=0, pairs=1).pairs.second_order,
+    "group_importance": lambda X: jaxpale.group_importance(curved, X, journeys=256).total,
+    "loss_importance": lambda X: (
+        jaxpale.loss_importance(curved, X, table()[:, 0], journeys=256).increase
+    ),
+    "attribute": lambda X: jaxpale.attribute(curved, X, table()[:2], references=16).values,
+}
+
+
+@pytest.mark.parametrize("call", CALLS)
+def test_each_call_runs_on_its_kernels_and_fetches_the_table_at_most_once(
+    as_accelerator, monkeypatch, call
+):
+    X, expected = jnp.asarray(table()), CALLS[call](table())
+    as_accelerator()
+    fetched, device_get = [], jax.device_get
+    monkeypatch.setattr(
+        jax, "device_get", lambda a: fetched.extend(jax.tree.leaves(a)) or device_get(a)
+    )
+    assert_allclose(CALLS[call](X), expected, rtol=2e-3, atol=1e-4)
+    assert sum(isinstance(own, jax.Array) and own.shape == X.shape for own in fetched) <= 1
+
+
+def test_a_guided_gradient_on_its_kernels(as_accelerator):
+    def total(scale):
+        return jaxpale.importance(lambda X: scale * curved(X), table(), paths="guided").total.sum()
+
+    expected = total(1.0)
+    as_accelerator()
+    assert_allclose(jax.jit(jax.grad(total))(1.0), expected, rtol=1e-3)

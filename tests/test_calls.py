@@ -11,7 +11,7 @@ import pytest
 import xgboost
 from flax import nnx
 from numpy.testing import assert_allclose
-from support import Network, assert_same, network, table, weights
+from support import Network, assert_same, network, seeded, table, weights
 
 import jaxpale
 
@@ -26,7 +26,7 @@ def main(model, rows, **options):
 
 @pytest.fixture
 def torch():
-    return pytest.importorskip("torch")
+    return seeded("torch")
 
 
 @pytest.fixture
@@ -56,7 +56,6 @@ def test_a_tuple_of_short_arrays_is_rows():
 
 def test_a_tokenizers_dict_reaches_a_transformer_by_name(torch):
     transformers = pytest.importorskip("transformers")
-    torch.manual_seed(0)
     sizes = {"vocab_size": 4, "hidden_size": 8, "num_hidden_layers": 1, "num_attention_heads": 2}
     config = transformers.BertConfig(
         **sizes, intermediate_size=8, initializer_range=0.5, num_labels=1
@@ -78,7 +77,7 @@ def test_a_dict_of_a_functions_arguments():
 @pytest.mark.parametrize("as_dict", [True, False])
 @pytest.mark.filterwarnings("error:The structure of `inputs`")
 def test_a_keras_model_with_an_input_for_each_column(as_dict):
-    keras = pytest.importorskip("keras")
+    keras = seeded("keras")
     inputs = {name: keras.Input((1,), name=name) for name in "abc"}
     last = keras.layers.Dense(1, use_bias=False)
     output = last(keras.layers.Concatenate()(list(inputs.values())))

@@ -16,7 +16,7 @@ import pandas as pd
 import pytest
 from flax import nnx
 from numpy.testing import assert_allclose, assert_equal
-from support import table
+from support import seeded, table
 
 import jaxpale
 
@@ -95,7 +95,7 @@ def estimator(visit):
 
 
 def torch_module(visit):
-    torch = pytest.importorskip("torch")
+    torch = seeded("torch")
     last = torch.nn.Linear(3, 1, bias=False)
     last.weight.data = torch.tensor(BETA[None])
     net = torch.nn.Sequential(torch.nn.BatchNorm1d(3, eps=1e-12), torch.nn.Dropout(), last.eval())
@@ -114,7 +114,7 @@ def torch_behind_a_function(visit):
 
 
 def keras_model(visit):
-    keras = pytest.importorskip("keras")
+    keras = seeded("keras")
     is_built = []
 
     class Visit(keras.layers.Layer):

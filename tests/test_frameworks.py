@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from support import ROOT, assert_same, curved, mixed_table, python_blocks, table
+from support import ROOT, assert_same, curved, mixed_table, python_blocks, seeded, table
 
 import jaxpale
 
@@ -15,7 +15,7 @@ LINEAR = BETA * X.std(0)
 
 
 def test_a_torch_module_is_evaluated_and_left_as_it_was():
-    torch = pytest.importorskip("torch")
+    torch = seeded("torch")
 
     class Net(torch.nn.Module):
         def __init__(self):
@@ -41,7 +41,7 @@ def test_a_torch_module_is_evaluated_and_left_as_it_was():
 
 
 def test_a_torch_module_on_a_frame_or_a_tensor():
-    torch = pytest.importorskip("torch")
+    torch = seeded("torch")
     net = torch.nn.Linear(3, 1)
     net.weight.data = torch.tensor(BETA[None])
     for rows in pd.DataFrame(X).astype(float), torch.tensor(X, requires_grad=True):
@@ -49,7 +49,7 @@ def test_a_torch_module_on_a_frame_or_a_tensor():
 
 
 def test_a_torch_module_gets_a_dict_in_its_order():
-    torch = pytest.importorskip("torch")
+    torch = seeded("torch")
 
     class First(torch.nn.Module):
         def forward(self, batch):
@@ -63,7 +63,7 @@ def test_a_torch_module_gets_a_dict_in_its_order():
 
 
 def test_a_torch_module_that_makes_its_own_tensors():
-    torch = pytest.importorskip("torch")
+    torch = seeded("torch")
 
     class Own(torch.nn.Module):
         def forward(self, frame):
@@ -77,7 +77,7 @@ def test_a_torch_module_that_makes_its_own_tensors():
 
 
 def test_keras_in_all_its_forms_and_unharmed():
-    keras = pytest.importorskip("keras")
+    keras = seeded("keras")
     net = keras.Sequential([keras.Input((3,)), keras.layers.Dropout(0.5), keras.layers.Dense(1)])
     net.set_weights([BETA[:, None], np.zeros(1)])
     for model, backend, ran in [

@@ -6,19 +6,23 @@ import numpy as np
 import pandas as pd
 import plain_guided
 import pytest
-from jaxpale._paths.guides import place_guides
 from numpy.testing import assert_allclose
 from support import Counted, assert_same, curved, table
 
 import jaxpale
 from bench import accuracy, coverage, truth
 from jaxpale._data.prepared import features_of
+from jaxpale._followers.guides import Guides, Terrain, place_guides, plan_course
 from jaxpale._paths import connected
 
 
 def guides_of(X, **options):
-    features = jax.device_get(features_of(jaxpale.prepare(X, **options)))
-    return place_guides(features.job(0, features.shapes[0]))
+    data = jax.device_get(jaxpale.prepare(X, **options))
+    feature = features_of(data).job(0, data.layout.shapes[0])
+    with np.errstate(all="ignore"):
+        course = plan_course(feature, Terrain.of(data.partners, data.weight))
+        seed, donors, stand = place_guides(course, feature, data.partners.scores)
+    return Guides(seed, np.moveaxis(donors, -1, 0), stand)
 
 
 def test_the_total_is_near_the_truth(unchecked_shapes):
@@ -55,7 +59,7 @@ def test_equals_the_plain_twin(x64, engine, columns, gaps, center):
         return xp.sin(x * X[:, 1] + X[:, 1:].sum(1) / 2) + 4 * x * (X[:, 1] > 2.3)
 
     seeds = guides_of(X, **options).seed
-    assert len(set(seeds)) == 64
+    assert len(set(seeds)) == 3_000 // 24
     expected = plain_guided.total(lambda X: model(X, np), X, 24, seeds, center)
     found = jaxpale.importance(model, X, paths="guided", center=center, **options)
     # Places among the ranks are found in float32, so a guide may take the next value.
@@ -97,7 +101,7 @@ def test_paths_average_to_the_curve_and_hold_the_total(engine, center):
     X = np.column_stack([np.arange(400) % 5, table()[:, 1]]).astype("f4")
     found = jaxpale.effects(lambda X: jnp.sin(X[:, 0] * X[:, 1]), X, paths="guided", center=center)
     paths = found["x0"].paths("guided")
-    assert paths.shape == (2 * 25, 5)
+    assert paths.shape == (2 * 3_000 // 20, 5)
     assert_allclose(paths.mean(0), found["x0"].values, atol=1e-5)
     assert_allclose(paths.std(), found.importance.total[0], rtol=1e-5)
 
@@ -122,7 +126,7 @@ def test_alone_it_grows_no_tree_and_costs_its_guides(monkeypatch, engine):
     assert (result.rule, result.quantile, result.connected) == ("guided", None, None)
     assert_same(result.total, expected.total)
     # At most 2GM rows a feature and its spur, which fill up whole batches.
-    assert 3 * 25 * 20 < model.rows - plain_model.rows <= 3 * 1_200
+    assert 3 * 150 * 20 < model.rows - plain_model.rows <= 3 * 2 * 150 * 24
 
 
 def places():
@@ -171,3 +175,25 @@ def test_rounding_does_not_disturb_a_rare_partner():
     plain_total = jaxpale.importance(model, X, features=[0]).total
     offset = jaxpale.importance(lambda X: model(X) + 30 * X[:, 2] + X[:, 0] / 1e4, X, features=[0])
     assert_allclose(offset.total, plain_total, rtol=0.01)
+
+
+def test_a_confident_classifier_on_a_short_table(unchecked_shapes):
+    found = coverage.confident_classifier()
+    assert abs(found.bias) < 0.04 and found.coverage >= 0.85
+
+
+def test_guides_that_do_not_move_stand_in_under_jit():
+    frame = places()
+    X = np.column_stack([frame.x, frame.postcode, frame.postcode % 2]).astype("f4")
+
+    def total(lacking):
+        def model(X):
+            return jnp.where(X[:, 1] % 2 == X[:, 2], jnp.sin(X[:, 0]) * X[:, 2], lacking)
+
+        return jaxpale.importance(model, X, features=[0], categorical=[1, 2], paths="guided").total
+
+    unmoved = jaxpale.importance(
+        lambda X: np.sin(X[:, 0]) * X[:, 2], X, features=[0], paths="quantile"
+    )
+    assert_allclose(jax.jit(total)(np.nan), total(np.nan), rtol=1e-3)
+    assert_allclose(total(np.nan), unmoved.total, rtol=0.1)

@@ -7,7 +7,7 @@ import pytest
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 from numpy.testing import assert_allclose
-from support import mixed_table, network, table, weights
+from support import mixed_table, network, seeded, table, weights
 
 import jaxpale
 from jaxpale._engine import jax_engine
@@ -99,7 +99,7 @@ def test_a_host_call_puts_nothing_on_the_accelerator(pretend, stages, monkeypatc
     """JAX would take three quarters of its memory."""
     model = lambda X: np.asarray(X).sum(1)  # noqa: E731
     if kind == "torch":
-        model = pytest.importorskip("torch").nn.Linear(3, 2)
+        model = seeded("torch").nn.Linear(3, 2)
     pretend(accelerators=[0])
     placed, put = set(), jax.device_put
     monkeypatch.setattr(jax, "device_put", lambda *a: placed.update(ids(own := put(*a))) or own)

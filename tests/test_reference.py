@@ -60,9 +60,13 @@ def assert_matches_aleplot(case, grids, values, tolerance):
     assert_allclose(values, case["f_values"], rtol=0, atol=tolerance)
 
 
+def _like_the_paper(options):
+    return options | ({"level_rule": "paper"} if "bins" in options else {})
+
+
 def explain_like_aleplot(case, model, X, **options):
     features = case["features"]
-    options |= {"features": features, "within_bin": "midpoint"}
+    options |= {"features": features, "within_bin": "midpoint", "level_rule": "paper"}
     if len(features) == 2:
         surface = jaxpale.interactions(model, X, pair_bins=case["K"], **options)[tuple(features)]
         return surface.grids, surface.values
@@ -75,7 +79,7 @@ def explain_like_aleplot(case, model, X, **options):
 def test_main_and_totals(case, double, tolerance, engine):
     X, model, _ = as_array(case)
     with jax.enable_x64(double):
-        result = jaxpale.importance(model, X, **case["options"])
+        result = jaxpale.importance(model, X, **_like_the_paper(case["options"]))
     assert result.backend == "jax"
     for measure, expected in case["variance"].items():
         expected = np.array(expected, float)
@@ -112,7 +116,7 @@ def test_aleplot_from_frames(case, x64, engine):
 def test_pairs(case, double, tolerance, engine):
     X, model, _ = as_array(case)
     with jax.enable_x64(double):
-        result = jaxpale.interactions(model, X, **case["options"])
+        result = jaxpale.interactions(model, X, **_like_the_paper(case["options"]))
     for measure, expected in case["variance"].items():
         found = getattr(result.variance, measure)
         assert_allclose(found, expected, rtol=tolerance, atol=tolerance * 1e-3)

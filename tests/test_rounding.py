@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import network, table, weights
+from support import network, seeded, table, weights
 
 import jaxpale
 
@@ -23,7 +23,7 @@ def main(model, rows, **options):
 
 
 def torch_linear():
-    torch = pytest.importorskip("torch")
+    torch = seeded("torch")
     layer = torch.nn.Linear(3, 1, bias=False)
     layer.weight.data = torch.tensor(BETA[None], dtype=torch.float32)
     return torch, layer
@@ -63,7 +63,7 @@ def test_a_half_precision_torch_module_that_returns_float32_is_warned_of(dtype):
 
 
 def test_mixed_precision_keras_on_torch_is_warned_of():
-    pytest.importorskip("keras"), pytest.importorskip("torch")
+    seeded("keras"), seeded("torch")
     script = """
 import keras, numpy as np, pytest, jaxpale
 keras.mixed_precision.set_global_policy("mixed_bfloat16")
@@ -97,7 +97,7 @@ def test_seconds_since_1970_on_their_way_to_a_torch_module():
 
 @pytest.mark.filterwarnings("ignore::jaxpale.AccuracyWarning")
 def test_a_bfloat16_embedding_does_not_round_the_numbers():
-    torch = pytest.importorskip("torch")
+    torch = seeded("torch")
 
     class Net(torch.nn.Module):
         def __init__(self):

@@ -1,4 +1,4 @@
-"""Results as files. Those under `reference/format_1` are never written again."""
+"""Results as files. Those under `reference/format_*` are never written again."""
 
 import dataclasses
 import datetime
@@ -50,6 +50,9 @@ def every_result():
         "regions": regions,
         "feature_regions": regions["größe"],
         "region": regions["größe"][0],
+        "explanation": (found := jaxpale.explain(model, FRAME, y=model(FRAME), bootstrap=2)),
+        "loss": found.loss,
+        "comparison": jaxpale.compare({"one": found, 2: found}),
         "baseline": jaxpale.baselines.shapley(model, FRAME, samples=4),
     }
 
@@ -71,10 +74,10 @@ def assert_identical(one, other):
 
 
 def test_every_result_survives_exactly(results, tmp_path):
-    assert sorted(results) == NAMES
+    assert set(results) > set(NAMES)
     for result in results.values():
         result.save(path := tmp_path / "result.json")
-        assert json.loads(path.read_text(), parse_constant=pytest.fail)["format"] == 2
+        assert json.loads(path.read_text(), parse_constant=pytest.fail)["format"] == 3
         assert_identical(jaxpale.load(path), result)
         with jax.enable_x64(True):
             assert_identical(jaxpale.load(path), result)
@@ -109,6 +112,28 @@ def test_the_files_of_format_1_still_open():
     assert stored["feature_regions"].explained == pytest.approx(1)
     assert stored["baseline"].method == "shapley"
     assert_allclose(stored["measures"].total[1], 1.25**0.5, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "path", sorted(STORED.with_name("format_2").glob("*")), ids=lambda p: p.stem
+)
+def test_the_files_of_format_2_open_whole(path, tmp_path):
+    def holds(new, old):
+        if isinstance(old, dict):
+            return all(holds(new[key], own) for key, own in old.items() if key != "other_rules")
+        if isinstance(old, list):
+            return all(holds(*both) for both in zip(new, old, strict=True))
+        return new == old
+
+    jaxpale.load(path).save(again := tmp_path / "again.json")
+    assert holds(*(json.loads(own.read_text())["result"] for own in (again, path)))
+
+
+def test_an_explanation_of_format_2_still_answers():
+    found = jaxpale.load(STORED.with_name("format_2") / "explanation.json")
+    assert_allclose(found.terms(FRAME[:1]).values[0, :, 1], [-3.7, 0, -1.5, 0], atol=1e-6)
+    assert "3.103 ± 0.208" in str(found) and "größe" in found.to_html()
+    assert found.redundant is found.loss is None and found.groups.variance.shape == (1, 2)
 
 
 ZONE = zoneinfo.ZoneInfo("Europe/Paris")
@@ -168,7 +193,7 @@ GOOD = (STORED / "baseline.json").read_text() if NAMES else ""
         ("", "truncated"),
         ("\x89PNG", "not a jaxpale result"),
         ('{"format": 1}', "not a jaxpale result"),
-        (GOOD.replace('"format":1', '"format":3'), "format 3, which is newer"),
+        (GOOD.replace('"format":1', '"format":4'), "format 4, which is newer"),
         ('{"a":' * 100_000, "nested too deeply"),
         (GOOD.replace('"day"', "[" * 100 + "]" * 100), "nested too deeply"),
         (GOOD.replace("[3,2]", "[100000000000,2]"), "declares the shape"),

@@ -193,8 +193,8 @@ def _ranking(found: Any) -> Any:
     found = found.importance if isinstance(found, Effects) else found
     if not isinstance(found, Importance | ByGroup | Baseline) or getattr(found, "_stacked", False):
         raise TypeError(
-            f"A {'stacked ' * hasattr(found, '_stacked')}{type(found).__name__} cannot be compared. "
-            "Pass single explanations, effects or importances."
+            f"A {'stacked ' * hasattr(found, '_stacked')}{type(found).__name__} cannot be "
+            "compared. Pass single explanations, effects or importances."
         )
     return found
 

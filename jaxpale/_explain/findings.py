@@ -259,7 +259,7 @@ class Findings:
             notes.append(f"The top {FEATURES_SHOWN} of {len(self.entries):,}; to_frame() has all.")
         if self.sets:
             notes.append(
-                "A redundant set's features determine each other, so only its total means something."
+                "A redundant set's features determine each other. Only its total means something."
             )
         if (groups := self.found.groups) is not None:
             listed = [
@@ -295,7 +295,8 @@ class Findings:
     def _about_the_loss(self) -> list[str]:
         loss, lines = self.found.loss, self.loss_lines()
         notes = [
-            f"loss is the rise in the {loss._name}, from {float(loss.loss):.4g}, if a feature is drawn afresh."
+            f"loss is the rise in the {loss._name}, from {float(loss.loss):.4g}, if a feature is "
+            "drawn afresh."
         ]
         entries = {entry.name for entry in self.entries}
         if together := [name_of(own.name) for own in lines if own.name not in entries]:

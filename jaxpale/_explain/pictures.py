@@ -1,4 +1,4 @@
-"""The pictures of a page, as SVG whose text the browser sets, since it has fonts for any language."""
+"""A page's pictures, as SVG. The browser sets their text, as it has fonts for any language."""
 
 import base64
 import contextlib

@@ -106,9 +106,7 @@ def _rows(rows: Terms, output: Any) -> list[pictures.Picture]:
             f"rows is a {type(rows).__name__}. Pass what terms or jaxpale.attribute returned."
         )
     if len(rows := rows._as_rows()) > MOST_ROWS:
-        raise ValueError(
-            f"rows has {len(rows):,} rows, over the limit of {MOST_ROWS}. Pass a few, as in rows[:5]."
-        )
+        raise ValueError(f"rows has {len(rows):,} rows, over the limit of {MOST_ROWS}. Pass fewer.")
     names = range(1, len(rows) + 1) if rows.index is None else rows.index
     output = output if len(rows.outputs) > 1 else None
     return [pictures.row(own, name, output) for own, name in zip(rows, names, strict=True)]

@@ -33,9 +33,9 @@ def read_targets(y: Any, data: Prepared) -> Array:
 def as_numbers(y: Array, facts: Facts, are_labels: bool) -> Float[Array, "rows outputs"]:
     """Labels become indicators. A classifier's own are known as such."""
     outputs, y = len(facts.outputs), y[:, 0] if y.shape[1:] == (1,) else y
-    if y.ndim == 1 and (are_labels or _are_among(y, facts.classes)):
-        if facts.classes or outputs > 1 or y.dtype.kind in "OUS":
-            return _indicators(y, facts)
+    has_names = bool(facts.classes) or outputs > 1 or y.dtype.kind in "OUS"
+    if y.ndim == 1 and has_names and (are_labels or _are_among(y, facts.classes)):
+        return _indicators(y, facts)
     if y.shape != (len(y), outputs) and (y.ndim > 1 or outputs > 1):
         raise ValueError(
             f"y has shape {y.shape}, but the model gives {outputs} output(s) for {len(y):,} rows. "

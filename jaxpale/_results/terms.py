@@ -158,7 +158,8 @@ class Terms:
         lines = [("base", float(own.base)), *own._steps(TERMS_SHOWN)]
         lines += [] if own.prediction is None else [("prediction", float(own.prediction))]
         style = number_format(np.array([value for _, value in own._steps(TERMS_SHOWN)]))
-        title = f"{'Attributions' if self._is_exact else 'ALE terms'}, in units of {units(self._link, self.outputs)}"
+        kind = "Attributions" if self._is_exact else "ALE terms"
+        title = f"{kind}, in units of {units(self._link, self.outputs)}"
         title += f", for output {own.outputs[0]!r}" * (len(self.outputs) > 1)
         notes = [f"The remainder is unknown without the model. {NO_MODEL}"] * (
             own.prediction is None

@@ -1,1 +1,1 @@
-"""Single rows: putting them into a table's form, attributing them, and drawing them from batches."""
+"""Single rows: put them into a table's form, attribute them, and draw them from batches."""

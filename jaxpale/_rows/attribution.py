@@ -1,4 +1,4 @@
-"""`attribute`'s driver: join the rows to the table, walk to each from the references, and credit."""
+"""`attribute`'s driver: join the rows to the table, and walk to each from the references."""
 
 from collections.abc import Hashable
 from typing import Any, NamedTuple

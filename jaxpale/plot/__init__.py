@@ -21,6 +21,7 @@ from jaxpale.plot._pairs import pairs, surface
 from jaxpale.plot._terms import waterfall
 
 __all__ = [
+    "GroupImportance",
     "compare",
     "curve",
     "curves",
@@ -33,7 +34,6 @@ __all__ = [
     "shaped",
     "surface",
     "waterfall",
-    "GroupImportance",
 ]
 
 draw.register(Importance, lambda r, **given: (history if r._stacked else importance)(r, **given))

@@ -34,7 +34,7 @@ def groups(
     color: Any = None,
     label: str | None = None,
 ) -> Any:
-    """The totals of groups, or their increases in the loss, with their intervals where there is room.
+    """Totals of groups, or increases in the loss, with their intervals where there is room.
 
     Args:
         result: What to draw.
