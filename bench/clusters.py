@@ -1,24 +1,30 @@
 """The coverage of intervals when rows depend on each other: `python -m bench.clusters`."""
 
+import functools
+
 import numpy as np
 from scipy.signal import lfilter
 
 import jaxpale
 
-ROWS, MEMORY = 2_000, 0.8
+MEMORY = 0.8
 
 
-def windows(random):
-    """Each row has today's values of three series, and is much like the next. Blocks of 40."""
-    series = lfilter([(1 - MEMORY**2) ** 0.5], [1, -MEMORY], random.normal(size=(3, ROWS + 50)))
-    return series.T[50:], np.arange(ROWS) // 40
+def windows(random, rows=6_000, block=60):
+    """Each row has today's values of three series, and is much like the next."""
+    series = lfilter([(1 - MEMORY**2) ** 0.5], [1, -MEMORY], random.normal(size=(3, rows + 50)))
+    return series.T[50:], np.arange(rows) // block
 
 
-def repeats(random):
-    return random.normal(size=(ROWS // 8, 3)).repeat(8, axis=0), np.arange(ROWS) // 8
+def repeats(random, rows=4_000, times=4):
+    return random.normal(size=(rows // times, 3)).repeat(times, axis=0), np.arange(rows) // times
 
 
 TABLES = {"windows": windows, "repeats": repeats}
+SHORT_TABLES = {
+    "short windows": functools.partial(windows, rows=2_000, block=40),
+    "short repeats": functools.partial(repeats, rows=2_000, times=8),
+}
 
 
 def model(X):
@@ -29,7 +35,7 @@ def coverage(kind, clustered, tables=200):
     """For a feature, a pair and a group whose totals are 1, and an increase in the loss of 2."""
     found = []
     for seed in range(tables):
-        X, label = TABLES[kind](np.random.default_rng(seed))
+        X, label = (TABLES | SHORT_TABLES)[kind](np.random.default_rng(seed))
         options = {"clusters": label if clustered else None, "key": seed, "backend": "host"}
         feature = jaxpale.importance(
             model, X, features=[1], paths="guided", bootstrap=60, **options
@@ -50,6 +56,6 @@ def coverage(kind, clustered, tables=200):
 
 
 if __name__ == "__main__":
-    for kind in TABLES:
+    for kind in TABLES | SHORT_TABLES:
         for clustered in False, True:
-            print(f"{kind:10}{'clusters' if clustered else 'rows':10}", coverage(kind, clustered))
+            print(f"{kind:15}{'clusters' if clustered else 'rows':10}", coverage(kind, clustered))

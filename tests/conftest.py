@@ -1,9 +1,12 @@
 import contextlib
 import gc
 import os
+import random
+import sys
 
 import jax
 import jaxtyping
+import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -38,6 +41,17 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def global_seeds():
+    """For libraries that draw from a global generator."""
+    random.seed(0)
+    np.random.seed(0)  # noqa: NPY002
+    if "torch" in sys.modules:
+        sys.modules["torch"].manual_seed(0)
+    if "keras" in sys.modules:
+        sys.modules["keras"].utils.set_random_seed(0)
 
 
 @pytest.fixture

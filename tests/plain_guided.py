@@ -128,7 +128,10 @@ def total(model, X, bins, seeds, center="optimal"):
     seen = np.array([effects(own, slice(None), bin) for bin, own in enumerate(stands)])
     seen -= seen.mean(1, keepdims=True)
     size, squares = np.array([[len(own), len(own) * own.var()] for own in real]).T
-    q = np.concatenate([(own - own.mean()) ** 2 for own in real])
+    widths = [upper - lower for lower, upper in ends[: len(ends) - has_spur]]
+    q = np.concatenate(
+        [(own - own.mean()) ** 2 / w**2 for own, w in zip(real, widths, strict=False)]
+    )
     parts = np.clip(q.sum() ** 2 / (q @ q) // 25, 1, 8)
     part = np.r_[windows_of(size[: len(size) - has_spur], parts), [8] * has_spur]
     steps = []

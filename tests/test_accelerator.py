@@ -39,7 +39,7 @@ def test_its_kernels_give_the_same_results(as_accelerator, weight):
 
 def test_a_table_on_the_device_stays_there(as_accelerator, monkeypatch):
     X, params = (
-        jnp.asarray(np.tile(table(), (10, 1)) + np.linspace(0, 1, 4000, dtype="f4")[:, None]),
+        jnp.asarray(np.tile(table(), (11, 1)) + np.linspace(0, 1, 4400, dtype="f4")[:, None]),
         weights(),
     )
     expected = jaxpale.importance(network, X, params=params)

@@ -148,12 +148,14 @@ def test_a_waterfall_in_the_users_units_and_shaps_plots():
 def test_memory_does_not_grow_with_the_rows(capsys):
     def peak(rows):
         tracemalloc.start()
-        jaxpale.attribute(curved, table(), table()[:rows], backend="host", progress=True)
+        jaxpale.attribute(
+            curved, table(), np.tile(table(), (8, 1))[:rows], backend="host", progress=True
+        )
         most = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         return most
 
-    assert peak(400) < 1.5 * peak(40)
+    assert peak(3_200) < 1.5 * peak(800)
     assert "100%" in capsys.readouterr().err
 
 

@@ -62,7 +62,7 @@ def test_a_one_hot_group_moves_together():
 
 def test_a_classifiers_labels_serve_as_targets():
     labels = np.where(linear(X) > 0, "yes", "no")
-    model = LogisticRegression().fit(X, labels)
+    model = LogisticRegression(C=0.05).fit(X, labels)
     found = baselines.permutation(model, X, labels, repeats=3)
     assert_same(found, baselines.permutation(model, X, 1.0 * (labels == "yes"), repeats=3))
     assert found.to_frame()["permutation"].tolist() == found.values.tolist()

@@ -11,7 +11,7 @@ from bench import clusters
 
 @pytest.mark.parametrize("kind", clusters.TABLES)
 def test_intervals_cover(unchecked_shapes, kind):
-    assert min(clusters.coverage(kind, clustered=True, tables=100).values()) >= 0.9
+    assert min(clusters.coverage(kind, clustered=True, tables=200).values()) >= 0.9
 
 
 def test_they_are_too_narrow_without():

@@ -102,7 +102,8 @@ def test_a_model_that_checks_its_inputs_gets_the_same_total():
             raise KeyError("no such case")
         return model(table)
 
-    found, expected = (importance(own, rows, features="x") for own in (checking, model))
+    with pytest.warns(jaxpale.AccuracyWarning, match="uses connected paths"):
+        found, expected = (importance(own, rows, features="x") for own in (checking, model))
     assert float(found.total[0]) == near(float(expected.total[0]), rel=0.15)
 
 

@@ -113,7 +113,7 @@ def test_small_tail_bins_keep_their_spread_in_gradient_mode():
     assert_allclose(slopes, differences, rtol=0.03)
 
 
-def test_edges_in_other_units_get_a_warning():
+def test_edges_in_other_units_are_refused():
     x = np.linspace(-1, 1, 9)
-    with pytest.warns(jaxpale.AccuracyWarning, match=r"bins\['x0'\] lie outside.*units of X"):
-        assert_array_equal(grid(x, bins={"x0": [18, 65]}), [-1, 1])
+    with pytest.raises(ValueError, match=r"bins\['x0'\] lie outside.*units of X"):
+        grid(x, bins={"x0": [18, 65]})

@@ -126,7 +126,9 @@ def test_data_options_beside_prepared_data():
 
 BAD_MODELS = [
     (lambda X: X[:3, 0], {}, r"shape \(3,\) for (\d+) rows. It must return \(\1,\)"),
-    (lambda X: X[:, :, None], {}, r"shape \((\d+), 3, 1\) for \1 rows"),
+    (lambda X: X[:, :, None] * np.ones(2), {}, r"shape \((\d+), 3, 2\) for \1 rows"),
+    (lambda X: (X - X.mean(0))[:, 0], {}, "depends on the other rows in its batch.*eval mode"),
+    (lambda X: (X - X.mean(0))[:, 0], {"backend": "host"}, "depends on the other rows"),
     (lambda X: {"y": X}, {}, "returned a dict that is not an array"),
     (lambda X: (X[:, 0], {}), {"backend": "jax"}, "returned a tuple that is not an array"),
     (lambda X: ["cat"] * len(X), {}, "real numbers.*not labels"),
@@ -180,7 +182,7 @@ def test_a_gradient_that_is_not_finite():
     def model(X):
         return jnp.where(X[:, 0] > 0, jnp.sqrt(X[:, 0]), 0)
 
-    with pytest.raises(ValueError, match=r"local effects of 'x0' are not.*'difference'"):
+    with pytest.raises(ValueError, match=r"importances of 'x0' are not.*'difference'"):
         jaxpale.importance(model, X, local_effects="gradient", paths=())
 
 
@@ -207,8 +209,6 @@ def test_traced_scores_need_a_traced_run():
 
 
 WARNINGS = [
-    (lambda X: (X - X.mean(0))[:, 0], X, {}, "depends on the other rows in its batch.*eval mode"),
-    (lambda X: (X - X.mean(0))[:, 0], X, {"backend": "host"}, "depends on the other rows"),
     (lambda X: X.astype(jnp.bfloat16)[:, 0].astype(float), X, {}, "computes in bfloat16.*float32"),
     (lambda X: 1e6 + X[:, 0], X, {}, "near 1e.06 but vary by only.*Take the offset out"),
     (lambda X: 1e9 + X[:, 0], X, {}, "near 1e.09 but vary by only 0"),
@@ -218,7 +218,6 @@ WARNINGS = [
         {"backend": "jax"},
         "edges of 'x0' apart.*Centre",
     ),
-    (curved, np.sign(X), {"within_bin": "midpoint"}, "one bin: 'x0', 'x1', 'x2'. Use within_bin"),
 ]
 
 
@@ -279,3 +278,8 @@ def test_an_interrupt_stops_long_work(backend):
             assert process.wait(timeout=60) == 42
         finally:
             process.kill()
+
+
+def test_midpoints_of_one_bin():
+    with pytest.raises(ValueError, match=r"one bin: 'x0', 'x1', 'x2'. Use within_bin"):
+        jaxpale.importance(curved, np.sign(X), within_bin="midpoint")

@@ -32,9 +32,12 @@ def test_a_binary_classifier_on_both_scales():
     assert_same(jaxpale.importance(model, X, paths=()), by_hand)
 
 
-def test_classes_name_the_outputs_and_certainty_stays_finite():
+def test_classes_name_the_outputs_and_certainty_has_no_log_odds():
     labels = np.array(["a", "b", "c"])[np.digitize(X[:, 0], [-1, 1])]
-    result = jaxpale.importance(DecisionTreeClassifier().fit(X, labels), X, link="logit", paths=())
+    model = DecisionTreeClassifier().fit(X, labels)
+    with pytest.raises(ValueError, match=r"no value at exactly 0 or 1.*Leave link out"):
+        jaxpale.importance(model, X, link="logit", paths=())
+    result = jaxpale.importance(model, X, paths=())
     assert result.outputs == ("a", "b", "c")
     assert np.isfinite(result.main).all()
     assert (result.main[0] > 0).all()
@@ -83,7 +86,7 @@ def fitted_on_codes(library, frame, y):
 @pytest.mark.parametrize(
     "library", ["lightgbm", "a loaded booster", "a method", "xgboost", "scikit-learn", "catboost"]
 )
-def test_codes_that_the_model_reads_as_levels_get_a_warning_if_edges_skip_them(library):
+def test_codes_that_the_model_reads_as_levels_are_levels(library):
     random = np.random.default_rng(0)
     frame = pd.DataFrame({"price": random.normal(size=900), "shop": random.integers(0, 25, 900)})
     model = fitted_on_codes(library, frame, random.normal(size=25)[frame.shop])
@@ -94,11 +97,10 @@ def test_codes_that_the_model_reads_as_levels_get_a_warning_if_edges_skip_them(l
         return float(jaxpale.importance(model, frame, paths=(), **options)["shop"].main)
 
     assert main() == pytest.approx(main(categorical=["shop"]), rel=0.05)
-    with pytest.warns(jaxpale.AccuracyWarning, match="reads 'shop' as categorical"):
-        main(bins=10)
-    with pytest.warns(jaxpale.AccuracyWarning, match="reads 'shop' as categorical"):
-        jaxpale.interactions(model, frame)
-    jaxpale.interactions(model, frame, categorical=["shop"])
+    assert main(bins=10) == main()
+    assert_same(
+        *(jaxpale.interactions(model, frame, **own).pairs for own in ({}, {"categorical": "shop"}))
+    )
 
 
 def test_connected_paths_resist_a_forests_noise():

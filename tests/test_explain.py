@@ -242,7 +242,7 @@ def test_several_outputs():
     )
     assert_allclose(terms[1].remainder, terms.remainder[1])
     assert "output product" in terms[0].plot(output="product").get_title()
-    assert "output 'line'" in both.plot().get_suptitle()
+    assert "over all 2 outputs" in both.plot().get_suptitle()
     assert "output 'product'" in both.plot(output=0).get_suptitle()
     assert "for 'line'" in str(jaxpale.explain(model, X, output=1, output_names=["line"]))
 

@@ -41,9 +41,9 @@ def test_a_function_written_for_frames_gets_a_frame(model):
     assert_allclose(main(model, frame), main(model, frame, backend="host"), rtol=1e-4)
 
 
-def test_a_model_that_reads_the_index_gets_a_warning():
+def test_a_model_that_reads_the_index_is_refused():
     frame = FRAME.set_index(FRAME.index + 10**6)
-    with pytest.warns(jaxpale.AccuracyWarning, match="index.*reset_index"):
+    with pytest.raises(ValueError, match="index.*reset_index"):
         main(lambda t: t.a * (t.index >= 10**6), frame)
     for labelled in frame, FRAME.set_index(FRAME.index % 2):
         both = main(lambda t: pd.concat([t.a, 3 * t.a.sort_index()], axis=1).sum(axis=1), labelled)
@@ -77,7 +77,7 @@ def test_large_values_reach_the_model_whole(where):
     )
     rows = np.column_stack([X, large])
     assert_allclose(main(lambda A: A[:, 0] * (A[:, 3] % 2), rows)[0], X[:, 0].std(), rtol=1e-5)
-    with pytest.warns(jaxpale.AccuracyWarning, match="32 bits.*'x3'"):
+    with pytest.raises(ValueError, match="32 bits.*'x3'"):
         main(lambda A: jnp.asarray(A)[:, 0] * (jnp.asarray(A)[:, 3] % 2), rows)
 
 
@@ -89,7 +89,7 @@ def test_sums_of_64_bit_integers():
         cents.std(0),
         rtol=1e-5,
     )
-    with pytest.warns(jaxpale.AccuracyWarning, match="32 bits"):
+    with pytest.raises(ValueError, match="32 bits"):
         main(jax.jit(lambda A: A.sum(1) / 100), cents)
 
 
@@ -120,7 +120,7 @@ def test_any_unit_of_prediction(unit, engine):
 
 
 def test_a_unit_that_float32_cannot_hold():
-    with pytest.warns(jaxpale.AccuracyWarning, match="underflow"):
+    with pytest.raises(ValueError, match="underflow"):
         main(lambda A: 1e-50 * A[:, 0], X)
 
 
@@ -141,7 +141,7 @@ def test_the_order_of_training_is_found_behind_a_partial_or_a_pipeline():
     piped = pipeline.make_pipeline("passthrough", boosted).fit(FRAME, X @ BETA)
     for model in piped, functools.partial(boosted.predict, raw_score=True):
         assert_allclose(main(model, FRAME.iloc[:, ::-1])[::-1], main(boosted, FRAME), atol=1e-6)
-    with pytest.warns(jaxpale.AccuracyWarning, match="fitted with 'd'.*'a' in other places"):
+    with pytest.raises(ValueError, match="fitted with 'd'.*'a' in other places"):
         main(boosted.booster_, X[:, ::-1], feature_names=FRAME.columns[::-1])
     named = main(boosted.booster_, X, feature_names=FRAME.columns)
     assert_allclose(named, main(boosted, FRAME), atol=1e-6)
@@ -174,7 +174,7 @@ def test_two_labels_are_not_two_classes():
 def test_labels_are_not_quantities():
     clusters = cluster.KMeans(4, random_state=0).fit(X)
     for model in (clusters, clusters.predict):
-        with pytest.warns(jaxpale.AccuracyWarning, match=r"returns labels.*model\.transform"):
+        with pytest.raises(TypeError, match=r"returns labels.*model\.transform"):
             main(model, X)
     outliers = ensemble.IsolationForest(n_estimators=10, random_state=0).fit(X)
     assert_allclose(main(outliers, X), main(outliers.decision_function, X))

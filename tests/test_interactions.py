@@ -72,7 +72,8 @@ def test_the_host_backend_and_missing_values():
     bilinear = jax.scipy.interpolate.RegularGridInterpolator(
         result[0, 1].grids, result[0, 1].values
     )
-    assert_allclose(result.pairs[0, 1], bilinear(X[complete, :2]).std(), rtol=1e-4)
+    terms = np.r_[bilinear(X[complete, :2]), np.zeros(40)]  # a row with a gap has a term of 0
+    assert_allclose(result.pairs[0, 1], terms.std(), rtol=1e-4)
 
 
 def test_listed_pairs_and_several_outputs():

@@ -50,7 +50,8 @@ def test_a_numeric_feature_costs_two_rows_a_row(features):
     model = Counted(examples.four_predictor_truth)
     paths = ("quantile", "connected") if features is None else ()
     result = jaxpale.importance(model, examples.four_predictors(N), features=features, paths=paths)
-    assert 1 <= model.rows / (2 * N * len(result.features)) <= 1.1
+    probed = 1_000  # rows as they stand, once for all features
+    assert 1 <= (model.rows - probed) / (2 * N * len(result.features)) <= 1.1
 
 
 def test_a_coefficient_for_each_level_with_and_without_an_identifier():
@@ -98,10 +99,10 @@ def test_custom_scores_order_the_members():
 
 def test_outputs_have_their_own_trees():
     models = [curved, lambda X: jnp.sin(3 * X[:, 0]) * X[:, 2]]
-    both = jaxpale.importance(lambda X: jnp.stack([m(X) for m in models], 1), table())
+    both = jaxpale.importance(lambda X: jnp.stack([m(X) for m in models], 1), table(), bins=20)
     assert both.outputs == ("y0", "y1")
     for output, model in enumerate(models):
-        alone = jaxpale.importance(model, table())
+        alone = jaxpale.importance(model, table(), bins=20)
         for measure in ("main", "quantile", "connected"):
             assert_allclose(getattr(both, measure)[:, output], getattr(alone, measure), rtol=1e-4)
 

@@ -203,7 +203,7 @@ def test_the_report_tells_the_truth_about_planted_columns():
     noise, jitter, promotion, fading = np.random.default_rng(0).normal(size=(4, len(X)))
     X = X.assign(noise=noise, copy=X.hum + 0.2 * X.hum.std() * jitter, promotion=promotion)
     y = (y - y.mean()) / y.std() + fading / 2
-    old, new = np.random.default_rng(1).permutation(len(X))[:6_000].reshape(2, -1)
+    old, new = np.random.default_rng(1).permutation(len(X))[:12_000].reshape(2, -1)
     model = boosted(X.iloc[old], (y + promotion / 3)[old], 200)
     found = jaxpale.explain(model, X.iloc[new], y=(y - promotion / 3)[new], bootstrap=0, pairs=0)
     verdicts, text = found.to_frame().set_index("feature"), words(found.to_html())

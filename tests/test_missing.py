@@ -157,4 +157,4 @@ def test_three_rows_of_a_rare_level_do_not_reorder_the_common_ones():
 
     # Two neighbours that nearly tie may swap whenever a row changes.
     assert sum(map(keeps_the_order, range(20))) >= 17
-    assert sum(keeps_the_order(seed, bins=30) for seed in range(20)) <= 10
+    assert sum(keeps_the_order(seed, level_rule="paper") for seed in range(20)) <= 10

@@ -104,7 +104,7 @@ def test_a_new_model_does_not_recompile_the_paths(xla):
     jaxpale.importance(Network(), data)
     with compilations() as compiled:
         jaxpale.importance(network, data, params=weights(hidden=3))
-    assert compiled.count("jit(compiled)") == 1  # the stage that asks the model
+    assert compiled.count("jit(compiled)") == 2  # to move rows, and to predict some as they stand
 
 
 def test_a_plain_function_sees_its_weights_as_they_are_now():
@@ -173,7 +173,8 @@ def test_a_host_model_gets_one_large_call_for_a_feature():
     sizes = []
     on_host(lambda X: sizes.append(len(X)) or X[:, 0])
     # The trials have 16 rows from all over the table, and each column's two extremes.
-    assert sizes == [*[16 + 2 * 3] * 3, *[2 * len(X)] * 3]
+    # The last call has the rows as they stand, which show whether a feature is rough.
+    assert sizes == [*[16 + 2 * 3] * 3, *[2 * len(X)] * 3, len(X)]
 
 
 @pytest.mark.parametrize("backend", ["auto", "jax", "host"])

@@ -60,13 +60,13 @@ def test_a_region_answers_for_a_last_row_that_is_blank(library):
     assert region.contains(rows).tolist() == [True, False, False]
 
 
-def test_a_flat_list_of_names_for_a_dict_out_of_order_is_warned_of():
-    with pytest.warns(jaxpale.AccuracyWarning, match="array by array"):
+def test_a_flat_list_of_names_for_a_dict_out_of_order_is_refused():
+    with pytest.raises(ValueError, match="array by array"):
         main(lambda b: b["numbers"][:, 0], BATCH, feature_names=["income", "age", "city"])
 
 
-def test_the_labels_of_a_frame_in_another_order_are_warned_of():
-    with pytest.warns(jaxpale.AccuracyWarning, match="does not reorder"):
+def test_the_labels_of_a_frame_in_another_order_are_refused():
+    with pytest.raises(ValueError, match="does not reorder"):
         main(lambda rows: rows.a, FRAME, feature_names=list("cba"))
 
 
@@ -112,12 +112,15 @@ def test_a_prefix_declares_a_one_hot_group(tmp_path):
         main(never, frame, one_hot={"colour": "color_"})
 
 
-def test_undeclared_dummies_are_warned_of_with_the_option_to_pass():
+def test_undeclared_dummies_are_one_feature():
     frame = dummies()
-    with pytest.warns(jaxpale.AccuracyWarning, match=r"one_hot=\{'colour': 'colour_'\}"):
-        main(lambda d: d.x, frame)
+    assert_allclose(
+        main(lambda d: d.x, frame), main(lambda d: d.x, frame, one_hot={"colour": "colour_"})
+    )
     # Flags that can be on together are features of their own.
-    main(lambda d: d.x, frame.assign(colour_blue=1 - frame.colour_red))
+    assert (
+        len(main(lambda d: d.x, frame.assign(colour_blue=1 - frame.colour_red))) == frame.shape[1]
+    )
 
 
 def test_statsmodels_gets_columns_in_its_own_order():
@@ -128,13 +131,12 @@ def test_statsmodels_gets_columns_in_its_own_order():
     assert_allclose(main(fitted.predict, backwards), LINEAR[::-1], atol=1e-5)
 
 
-def test_an_array_whose_names_are_not_in_the_models_order_is_warned_of():
+def test_an_array_whose_names_are_not_in_the_models_order_is_refused():
     from sklearn.linear_model import LinearRegression
 
     model = LinearRegression().fit(FRAME, X @ BETA)
-    with pytest.warns(UserWarning) as said:
+    with pytest.raises(ValueError, match="in other places"):
         main(model, X[:, ::-1], feature_names=list("cba"))
-    assert any("in other places" in str(own.message) for own in said)
 
 
 def test_catboosts_default_names_are_not_labels():

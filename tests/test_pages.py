@@ -67,7 +67,8 @@ def test_the_report_does_not_quote_a_row_from_the_models_error():
             raise KeyError(f"no rate for {table[~is_real].iloc[0].to_dict()}")
         return table["x"] * table["z"]
 
-    page = jaxpale.explain(model, rows, features="x", bootstrap=0).to_html()
+    with pytest.warns(jaxpale.AccuracyWarning, match="raised KeyError"):
+        page = jaxpale.explain(model, rows, features="x", bootstrap=0).to_html()
     assert not re.findall(r"person\d+@example", page)
 
 

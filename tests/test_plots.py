@@ -159,7 +159,7 @@ def test_legends_cover_nothing_and_explain_the_fan(result):
         jaxpale.effects(curved, X)[0].plot(paths="guided"),
         jaxpale.regions(curved, X)[0].plot(),
     )
-    assert legend(fan)[2] == "50 guided paths: their spread is interaction"
+    assert legend(fan)[2] == "64 guided paths: their spread is interaction"
     for ax in map(drawn, (fan, regions, result.plot(), jaxpale.plot.history([result] * 2))):
         box = ax.get_legend().get_window_extent()
         assert not box.overlaps(ax.get_window_extent())

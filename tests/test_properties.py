@@ -161,7 +161,8 @@ def test_level_order_equals_the_plain_reference(seed, levels, bins):
     )
     X[::9, 1] = np.nan
     labels, coordinate = plain.level_coordinates(X, 0, categorical={2, 3}, by_share=bins is None)
-    found = jaxpale.prepare(X, categorical=[0, 2, 3], features=[0], bins=bins).layout.labels[0]
+    options = {"bins": bins, "level_rule": "paper"} if bins else {}
+    found = jaxpale.prepare(X, categorical=[0, 2, 3], features=[0], **options).layout.labels[0]
     expected = tuple(labels[np.argsort(coordinate)])
     assert found in (expected, expected[::-1])
 

@@ -104,16 +104,20 @@ def test_a_browser_shows_it_on_a_phone(found, tmp_path):
 def test_it_names_the_output_that_it_shows():
     X = np.random.default_rng(0).normal(size=(300, 2))
     found = jaxpale.explain(lambda X: X * [1, 3], X, output_names=["small", "large"])
-    for output, name, feature in (None, "large", "x1"), ("small", "small", "x0"):
+    for output, name, feature in (None, "over all 2", "x1"), ("small", "for output 'small'", "x0"):
         words = words_of(found.to_html(output=output))
-        assert f"for output '{name}'" in words and f"depends most on {feature}." in words
+        assert (
+            f"describes the prediction{',' * (not output)} {name}" in words
+            and f"depends most on {feature}." in words
+        )
     with pytest.raises(ValueError, match="There is no output 'medium'"):
         found.to_html(output="medium")
 
 
 def test_a_curve_beyond_the_range_of_a_probability_is_flagged():
-    X = np.random.default_rng(0).random((500, 1)) * [1, 1]
-    found = jaxpale.explain(lambda X: 0.5 + 3 * X[:, 0] - 2.9 * X[:, 1], X)
+    first, gap = np.random.default_rng(0).random((2, 500))
+    X = np.c_[first, first + 0.3 * gap]
+    found = jaxpale.explain(lambda X: 0.9 + 2.9 * X[:, 0] - 2.8 * X[:, 1], X)
     assert "For 'x0', 'x1', the curve spans more than a probability can" in str(found)
 
 

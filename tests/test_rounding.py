@@ -90,8 +90,7 @@ def test_seconds_since_1970_on_their_way_to_a_torch_module():
             return self.last((rows - self.centre).to(self.last.weight.dtype))
 
     seconds = X + np.array([1.7e9, 0, 0])
-    with pytest.warns(jaxpale.AccuracyWarning, match="float32 cannot tell some edges of 'x0'"):
-        main(Centring(), seconds)
+    assert_allclose(main(Centring(), seconds), LINEAR, atol=1e-5)
     assert_allclose(main(Centring().double(), seconds), LINEAR, atol=1e-5)
 
 

@@ -63,7 +63,7 @@ def test_frames_whose_categories_differ_are_joined(library):
 def test_it_holds_its_result_and_one_batch(capsys):
     jaxpale.sample([np.ones(3)])
     tracemalloc.start()
-    found = jaxpale.sample((np.ones((100, 1_000)) for _ in range(300)), 2_000, progress=True)
+    found = jaxpale.sample((np.ones((50, 1_000)) for _ in range(600)), 2_000, progress=True)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 1.15 * found.nbytes

@@ -37,9 +37,9 @@ def test_a_function_that_treats_gaps_otherwise_in_a_frame(model):
 
 @pytest.mark.parametrize("ascending", [False, True])
 @pytest.mark.parametrize("statistic", ["max", "min"])
-def test_an_extreme_of_the_batch_on_a_sorted_table_is_warned_of(statistic, ascending):
+def test_an_extreme_of_the_batch_on_a_sorted_table_is_refused(statistic, ascending):
     frame = skewed().sort_values("a", ascending=ascending, ignore_index=True)
-    with pytest.warns(jaxpale.AccuracyWarning, match="other rows in its batch"):
+    with pytest.raises(ValueError, match="other rows in its batch"):
         main(lambda d: d.a / getattr(d.a, statistic)() * d.b, frame, batch_size=100)
 
 
@@ -69,14 +69,13 @@ WRAPPED = {
 
 
 @pytest.mark.parametrize("how", WRAPPED)
-def test_codes_that_a_wrapped_estimator_reads_as_levels_are_warned_of(how):
+def test_codes_that_a_wrapped_estimator_reads_as_levels_are_levels(how):
     random = np.random.default_rng(0)
     frame = pd.DataFrame({"x": random.normal(size=3000), "shop": random.integers(150, size=3000)})
     model = WRAPPED[how]().fit(frame, random.normal(size=150)[frame.shop] + frame.x)
-    with pytest.warns(jaxpale.AccuracyWarning, match="'shop'") as said:
-        main(model, frame)
-    assert "'x'" not in str(said[0].message)
-    main(model, frame, categorical="shop")
+    np.testing.assert_allclose(
+        main(model, frame), main(model, frame, categorical="shop"), rtol=0.05
+    )
 
 
 @pytest.mark.parametrize("form", [scipy.sparse.csr_matrix, scipy.sparse.csc_array])

@@ -143,7 +143,7 @@ def test_on_the_host_a_function_may_change_its_module_and_changes_a_copy():
         return net(rows)
 
     assert_allclose(main(in_eval_mode, X, backend="host"), LINEAR, atol=1e-4)
-    with pytest.warns(jaxpale.AccuracyWarning, match="other rows in its batch"):
+    with pytest.raises(ValueError, match="other rows in its batch"):
         main(lambda rows: predict(net, rows), X, backend="host")
     assert str(net) == before
 
@@ -151,6 +151,6 @@ def test_on_the_host_a_function_may_change_its_module_and_changes_a_copy():
 def test_a_cached_partial_in_training_mode_leaves_its_statistics():
     net = Dropping()
     before = str(net)
-    with pytest.warns(jaxpale.AccuracyWarning, match="other rows in its batch"):
+    with pytest.raises(ValueError, match="other rows in its batch"):
         main(nnx.cached_partial(predict, net), X)
     assert str(net) == before

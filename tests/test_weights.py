@@ -89,7 +89,7 @@ def test_edges_that_only_weights_bring_too_close_for_float32():
 
 def test_weights_whose_index_is_in_another_order():
     frame, weight = pd.DataFrame(table()), pd.Series(np.linspace(1, 2, ROWS))
-    with pytest.warns(jaxpale.AccuracyWarning, match=r"by position.*loc\[X.index\]"):
+    with pytest.raises(ValueError, match=r"by position.*loc\[X.index\]"):
         jaxpale.prepare(frame[::-1], sample_weight=weight)
     for same_rows in frame, frame.set_index(frame.index + 5):
         assert_allclose(jaxpale.prepare(same_rows, sample_weight=weight).weight, weight, rtol=1e-6)
@@ -124,7 +124,9 @@ def test_the_key_fixes_the_bootstrap_on_either_backend(unchecked_shapes):
 
 
 def test_draws_that_are_too_many_to_store_are_the_same_draws(monkeypatch):
-    draws = bootstrap.Draws(np.array([0, 3], np.uint32), None, rows=50, replicates=4, at_once=3)
+    draws = bootstrap.Draws(
+        np.array([0, 3], np.uint32), None, None, rows=50, replicates=4, at_once=3
+    )
     stored = bootstrap.drawn_once(draws)
     monkeypatch.setattr(bootstrap, "MOST_STORED", 199)
     assert stored.stored is not None

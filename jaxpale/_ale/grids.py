@@ -56,4 +56,4 @@ def ask_grid(
 
     predicted = predictor.assembled(donors_at, xp.ones(np.prod(grid), bool)).reshape(-1, *grid)
     values = xp.diff(xp.diff(predicted.astype(float), axis=1), axis=2)
-    return GridEffects(values, seed, safe_divide(1, weight[seed]))
+    return GridEffects(values, seed, safe_divide(1.0, weight[seed]))

@@ -37,8 +37,9 @@ def find_dummies(source: Source, names: Sequence[Hashable], options: Iterable[An
 
     taken = {column for _, columns in found.values() for column in columns}
     by_prefix = _by_prefix(names)
-    # A second round finds "job_" once "job_title_" is out of its way.
-    for prefix in [*sorted(by_prefix, key=len)] * 2:
+    usual = [prefix for prefix in sorted(by_prefix, key=len) if prefix[-1] in "_="]
+    # The second round finds "job_" once "job_title_" is out of its way.
+    for prefix in usual + sorted(by_prefix, key=len):
         flags = {
             c: own for c in by_prefix[prefix] if c not in taken and (own := ones(c)) is not None
         }

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -114,7 +115,7 @@ class TracedPredictor:
         at: Callable[[Array], Matrices],
         shape: tuple[int, ...],
         needed: Array | None,
-        run: Callable[..., Array] = Program.__call__,
+        run: Callable[..., Array] = operator.call,
     ) -> Array:
         """Predictions for rows that are numbered through `shape`, with the outputs second."""
         rows = int(np.prod(shape))

@@ -28,6 +28,7 @@ from jaxpale._paths.rules import PathRule
 MOST_PARTS, MEMBERS_A_PART = 8, 25
 MOST_SCALE = 4  # of λ². Guides that miss a rare partner would have their other patterns blown up.
 NO_SPREAD = 1e-16  # in a part, beside local effects of about 1
+NARROWEST = 1e-6  # of the widest bin, so that q stays in range
 ABOVE_NOISE = 3
 
 
@@ -142,14 +143,17 @@ class Guided(PathRule):
 def _parts(local: LocalEffects, feature: Feature) -> Int[Array, " bins"]:
     """The stretches of the feature that are scaled apart. The spur is one more.
 
-    With q the members' squared residuals, there are (Σq)² / Σq² / 25 of them, from 1 to 8. So
-    local effects that are large in few rows are pooled.
+    With q the squares of the members' residuals over their bins' widths, there are (Σq)² / Σq² / 25
+    of them, from 1 to 8. So slopes that are large in few rows are pooled.
     """
     xp, members = namespace(local.means), local.members
-    q = members.counted_weight * local.residual**2
+    is_spur = xp.arange(members.bins) == feature.bins.spur
+    width = xp.diff(feature.bins.offset).astype(float)
+    width = members.own(xp.maximum(safe_divide(width, width.max()), NARROWEST) * ~is_spur)
+    q = members.counted_weight * safe_divide(local.residual, width) ** 2
     q = safe_divide(q, q.sum())
     parts = xp.clip(xp.floor(safe_divide(1 / MEMBERS_A_PART, q @ q)), 1, MOST_PARTS).astype(int)
-    is_spur = xp.arange(members.bins) == feature.bins.spur
+
     return xp.where(is_spur, MOST_PARTS, windows_of(xp.where(is_spur, 0, members.size), parts))
 
 

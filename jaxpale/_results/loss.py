@@ -12,7 +12,8 @@ from jaxpale._results import Shapes, is_concrete, result, static
 from jaxpale._results.groups import ByGroup
 from jaxpale._results.tables import Table, name_of, number_format, stacked_table
 
-STANDARD_ERRORS, LEAST_SHARE = 2, 0.005  # of the loss, for a change to count
+# For a change to count. With two standard errors, one noise column in twenty would.
+STANDARD_ERRORS, LEAST_SHARE = 3, 0.005  # the second is of the loss
 
 
 class GroupIncrease(NamedTuple):

@@ -33,6 +33,7 @@ CELLS_AT_ONCE, ROWS_AT_ONCE = 2**21, 2**12
 
 class Request(NamedTuple):
     members: dict[Hashable, np.ndarray]  # each term's variables; together they have all
+    left_out: np.ndarray  # the variables that were not asked about, which share the last term
     grid: Grid | None
     references: int
     steps: int
@@ -59,8 +60,8 @@ class Request(NamedTuple):
                 f"groups overlap in {names[owners.argmax()]!r}, so their attributions would not "
                 "add up. Put each column in one group at most."
             )
-        if not owners.all():
-            members["other" + "_" * ("other" in members)] = np.flatnonzero(owners == 0)
+        if len(left_out := np.flatnonzero(owners == 0)):
+            members["other" + "_" * ("other" in members)] = left_out
         for_a_row = references * steps * len(members)
         if for_a_row > _checks.MAX_WALK or rows * for_a_row > _checks.MAX_WALKS:
             raise ValueError(
@@ -69,7 +70,7 @@ class Request(NamedTuple):
                 "larger groups, fewer references or fewer rows."
             )
         grid = groups.grid if isinstance(groups, Slices) else None
-        return cls(members, grid, references, steps, key)
+        return cls(members, left_out, grid, references, steps, key)
 
 
 def attribute_rows(
@@ -94,7 +95,9 @@ def attribute_rows(
         outputs=run.facts.outputs,
         _features=tuple(asked.members),
         _pairs=(),
-        _inputs=np.stack([_shown(table, joined, own) for own in asked.members.values()], axis=1),
+        _inputs=np.stack(
+            [_shown(table, joined, own, asked) for own in asked.members.values()], axis=1
+        ),
         _link=run.facts.link,
         _library=rows.library or layout.library,
         stderr=stderr[..., each],
@@ -142,11 +145,11 @@ def _scores_of_rows(
     return np.asarray(normal_quantile(shares))
 
 
-def _shown(table: Prepared, joined: Prepared, members: np.ndarray) -> np.ndarray:
-    """The rows' values in the user's units. A group has none."""
+def _shown(table: Prepared, joined: Prepared, members: np.ndarray, asked: Request) -> np.ndarray:
+    """The rows' values in the user's units. A group has none, nor has a column that was left out."""
     assert table.original is not None
     first, variable = table.layout.rows, members[0]
-    if len(members) > 1:
+    if len(members) > 1 or variable in asked.left_out:
         return np.full(joined.layout.rows - first, "", object)
     column = _column(joined, variable).at(np.arange(first, joined.layout.rows))
     before, shown = table.original.columns[variable], table.original.shown[variable]

@@ -85,7 +85,7 @@ class FrameReservoir:
 def _is_part(value: Any) -> bool:
     """A loader gives the strings of a batch as a list or a tuple."""
     is_listed = isinstance(value, list | tuple) and len(value) > 0 and np.isscalar(value[0])
-    return is_listed or hasattr(value, "shape")
+    return is_listed or hasattr(value, "shape") or nw.dependencies.is_pyarrow_chunked_array(value)
 
 
 def _reservoir_for(part: Any) -> ArrayReservoir | FrameReservoir:
