@@ -47,7 +47,7 @@ settings.load_profile("seeded")
 def global_seeds():
     """For libraries that draw from a global generator."""
     random.seed(0)
-    np.random.seed(0)  # noqa: NPY002
+    np.random.seed(0)
     if "torch" in sys.modules:
         sys.modules["torch"].manual_seed(0)
     if "keras" in sys.modules:

@@ -43,7 +43,7 @@ def test_a_function_written_for_frames_gets_a_frame(model):
 
 def test_a_model_that_reads_the_index_is_refused():
     frame = FRAME.set_index(FRAME.index + 10**6)
-    with pytest.raises(ValueError, match="index.*reset_index"):
+    with pytest.raises(ValueError, match=r"index.*reset_index"):
         main(lambda t: t.a * (t.index >= 10**6), frame)
     for labelled in frame, FRAME.set_index(FRAME.index % 2):
         both = main(lambda t: pd.concat([t.a, 3 * t.a.sort_index()], axis=1).sum(axis=1), labelled)
@@ -77,7 +77,7 @@ def test_large_values_reach_the_model_whole(where):
     )
     rows = np.column_stack([X, large])
     assert_allclose(main(lambda A: A[:, 0] * (A[:, 3] % 2), rows)[0], X[:, 0].std(), rtol=1e-5)
-    with pytest.raises(ValueError, match="32 bits.*'x3'"):
+    with pytest.raises(ValueError, match=r"32 bits.*'x3'"):
         main(lambda A: jnp.asarray(A)[:, 0] * (jnp.asarray(A)[:, 3] % 2), rows)
 
 
@@ -141,7 +141,7 @@ def test_the_order_of_training_is_found_behind_a_partial_or_a_pipeline():
     piped = pipeline.make_pipeline("passthrough", boosted).fit(FRAME, X @ BETA)
     for model in piped, functools.partial(boosted.predict, raw_score=True):
         assert_allclose(main(model, FRAME.iloc[:, ::-1])[::-1], main(boosted, FRAME), atol=1e-6)
-    with pytest.raises(ValueError, match="fitted with 'd'.*'a' in other places"):
+    with pytest.raises(ValueError, match=r"fitted with 'd'.*'a' in other places"):
         main(boosted.booster_, X[:, ::-1], feature_names=FRAME.columns[::-1])
     named = main(boosted.booster_, X, feature_names=FRAME.columns)
     assert_allclose(named, main(boosted, FRAME), atol=1e-6)

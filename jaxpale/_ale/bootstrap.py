@@ -68,7 +68,7 @@ def standard_errors(statistic: Callable[[Array], T], estimate: T, draws: Draws) 
     about the `estimate`, and so lose no precision when the spread is small.
 
     The rows of a cluster may repeat each other in a bin. That hides some of the bin's spread, and
-    makes a total low. Replicates are then low by about as much again, so their shortfall counts too.
+    makes a total low. Replicates are then low by about as much again, so that shortfall counts.
     """
     xp, count = namespace(draws.key), draws.replicates
 

@@ -139,8 +139,8 @@ def noise_of_pair(effects: PairEffects, pair: Pair, counts_gaps: bool) -> Float[
         row = xp.arange(len(members.bin)) % rows
 
     def roots_of(draws: Array) -> Array:
-        drawn: PairEffects = xp.concatenate([own[row] * residual for own in draws])
-        drawn = effects._replace(values=drawn) if isinstance(effects, GridEffects) else drawn
+        values = xp.concatenate([own[row] * residual for own in draws])
+        drawn = effects._replace(values=values) if isinstance(effects, GridEffects) else values
         return summarise_pair(drawn, pair, counts_gaps).root.reshape(len(draws), -1)
 
     draws = exponentials(xp.zeros(2, np.uint32), xp.arange(NOISE_DRAWS), rows) - 1

@@ -47,7 +47,7 @@ def find_dummies(source: Source, names: Sequence[Hashable], options: Iterable[An
             shared = _longest_prefix([str(names[column]) for column in flags])
             name = shared if shared[:-1] in names or shared[:-1] in found else shared[:-1]
             found[name], taken = (shared, list(flags)), taken | flags.keys()
-    named = set(_mentioned(options)) if found else set()
+    named: set[Any] = set(_mentioned(options)) if found else set()
     named |= {names[key] for key in named if is_integer(key) and -len(names) <= key < len(names)}
     return {
         k: own for k, own in found.items() if not any(names[column] in named for column in own[1])

@@ -55,7 +55,8 @@ class TableOptions(NamedTuple):
         """Those of an entry point's arguments that have these names."""
         given = {name: arguments[name] for name in cls._fields if name in arguments}
         # Those that name columns are read twice, which would use up a generator.
-        return cls(**{k: list(v) if isinstance(v, Iterator) else v for k, v in given.items()})
+        given |= {name: list(own) for name, own in given.items() if isinstance(own, Iterator)}
+        return cls(**given)
 
 
 class Request(NamedTuple):

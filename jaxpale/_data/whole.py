@@ -118,7 +118,7 @@ def refuse_infinite(data: Prepared, members: Iterable[np.ndarray]) -> None:
     counted = slice(None) if data.original.stand_in is None else data.original.stand_in
     infinite = np.hstack([np.isinf(own).reshape(len(own), -1)[counted] for own in parts])
     moves = np.isin(variables.of_column, np.concatenate(list(members)))
-    for column in np.flatnonzero(infinite.any(0) & moves):
+    for column in np.flatnonzero(infinite.any(0) & moves).tolist():
         raise infinite_error(variables.column_names[column], infinite[:, column])
 
 

@@ -57,7 +57,7 @@ def replicate(tree: T, mesh: AnyMesh) -> T:
     return jax.tree.map(one, tree)
 
 
-def kept_whole(array: jax.Array) -> jax.Array:
+def kept_whole(array: Any) -> jax.Array:
     """Stop XLA from splitting our sums as a model or a table is split. It can miscount padding."""
     mesh = jax.typeof(array).sharding.mesh
     if not mesh.auto_axes or mesh.explicit_axes or mesh.manual_axes:

@@ -4,7 +4,6 @@ The compiled program is then some lookups, the model's rows and a few sums.
 """
 
 import contextvars
-import functools
 from collections.abc import Callable, Hashable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
@@ -84,7 +83,7 @@ def _in_numpy(jobs: Jobs, alike: Array, shared: Any, fit: Any, shape: Any, cells
 
 
 def _stacked(*leaves: np.ndarray) -> np.ndarray:
-    largest = functools.reduce(np.maximum, (np.shape(leaf) for leaf in leaves))
+    largest = np.max([np.shape(leaf) for leaf in leaves], axis=0).astype(int)
 
     def filled(leaf: np.ndarray) -> np.ndarray:
         gaps = [(0, gap) for gap in np.subtract(largest, np.shape(leaf))]

@@ -256,7 +256,7 @@ def replace_few(
     if namespace(entries, mask) is np:
         return replace_where(entries, mask, new, cells)
     size = min(max(2**14 // cells, 1), len(mask))
-    chosen = jnp.pad(positions_of(mask, filler=mask.argmax()), (0, size), mode="edge")
+    chosen = jnp.pad(positions_of(mask, filler=jnp.argmax(mask)), (0, size), mode="edge")
 
     def replace_some(turn: Array, entries: jax.Array) -> jax.Array:
         some = lax.dynamic_slice_in_dim(chosen, turn * size, size)

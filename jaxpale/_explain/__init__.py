@@ -55,8 +55,8 @@ def run_explanation(
     found = run_features(run, asked.method, summarise_and_keep, keeps_paths=True)
     run, mains = found.run, found.summaries
     effects, pairs = assemble.effects(found, {}), _confirmed_pairs(found, asked)
-    predicted = np.asarray(run.predict_table())
-    mean, spread = mean_and_deviation(predicted, run.features_on_host.weight)
+    predicted, weight = np.asarray(run.predict_table()), run.features_on_host.weight
+    mean, spread = mean_and_deviation(predicted, weight)
     layout, sets = run.data.layout, _redundant(run, mains)
     memory = Memory.of(run, model, options)
     dtypes = forms.described(memory.form, layout.variables, layout.explained)
@@ -68,8 +68,7 @@ def run_explanation(
         redundant=run_groups(run, asked.journeys.of_sets(sets, layout)) if sets else None,
         loss=None if asked.y is None else _loss(run, asked, sets),
         _recipe=Recipe.of(options, run.facts.backend, dtypes),
-        _is_saturated=diagnose.saturated_share(predicted, run.features_on_host.weight)
-        > diagnose.MOST_SATURATED,
+        _is_saturated=diagnose.saturated_share(predicted, weight) > diagnose.MOST_SATURATED,
         _pooled=_pooled(run),
         _mean=mean if len(mean) > 1 else mean[0],
         _main_r2=assemble.reported(run, pairs.together.main_r2),
@@ -98,7 +97,7 @@ def _confirmed_pairs(found: MainEffects, asked: Questions) -> second_order.PairR
 def _regions(run: Run, mains: Summaries, effects: Effects) -> Regions:
     interaction = norm(mains.stacked(lambda own: own.estimate.roots["interaction"]))
     has_many_levels = [shape.has_many_levels for shape in run.data.layout.shapes]
-    chosen = np.lexsort((-interaction, has_many_levels))[:FEATURES_WITH_REGIONS].tolist()
+    chosen = np.lexsort(np.array([-interaction, has_many_levels]))[:FEATURES_WITH_REGIONS].tolist()
     curves = {index: effects._curves[index] for index in chosen}
     # A rule would show values of its column, so columns that were left out are not split on.
     search = read_search(run.table, None, Limits(), among=run.data.layout.explained)

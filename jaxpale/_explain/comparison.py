@@ -226,10 +226,8 @@ def _gap_and_correlation(first: Curve, other: Curve) -> tuple[float, float]:
     both = [by_output(own, first.outputs) for own in (first.values, other(grid))]
     if first.missing_effect is not None and other.missing_effect is not None:
         weight = np.append(weight, np.asarray(first._missing_count))
-        both = [
-            np.vstack([values, own.missing_effect])
-            for values, own in zip(both, (first, other), strict=True)
-        ]  # type: ignore[list-item]
+        gaps = np.asarray(first.missing_effect), np.asarray(other.missing_effect)
+        both = [np.vstack(own) for own in zip(both, gaps, strict=True)]
     share = weight / weight.sum()
     a, b = (np.sqrt(share)[:, None] * (values - share @ values) for values in both)
     sizes = np.linalg.norm(a) * np.linalg.norm(b)

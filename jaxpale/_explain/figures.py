@@ -28,17 +28,15 @@ def commonest(curve: Curve, most: int = LEVELS_IN_A_CURVE) -> Curve:
 
 
 def with_levels(curve: Curve, labels: Any) -> Curve:
-    kept = [place for place, label in enumerate(curve._labels or ()) if label in (labels or ())]
+    kept = {at: label for at, label in enumerate(curve._labels or ()) if label in (labels or ())}
     if not kept:
         return curve
-    arrays = {
-        name: np.asarray(own)[kept]
+    arrays: dict[str, Any] = {
+        name: np.asarray(own)[list(kept)]
         for name in ("values", "counts", "stderr")
         if (own := getattr(curve, name)) is not None
     }
-    return dataclasses.replace(
-        curve, **arrays, _paths={}, _labels=tuple(curve._labels[own] for own in kept)
-    )  # type: ignore[index, arg-type]
+    return dataclasses.replace(curve, **arrays, _paths={}, _labels=tuple(kept.values()))
 
 
 def about_levels(curve: Curve, most: int = LEVELS_IN_A_CURVE) -> str:
@@ -136,8 +134,8 @@ def draw_entries(entries: list[Entry], ax: Any, note: str | None) -> None:
     }
     mains = {own.name: own.main for own in entries if own.main is not None}
     series = [
-        Series("total", _style.COLOURS[0], 1, totals, margins or None),  # type: ignore[arg-type]
-        Series("main effect alone", _style.COLOURS[0], 0.45, mains, None),  # type: ignore[arg-type]
+        Series("total", _style.COLOURS[0], 1, totals, margins or None),
+        Series("main effect alone", _style.COLOURS[0], 0.45, mains, None),
     ]
     draw_bars(ax, series, list(totals), "importance")
     _style.legend(ax, ax.containers, [own.name for own in series], note, above=True)

@@ -52,7 +52,7 @@ class Entry(NamedTuple):
 
 
 class LossLine(NamedTuple):
-    name: Hashable
+    name: Any  # a feature's, or a tuple of those of close partners
     increase: float
     stderr: float
     verdict: str
@@ -126,7 +126,7 @@ class Findings:
         for name, verdict in zip(loss.groups, loss._verdicts(), strict=True):
             is_used = not used.isdisjoint([name] if name in self.features else name)
             verdict = verdict or ("is used, but does not help" if is_used else "is hardly used")
-            lines.append(LossLine(name, *map(float, loss[name]), verdict))
+            lines.append(LossLine(name, float(loss[name]), float(loss[name].stderr), verdict))
         return sorted(lines, key=lambda line: -line.increase)
 
     def chosen(self, importances: Any) -> np.ndarray:
@@ -325,7 +325,7 @@ class Findings:
                 name: own
                 for own in self.loss_lines()
                 for name in ([own.name] if own.name in self.features else own.name)
-            }  # type: ignore[attr-defined]
+            }
             for name, field in (
                 ("loss", "increase"),
                 ("loss_stderr", "stderr"),

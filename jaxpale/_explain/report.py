@@ -131,7 +131,7 @@ def _of_groups(groups: GroupImportance, output: Any, title: str | None) -> str:
             if index is None
             else f" for output {outputs[index]!r}"
         )
-    content = {
+    content: dict[str, Any] = {
         "entries": entries[:FEATURES_SHOWN],
         "count": len(entries),
         "units": scale,

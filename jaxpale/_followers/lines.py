@@ -104,7 +104,8 @@ def _centre_and_scale(sample: Sample, weight: Float[Array, " sample"]) -> tuple[
     rows = weight @ sample.known + 2
     centre = weight @ sample.score / rows
     typical = F32((2 / np.pi) ** 0.5)
-    return centre, (weight @ (abs(sample.score - centre) * sample.known) + 2 * typical) / rows
+    distance = namespace(centre).abs(sample.score - centre)
+    return centre, (weight @ (distance * sample.known) + 2 * typical) / rows
 
 
 @functools.cache

@@ -86,7 +86,7 @@ def balanced_references(
     score = np.nan_to_num(score[:, :: -(-score.shape[1] // BALANCED_COLUMNS)], nan=9)
     below = score[:, None] <= np.quantile(score, OCTILES, axis=0)
     traits = np.hstack([below.reshape(len(score), -1), predicted.T])
-    traits = safe_divide(traits - traits.mean(0), traits.std(0)).astype(F32)
+    traits = np.asarray(safe_divide(traits - traits.mean(0), traits.std(0)), F32)
     gaps, chosen = np.zeros((SETS, traits.shape[1]), F32), []
     for turn, candidates in enumerate(random.integers(len(score), size=(count, CANDIDATES))):
         tried = gaps[turn % SETS] + traits[candidates]

@@ -97,8 +97,9 @@ def run_loss(
                 "The loss is not finite for some predictions, which may be sums of steps. Pass a "
                 "loss of logits or of quantities, or loss='log_loss' for probabilities."
             )
+        increase, stderr, own_loss = (xp.asarray(part).astype(run.facts.dtype) for part in found)
         return LossImportance(
-            *run.engine.deliver([xp.asarray(part).astype(run.facts.dtype) for part in found]),
+            **run.engine.deliver({"increase": increase, "stderr": stderr, "loss": own_loss}),
             with_partners=with_partners,
             groups=tuple(plan.members),
             backend=run.facts.backend,

@@ -121,10 +121,9 @@ def _on_host(adapted: Adapted, data: Prepared, setting: Setting) -> Connection:
         try:
             first = backends.call_on_host(way, data, setting, Probe.of(data, setting.batch_size))
         except Exception as error:
-            failure, way = (
-                failure or (error if way.function is not adapted.in_64_bits else None),
-                way.otherwise,
-            )  # type: ignore[assignment]
+            if way.function is not adapted.in_64_bits:
+                failure = failure or error
+            way = way.otherwise  # type: ignore[assignment]
         else:
             return backends.on_host(first, way, data, setting)
     return advice.raise_with_remedy(failure, adapted, data)

@@ -81,9 +81,8 @@ def _nanoseconds(times: np.ndarray) -> np.ndarray:
     if np.datetime_data(times.dtype)[0] in ("Y", "M"):
         times = times.astype(f"{times.dtype.kind}8[s]")
     unit, count = np.datetime_data(times.dtype)
-    return times.astype(np.int64).astype(object) * int(
-        np.timedelta64(count, unit) // np.timedelta64(1, "ns")
-    )  # type: ignore[call-overload]
+    step = np.timedelta64(count, unit) // np.timedelta64(1, "ns")  # type: ignore[call-overload]
+    return times.astype(np.int64).astype(object) * int(step)
 
 
 def as_values(values: Any) -> np.ndarray:
@@ -168,7 +167,7 @@ class Scale(NamedTuple):
         """From every value of the table, so that its own rows are shown exactly."""
         if column.labels is not None:
             return cls(Axis(None, column.labels), np.fromiter(shown.labels or (), object))
-        rows = np.flatnonzero(~column.missing)
+        rows: Any = np.flatnonzero(~column.missing)
         rows = rows[np.unique(column.sortable[rows], return_index=True)[1]] if len(rows) else [0]
         return cls(Axis(column.values[rows], None), shown.values[rows])
 

@@ -44,6 +44,7 @@ class ByGroup(Tabular):
     stderr: Array
     groups: tuple[Hashable, ...]
     outputs: tuple[Hashable, ...]
+    _link: str | None
     _library: str | None
     _grid: Grid | None
 

@@ -44,7 +44,7 @@ class LossImportance(ByGroup):
 
     _measure: ClassVar[str] = "increase"
     _entry: ClassVar[type[Any]] = GroupIncrease
-    _link: ClassVar[None] = None
+    _link: ClassVar[None] = None  # type: ignore[misc]
     outputs: ClassVar[tuple[Hashable, ...]] = ("overall",)  # type: ignore[misc]
     increase: Array
     stderr: Array
@@ -66,19 +66,14 @@ class LossImportance(ByGroup):
         """With each set of close partners in place of its features."""
         if (sets := self.with_partners) is None:
             return self
-        sets = sets._only(
-            np.flatnonzero([bool(set(own) & set(self.groups)) for own in sets.groups])
-        )  # type: ignore[call-overload]
-        alone = self._only(
-            np.flatnonzero([all(name not in own for own in sets.groups) for name in self.groups])
-        )  # type: ignore[operator]
-        both = {
-            name: np.concatenate([getattr(own, name) for own in (alone, sets)], -1)
-            for name in GroupIncrease._fields
-        }
-        return dataclasses.replace(
-            alone, **both, groups=alone.groups + sets.groups, with_partners=None
-        )  # type: ignore[arg-type]
+        names: tuple[Any, ...] = sets.groups
+        sets = sets._only(np.flatnonzero([bool(set(own) & set(self.groups)) for own in names]))
+        in_sets = set().union(*names)
+        alone = self._only(np.flatnonzero([name not in in_sets for name in self.groups]))
+        both: dict[str, Any] = {"groups": alone.groups + sets.groups, "with_partners": None}
+        for name in GroupIncrease._fields:
+            both[name] = np.concatenate([getattr(alone, name), getattr(sets, name)], -1)
+        return dataclasses.replace(alone, **both)
 
     def _verdicts(self) -> list[str]:
         least = np.maximum(

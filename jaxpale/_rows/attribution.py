@@ -57,8 +57,8 @@ class Request(NamedTuple):
         owners = np.bincount(np.concatenate(list(members.values())), minlength=len(names))
         if owners.max() > 1:
             raise ValueError(
-                f"groups overlap in {names[owners.argmax()]!r}, so their attributions would not "
-                "add up. Put each column in one group at most."
+                f"groups overlap in {names[int(owners.argmax())]!r}, so their attributions would "
+                "not add up. Put each column in one group at most."
             )
         if len(left_out := np.flatnonzero(owners == 0)):
             members["other" + "_" * ("other" in members)] = left_out
@@ -146,7 +146,7 @@ def _scores_of_rows(
 
 
 def _shown(table: Prepared, joined: Prepared, members: np.ndarray, asked: Request) -> np.ndarray:
-    """The rows' values in the user's units. A group has none, nor has a column that was left out."""
+    """The rows' values in the user's units. Groups and left-out columns show none."""
     assert table.original is not None
     first, variable = table.layout.rows, members[0]
     if len(members) > 1 or variable in asked.left_out:
@@ -201,7 +201,8 @@ def _walked(run: Run, walks: Walks, ground: Ground, goal: np.ndarray) -> list[np
 
 def _predict(run: Run, donors: np.ndarray) -> Float[np.ndarray, "*rows outputs"]:
     flat = donors.reshape(-1, donors.shape[-1])
-    predicted = run.engine.fetch(run.engine.ask(_assembled, run.model, len(flat), flat))
+    model: Any = run.model  # of the kind that its engine takes
+    predicted = np.asarray(run.engine.fetch(run.engine.ask(_assembled, model, len(flat), flat)))
     if not np.isfinite(predicted).all():
         raise ValueError(
             "The model's prediction is not finite for some of X, of rows, or of the rows between "

@@ -85,7 +85,11 @@ class FrameReservoir:
 def _is_part(value: Any) -> bool:
     """A loader gives the strings of a batch as a list or a tuple."""
     is_listed = isinstance(value, list | tuple) and len(value) > 0 and np.isscalar(value[0])
-    return is_listed or hasattr(value, "shape") or nw.dependencies.is_pyarrow_chunked_array(value)
+    return (
+        is_listed
+        or len(getattr(value, "shape", ())) > 0
+        or nw.dependencies.is_pyarrow_chunked_array(value)
+    )
 
 
 def _reservoir_for(part: Any) -> ArrayReservoir | FrameReservoir:
@@ -94,24 +98,19 @@ def _reservoir_for(part: Any) -> ArrayReservoir | FrameReservoir:
 
 
 def sample_rows(batches: Iterable[Any], size: int, random: np.random.Generator) -> Any:
-    seen, reservoirs, structure, key_orders = 0, [], None, ()
+    seen, reservoirs, structure = 0, [], None
     for batch in batches:
         batch = dict(batch) if isinstance(batch, Mapping) else batch
         parts, own = jax.tree.flatten(batch, is_leaf=_is_part)
-        lengths = {
-            len(part) if _is_part(part) and getattr(part, "ndim", 1) else None for part in parts
-        }
+        lengths = {len(own) if _is_part(own) else None for own in parts}
         if len(lengths) != 1 or None in lengths or (structure is not None and own != structure):
             raise ValueError(
                 "Each batch must be an array or a frame, or the same dict, tuple or list of them, "
                 "with equally many rows in each. Drop anything else from the batches."
             )
         if structure is None:
-            reservoirs, structure, key_orders = (
-                list(map(_reservoir_for, parts)),
-                own,
-                key_orders_of(batch),
-            )
+            reservoirs, structure = list(map(_reservoir_for, parts)), own
+            key_orders = key_orders_of(batch)
         number = seen + np.arange(count := len(parts[0]))
         slots = np.where(number < size, number, random.integers(number + 1))
         rows = np.flatnonzero(slots < size)

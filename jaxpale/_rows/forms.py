@@ -139,7 +139,7 @@ def _with_levels(dtype: Any, levels: Any) -> Any:
 def joined_frames(frames: Sequence[Any]) -> Any:
     """One below another. Their categories may differ."""
     if nw.dependencies.is_pandas_dataframe(frames[0]):
-        pandas, dtypes = sys.modules["pandas"], {}
+        pandas, dtypes = sys.modules["pandas"], dict[Any, Any]()
         for frame in frames:
             for name, dtype in frame.dtypes.items():
                 if isinstance(dtype, pandas.CategoricalDtype):

@@ -107,7 +107,7 @@ def refuse_saturation(run: Connection) -> None:
         )
 
 
-def saturated_share(raw: np.ndarray, weight: np.ndarray | None, link: str = "logit") -> float:
+def saturated_share(raw: np.ndarray, weight: Any, link: str = "logit") -> float:
     is_exact = (raw == 0) | (raw == 1) & (link == "logit")
     return float(np.average(is_exact.any(0), weights=weight if np.any(weight) else None))
 

@@ -82,7 +82,7 @@ def confirmed(
     curves, remainder = mains.stacked(lambda own: own.estimate.curve), predicted - mean[:, None]
     for feature in range(len(curves)):
         remainder -= main_effect_at_rows(features, curves, feature)
-    pairs, kept = Pairs(run.engine.fetch(coarse), plan.pairs, plan.shapes), []
+    pairs, kept = Pairs(run.engine.fetch(coarse), plan.pairs, plan.shapes), list[int]()
     without_pairs = left = mean_and_deviation(remainder, features.weight)[1]
     for job in sorted(large, key=lambda job: -norm(found[job].root)):
         tried = remainder - surface_at_rows(found[job].surface, pairs.job(job, plan.shapes[job]))
