@@ -10,7 +10,7 @@ import numpy as np
 
 import jaxpale
 
-BACKGROUND, POINTS = 200, 400
+BACKGROUND, POINTS = 200, 2_000
 
 
 def _means(model, X, names):
@@ -43,7 +43,7 @@ def gaps(X, y, rows, trees):
 
 
 if __name__ == "__main__":
-    X, y = examples.load_adult()
+    X, y = examples.load_adult(country=True)
     X = X.astype(dict.fromkeys(X.select_dtypes(exclude="number"), "category"))
     print(f"{'':40}{'jaxpale':>10}{'brute force':>14}")
     for name, (ours, brute) in gaps(X, y, rows=len(X), trees=200).items():

@@ -11,6 +11,7 @@ from support import ROWS, Counted, assert_same, curved, mixed_table, network, ta
 
 import jaxpale
 from bench import gpu_compile
+from jaxpale._ale.local_effects import PROBED_ROWS
 from jaxpale._engine import devices, jax_engine
 from jaxpale._engine.devices import ACCELERATOR
 from jaxpale._models.program import _inner_equations, _is_jaxpr, _opened
@@ -39,7 +40,7 @@ def test_its_kernels_give_the_same_results(as_accelerator, weight):
 
 def test_a_table_on_the_device_stays_there(as_accelerator, monkeypatch):
     X, params = (
-        jnp.asarray(np.tile(table(), (11, 1)) + np.linspace(0, 1, 4400, dtype="f4")[:, None]),
+        jnp.asarray(np.tile(table(), (10, 1)) + np.linspace(0, 1, 4000, dtype="f4")[:, None]),
         weights(),
     )
     expected = jaxpale.importance(network, X, params=params)
@@ -50,7 +51,7 @@ def test_a_table_on_the_device_stays_there(as_accelerator, monkeypatch):
     )
     with jax.transfer_guard("disallow"):
         result = jaxpale.importance(network, X, params=params)
-    assert 0 < max(np.size(array) for array in fetched) < len(X) / 4
+    assert 0 < max(np.size(array) for array in fetched) <= PROBED_ROWS
     assert_same(result, expected, rtol=1e-3)
     assert jaxpale.importance(lambda X: np.asarray(X)[:, 0], X, paths=()).backend == "host"
     with pytest.raises(ValueError, match="'x1' is infinite in 1 rows"):

@@ -359,10 +359,10 @@ def test_new_weights_in_jitted_functions_compile_nothing(engine):
     assert not np.allclose(before, results[0])
 
 
-def test_the_error_shown_is_that_of_the_backend_that_the_model_is_for():
-    with pytest.raises(TypeError, match="contracting dimensions"):
+def test_the_errors_of_both_backends_are_shown():
+    with pytest.raises(AttributeError, match=r"With a JAX array.*contracting dimensions"):
         main(lambda A: jnp.dot(A.at[:, 0].multiply(2), jnp.ones(5)), X)
-    with pytest.raises(TypeError, match="contracting dimensions"):
+    with pytest.raises(pd.errors.InvalidIndexError, match="contracting dimensions"):
         main(lambda A: jnp.dot(A[:, :2], jnp.ones(5)), FRAME)
     with pytest.raises(KeyError, match="typo"):
         main(lambda t: t["a"] + t["typo"], FRAME)

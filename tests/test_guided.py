@@ -34,7 +34,7 @@ def test_the_total_is_near_the_truth(unchecked_shapes):
 
 @pytest.mark.parametrize("case", coverage.CASES)
 def test_intervals_cover_the_truth(unchecked_shapes, case):
-    for summary in coverage.measure(case, samples=200, replicates=100).values():
+    for summary in coverage.measure(case, samples=400, replicates=100).values():
         assert summary.coverage.min() >= 0.9
         assert 0.85 < summary.error_ratio.mean() < 1.2
 
@@ -69,13 +69,13 @@ def test_equals_the_plain_twin(x64, engine, columns, gaps, center):
 def test_guides_follow_a_trend_and_the_shares_of_levels():
     random = np.random.default_rng(0)
     x, noise = random.normal(size=(2, 20_000))
-    X = np.column_stack([x, np.sin(2 * x) + noise / 5, random.random(20_000) < truth.phi(x)])
+    X = np.column_stack([x, np.exp(x + noise / 5), random.random(20_000) < truth.phi(x)])
     X[::10, 1] = np.nan
     seed, donors, stand = guides_of(X, categorical=[2], features=[0], bins=20)
     members, gaps = np.array_split(np.argsort(x), 20), np.isnan(X[seed, 1])
     partner, level = X[donors[1, stand[:20]], 1], X[donors[2, stand[:20]], 2]
     assert (np.isnan(partner) == gaps).all()
-    residual = partner[1:-1, ~gaps] - [[np.sin(2 * x[rows].mean())] for rows in members[1:-1]]
+    residual = np.log(partner[1:-1, ~gaps]) - [[x[rows].mean()] for rows in members[1:-1]]
     assert abs(residual - noise[seed][~gaps] / 5).mean() < 0.02
     assert_allclose(level.mean(1), [X[rows, 2].mean() for rows in members], atol=0.15)
 

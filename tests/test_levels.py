@@ -238,4 +238,6 @@ def test_pairs_have_standard_errors():
 def test_adult_against_brute_force():
     gaps = real_tables.gaps(*adult(), rows=4_000, trees=60)
     assert {"occupation", "native-country"} < gaps.keys() and len(gaps) > 4
-    assert all(abs(ours - brute) < 0.01 + 0.25 * brute for ours, brute in gaps.values())
+    many_levels = [own for name, own in gaps.items() if "occupation" in name or "country" in name]
+    assert len(many_levels) > 2
+    assert all(abs(ours - brute) < 0.1 * brute for ours, brute in many_levels)

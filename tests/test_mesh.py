@@ -153,7 +153,8 @@ def test_each_device_does_its_share(monkeypatch, jit):
     jax.block_until_ready((jax.jit(explain) if jit else explain)(X))
     jax.effects_barrier()
 
-    assert 2 * X.size <= rows.total() <= 2.1 * X.size
+    probed = 0 if jit else 1_000  # rows as they stand, which show whether a feature is rough
+    assert 2 * X.size <= rows.total() - probed <= 2.1 * X.size
     assert set(rows) == set(range(4))
     assert max(rows.values()) <= 0.3 * 2 * X.size
     assert trees == dict.fromkeys(range(4), 5)

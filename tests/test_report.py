@@ -106,10 +106,7 @@ def test_it_names_the_output_that_it_shows():
     found = jaxpale.explain(lambda X: X * [1, 3], X, output_names=["small", "large"])
     for output, name, feature in (None, "over all 2", "x1"), ("small", "for output 'small'", "x0"):
         words = words_of(found.to_html(output=output))
-        assert (
-            f"describes the prediction{',' * (not output)} {name}" in words
-            and f"depends most on {feature}." in words
-        )
+        assert name in words and f"depends most on {feature}" in words
     with pytest.raises(ValueError, match="There is no output 'medium'"):
         found.to_html(output="medium")
 

@@ -99,7 +99,7 @@ def test_fields_agree_with_each_other(effects):
 
 
 def test_paths_meet_at_a_pin_and_average_to_the_curve(effects):
-    for feature, counts in (("_size", (20, 20, 300)), ("group", (200, 200, 400))):
+    for feature, counts in (("_size", (20, 20, 300)), ("group", (200, 200, 512))):
         curve = effects[feature]
         for rule, count in zip(("quantile", "connected", "guided"), counts, strict=True):
             paths = curve.paths(rule)

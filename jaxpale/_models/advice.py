@@ -87,8 +87,7 @@ def one_of_two(on_host: Exception, in_jax: Exception) -> Exception:
     """A function's error on one backend, with that on the other as a note."""
     if isinstance(on_host, PredictionError) or isinstance(in_jax, NEEDS_VALUES):
         return on_host
-    lacks_at = isinstance(on_host, AttributeError) and on_host.name == "at"
-    is_for_jax = lacks_at or _was_raised_in_jax(on_host) or isinstance(in_jax, PredictionError)
+    is_for_jax = _was_raised_in_jax(on_host) or isinstance(in_jax, PredictionError)
     shown, other = (in_jax, on_host) if is_for_jax else (on_host, in_jax)
     if str(other) != str(shown):
         form = "the table as it was passed" if is_for_jax else "a JAX array"

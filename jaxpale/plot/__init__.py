@@ -9,7 +9,7 @@ from typing import Any
 from jaxpale._results import draw
 from jaxpale._results.baseline import Baseline
 from jaxpale._results.effects import Curve, Effects
-from jaxpale._results.groups import ByGroup, GroupImportance
+from jaxpale._results.groups import ByGroup
 from jaxpale._results.importance import Importance, ShapedMeasures
 from jaxpale._results.interactions import Interactions, Surface
 from jaxpale._results.regions import FeatureRegions, Regions
@@ -21,7 +21,6 @@ from jaxpale.plot._pairs import pairs, surface
 from jaxpale.plot._terms import waterfall
 
 __all__ = [
-    "GroupImportance",
     "compare",
     "curve",
     "curves",
