@@ -29,7 +29,8 @@ class GroupCase(NamedTuple):
     def sample(self, rows, seed):
         return self.of_normals(self.normals(rows, seed))
 
-    def truth(self, journeys=100_000, steps=12):
+    def truth(self, steps=12):
+        journeys = 1_600_000 // len(self.correlation) + 20_000
         own = self.correlation[self.group]
         start, end = self.normals(journeys, 12345), self.normals(journeys, 54321)
         step = (end - start)[:, self.group] @ np.linalg.solve(own[:, self.group], own) / steps

@@ -32,7 +32,7 @@ def two_channels(X):
 @pytest.mark.parametrize("name", group_truth.CASES)
 def test_known_totals(name):
     case = group_truth.CASES[name]
-    truth = case.truth(journeys=1_600_000 // len(case.correlation) + 20_000)
+    truth = case.truth()
     assert abs(group_truth.error(case, 4_000, truth)) < 0.04
     assert abs(group_truth.error(case, 500, truth)) < 0.06
 
