@@ -109,10 +109,8 @@ def read_group_plan(
     clusters: Any,
 ) -> GroupPlan:
     """Without `groups`, each feature is one. `journeys` may be a rule for their number."""
-    steps, members = (
-        _checks.check_count("steps", steps),
-        read_members(data.layout, groups, features),
-    )
+    steps = _checks.check_count("steps", steps)
+    members = read_members(data.layout, groups, features)
     if callable(journeys):
         journeys = journeys(data.layout.rows, len(members), steps)
     if (

@@ -198,10 +198,8 @@ def from_slopes(
     Curvature makes slopes vary along a bin, which would otherwise pass for interaction.
     """
     xp, members = namespace(slope), feature.members()
-    width, position = (
-        xp.diff(feature.bins.offset).astype(float),
-        feature.bins.position.astype(float),
-    )
+    width = xp.diff(feature.bins.offset).astype(float)
+    position = feature.bins.position.astype(float)
     effect = slope * members.own(width)
     position -= members.own(members.means(position))
     centred = effect - members.own(members.means(effect))
@@ -217,11 +215,9 @@ def _with_borrowed_curvature(
     It may explain part of the bin's own trend, but never more than all of it.
     """
     xp, width = namespace(trend), safe_divide(width, width.max())
-    curvature, large, bin = (
-        safe_divide(trend, width**2),
-        count >= FEW_MEMBERS,
-        xp.arange(len(width)),
-    )
+    curvature = safe_divide(trend, width**2)
+    large = count >= FEW_MEMBERS
+    bin = xp.arange(len(width))
     nearest = xp.where(large, abs(bin[:, None] - bin), len(bin)).argmin(1)
     share = count * width**2
     pooled = safe_divide((share * curvature).sum(-1, keepdims=True), share.sum())

@@ -94,11 +94,9 @@ def summarise_pair(effects: PairEffects, pair: Pair, counts_gaps: bool) -> PairS
     With `counts_gaps`, a row that lacks either number counts too, with its term of 0.
     """
     (first, second), weight = pair, weight_in_cells(pair)
-    xp, members, shape = (
-        namespace(weight),
-        _cell_members(pair, weight),
-        (first.shape.bins, second.shape.bins),
-    )
+    xp = namespace(weight)
+    members = _cell_members(pair, weight)
+    shape = (first.shape.bins, second.shape.bins)
     counts = members.size.reshape(shape)
     if isinstance(effects, GridEffects):
         means, is_known = effects.means(weight), xp.ones(shape, bool)

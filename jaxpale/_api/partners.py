@@ -160,8 +160,6 @@ def regions(
         run = Run.start(model, data, calling, method)
         regional.require_eager("regions", run.facts.traced)
         mains = run_features(run, method, summarise_and_keep)
-        curves, search = (
-            dict(enumerate(assemble.curves(mains))),
-            read_search(mains.run.table, by, limits),
-        )
+        curves = dict(enumerate(assemble.curves(mains)))
+        search = read_search(mains.run.table, by, limits)
         return regional.find_regions(mains.run, mains.summaries, curves, search)

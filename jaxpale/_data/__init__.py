@@ -62,10 +62,8 @@ def read_table(
     else:
         source = open_source(X, missing=options.missing)
         request = read_request(source.copy() if keep else source, options)
-        data, reread = (
-            prepare_concrete(request, partners),
-            functools.partial(_reread, request, origin),
-        )
+        data = prepare_concrete(request, partners)
+        reread = functools.partial(_reread, request, origin)
     return dataclasses.replace(data, reread=reread, origin=origin)
 
 

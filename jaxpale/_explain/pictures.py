@@ -82,15 +82,11 @@ def surface(findings: Findings, pair: tuple[int, int]) -> Picture:
     longer = max(both, key=lambda own: len(own._labels or ()))
     ax = _axes_for(figures.commonest(longer, figures.LEVELS_IN_A_MAP), 4.4, 3)
     figures.draw_pair(findings, pair, ax)
-    names, size = (
-        f"{both[0].feature} and {both[1].feature}",
-        f"{findings.pairs[pair]:{findings.style}}",
-    )
+    names = f"{both[0].feature} and {both[1].feature}"
+    size = f"{findings.pairs[pair]:{findings.style}}"
     alt = f"What {names} do together, beyond their own curves. Its importance is {size}."
-    key, note = (
-        _key(ax),
-        " ".join(figures.about_levels(own, figures.LEVELS_IN_A_MAP) for own in both),
-    )
+    key = _key(ax)
+    note = " ".join(figures.about_levels(own, figures.LEVELS_IN_A_MAP) for own in both)
     return Picture(f"{names}: {size}", alt, _source(ax), key, note.strip())
 
 

@@ -74,10 +74,8 @@ def _by_all_numbers(tested: dict[int, Column]) -> Iterator[tuple[int, int]]:
     }
     is_whole = ~np.any([own.missing for own in numbers.values()], axis=0)
     if np.sum(is_whole) < 2 * len(numbers) + FEWEST_ROWS:
-        numbers, is_whole = (
-            {v: own for v, own in numbers.items() if not own.missing.any()},
-            slice(None),
-        )
+        numbers = {v: own for v, own in numbers.items() if not own.missing.any()}
+        is_whole = slice(None)
     values = {v: own.sortable[is_whole].astype(float) for v, own in numbers.items()}
     values = {v: own for v, own in values.items() if (own != np.median(own)).sum() >= FEWEST_ROWS}
     if len(values) < 2 or (rows := len(next(iter(values.values())))) < len(values) + FEWEST_ROWS:

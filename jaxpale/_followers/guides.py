@@ -99,10 +99,8 @@ def _gather_crowd(members: Members, window: Array, feature: Feature, sample: Sam
     seed, weight = _seeds(members, feature), None
     if feature.weight is not None:  # whole numbers, whose sums are the same in any order
         weight = xp.round(sample.weight * (2**21 / unit_of(sample.weight.sum(keepdims=True))))
-    by_window, by_level = (
-        Tally(xp.append(window, windows)[sampled.member_bins], windows, weight),
-        None,
-    )
+    by_window = Tally(xp.append(window, windows)[sampled.member_bins], windows, weight)
+    by_level = None
     if feature.shape.has_shared_members:
         levels = members.bins + 1
         by_level = Tally(xp.where(sampled.point < 0, levels, sampled.point)[None], levels, weight)

@@ -146,10 +146,8 @@ class Design(NamedTuple):
         # A slight tie between neighbouring heights settles the knots that no row is near.
         tie = has_next * (F32(1e-5) * rows + F32(1e-3))
         tied = diagonal + tie + xp.roll(tie, 1, 0) + F32(1e-6)
-        hats, knots = (
-            two_a_row(piece, xp.stack([1 - t, t]), len(KNOTS)),
-            of_line @ (diagonal > 0).astype(F32),
-        )
+        hats = two_a_row(piece, xp.stack([1 - t, t]), len(KNOTS))
+        knots = of_line @ (diagonal > 0).astype(F32)
         return cls(hats, by_knot(1 - t, t), weight, rows, tied, beside - tie, knots)
 
     def fit(

@@ -62,10 +62,8 @@ class Route(NamedTuple):
 def plan_route(group: Group, ground: Ground) -> Route:
     (_, members, levelled), scores, sample = group, ground.scores, ground.sample
     xp, score = namespace(members), scores.shared(sample.row[:, None], members)
-    may_follow, is_first = (
-        set_at(ground.has_order, members, False),
-        xp.diff(members, prepend=-1) > 0,
-    )
+    may_follow = set_at(ground.has_order, members, False)
+    is_first = xp.diff(members, prepend=-1) > 0
     has_order, components = ground.has_order[members], None
     if len(members) == 1 and len(levelled) == 0:
         followers = lines.fit_lines(sample, score[:, 0], may_follow, members[0])

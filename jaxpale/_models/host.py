@@ -115,10 +115,8 @@ class HostPredictor:
     ) -> Float[Array, "outputs passes rows"]:
         passes, _, rows = donors.shape
         if needed is not None and not needed.all():
-            predicted, chosen = (
-                np.zeros((self.outputs, passes * rows)),
-                np.flatnonzero(np.tile(needed, passes)),
-            )
+            predicted = np.zeros((self.outputs, passes * rows))
+            chosen = np.flatnonzero(np.tile(needed, passes))
             if len(chosen):
                 predicted[:, chosen] = self._moved(variables, donors, chosen)
             return predicted.reshape(-1, passes, rows)

@@ -278,11 +278,9 @@ class Importance(Tabular, Measures):
         return draw(self, **options)
 
     def _shapes(self) -> Shapes:
-        features, groups, tail = (
-            len(self.features),
-            len(self._group_names),
-            output_axis(self.outputs),
-        )
+        features = len(self.features)
+        groups = len(self._group_names)
+        tail = output_axis(self.outputs)
         for own in filter(None, (self.variance, self.stderr, self._overall_stderr)):
             require(own._computed().keys() == self._computed().keys(), "measures")
         require(
@@ -336,10 +334,8 @@ class Importance(Tabular, Measures):
         if not is_concrete(self.main):
             return None
         if self._stacked:
-            overall, title = (
-                self.overall,
-                f"ALE importance, in units of {units(self._link, self.outputs)}",
-            )
+            overall = self.overall
+            title = f"ALE importance, in units of {units(self._link, self.outputs)}"
             shown = {name: getattr(overall, name) for name in ("total", "main", "interaction")}
             return stacked_table(title, "feature", self.features, shown, self.outputs)
         columns, errors = self._shown(False), None if self.stderr is None else self._shown(True)

@@ -93,11 +93,9 @@ class LossImportance(ByGroup):
         if self._stacked:
             return stacked_table(title, "group", self.groups, self._computed(), self.outputs)
         shown = self._judged()
-        increase, stderr, verdicts = (
-            np.asarray(shown.increase),
-            np.asarray(shown.stderr),
-            shown._verdicts(),
-        )
+        increase = np.asarray(shown.increase)
+        stderr = np.asarray(shown.stderr)
+        verdicts = shown._verdicts()
         style, rows = "z" + number_format(increase, np.asarray(self.increase)), []
         for own in np.argsort(-increase, stable=True):
             cell = f"{increase[own]:{style}} ± {stderr[own]:{style}}"

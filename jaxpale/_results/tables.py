@@ -111,10 +111,8 @@ def stacked_table(
         for k, v in columns.items()
         if v is not None
     }
-    means, count = (
-        {name: own.mean(0) for name, own in stacks.items()},
-        len(next(iter(stacks.values()))),
-    )
+    means = {name: own.mean(0) for name, own in stacks.items()}
+    count = len(next(iter(stacks.values())))
     spreads = {name: own.std(0, ddof=int(count > 1)) for name, own in stacks.items()}
     title += f", over all {len(outputs):,} outputs" * (len(outputs) > 1)
     title += f": mean ± spread of {count:,} stacked results"

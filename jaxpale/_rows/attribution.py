@@ -128,11 +128,9 @@ def _scores_of_rows(
                 f"Column {table.layout.variables.names[variable]!r} holds another kind of value in "
                 "rows than in X. Write it as X does."
             )
-        rising, values, lacks = (
-            column.sortable[order[variable, :count]],
-            column.sortable[first:],
-            column.absent[first:],
-        )
+        rising = column.sortable[order[variable, :count]]
+        values = column.sortable[first:]
+        lacks = column.absent[first:]
         if before.labels is not None and column.labels is not None:
             code = {label: index for index, label in enumerate(before.labels)}
             rising = before.values[order[variable, :count]]

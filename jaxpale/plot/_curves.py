@@ -213,10 +213,8 @@ def curves(
     ranking, note = effects.importance, None
     if features is None:
         order = ranking._ranking()[: len(_style.largest(np.zeros(len(effects)), top))]
-        chosen, note = (
-            [effects._curve(index) for index in order],
-            _style.left_out(len(order), len(effects), "features"),
-        )
+        chosen = [effects._curve(index) for index in order]
+        note = _style.left_out(len(order), len(effects), "features")
     else:
         chosen = [effects[feature] for feature in as_list(features)]
     if (

@@ -58,10 +58,8 @@ def groups(
             else result
         }
         return compare(shown, ax=ax, top=top, output=output, level=level, color=color)
-    outputs, chosen = (
-        result.outputs,
-        None if output is None else find_output(output, result.outputs),
-    )
+    outputs = result.outputs
+    chosen = None if output is None else find_output(output, result.outputs)
     result, index = result.overall if chosen is None else result, chosen or 0
     total = _style.unstacked(result._values, result.outputs, 2)[:, index].reshape(grid.shape)
     (ax,) = _style.axes_for(ax, 1, (5.6, 4.4) if kind == "map" else (6.4, 3.2))

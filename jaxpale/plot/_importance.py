@@ -217,10 +217,8 @@ def draw_bars(ax: "Axes", series: list[Series], features: list[Hashable], label:
     earlier = _earlier(ax)
     for artist in earlier.artists:
         artist.remove()
-    series, features = (
-        [*earlier.series, *series],
-        list(dict.fromkeys([*earlier.features, *features])),
-    )
+    series = [*earlier.series, *series]
+    features = list(dict.fromkeys([*earlier.features, *features]))
     style = number_format(
         np.array([value for own in series for value in own.values.values()]), digits=3
     )

@@ -181,10 +181,8 @@ def pairs(result: Interactions, *, ax: Any = None, top: int | None = 25, output:
     """
     from matplotlib import colormaps
 
-    values, overall = (
-        _style.unstacked(result.pairs, result.outputs, 3),
-        _style.wants_overall(output, result.outputs, ax),
-    )
+    values = _style.unstacked(result.pairs, result.outputs, 3)
+    overall = _style.wants_overall(output, result.outputs, ax)
     values = _style.together(values) if overall else values
     outputs = [0] if overall else _style.chosen_outputs(output, result.outputs)
     strongest = np.nan_to_num(_style.together(values[..., outputs])).max((1, 2))
