@@ -12,11 +12,11 @@ from jaxpale._explain import report as _report  # noqa: F401  # which registers 
 from jaxpale._explain.comparison import Comparison, compare
 from jaxpale._explain.explanation import Explanation
 from jaxpale._explain.findings import Shares
-from jaxpale._results import load
 from jaxpale._results.effects import Curve, Effects
 from jaxpale._results.groups import GroupImportance
 from jaxpale._results.importance import Importance, Interval, Measures
 from jaxpale._results.interactions import Interactions, PairVariances, Surface
+from jaxpale._results.loading import load
 from jaxpale._results.loss import LossImportance
 from jaxpale._results.regions import FeatureRegions, Region, Regions
 from jaxpale._results.terms import Terms

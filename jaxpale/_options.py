@@ -2,7 +2,7 @@
 
 import itertools
 import numbers
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -17,6 +17,7 @@ from jaxpale._data.binning import sorted_rows_of
 from jaxpale._data.groups import Grid, Slices, locate_groups
 from jaxpale._data.per_row import read_clusters
 from jaxpale._data.prepared import Layout, Prepared
+from jaxpale._data.request import TableOptions
 from jaxpale._data.whole import refuse_infinite
 from jaxpale._engine.devices import host_device, to_host
 from jaxpale._engine.ops import GENERATOR, Array
@@ -99,41 +100,29 @@ class GroupPlan(NamedTuple):
 
 
 def read_group_plan(
-    data: Prepared,
-    *,
-    groups: Any,
-    features: Any = None,
-    journeys: Any,
-    steps: Any,
-    key: Any,
-    clusters: Any,
+    data: Prepared, table: TableOptions, *, journeys: Any, steps: Any, key: Any, clusters: Any
 ) -> GroupPlan:
     """Without `groups`, each feature is one. `journeys` may be a rule for their number."""
     steps = _checks.check_count("steps", steps)
-    members = read_members(data.layout, groups, features)
+    members = read_members(data.layout, table.groups, table.features)
     if callable(journeys):
         journeys = journeys(data.layout.rows, len(members), steps)
-    if (
-        len(members) * _checks.check_count("journeys", journeys, 2) * steps
-        > _checks.MAX_JOURNEY_STEPS
-    ):
+    journeys = _checks.check_count("journeys", journeys, least=2)
+    if len(members) * journeys * steps > _checks.MAX_JOURNEY_STEPS:
         raise ValueError(
             f"{len(members):,} groups times {journeys:,} journeys times {steps:,} steps is over "
             f"the limit of {_checks.MAX_JOURNEY_STEPS:,}. Make larger groups, or lower journeys."
         )
     refuse_infinite(data, members.values())
-    grid = groups.grid if isinstance(groups, Slices) else None
+    grid = table.groups.grid if isinstance(table.groups, Slices) else None
     return GroupPlan(members, grid, journeys, steps, raw_key(key), read_clusters(clusters, data))
 
 
 def read_members(layout: Layout, groups: Any, features: Any) -> dict[Hashable, np.ndarray]:
     variables = layout.variables
     if groups is None:
-        chosen = (
-            layout.explained
-            if features is None and layout.explained
-            else variables.explained(features)
-        )
+        is_prepared = features is None and layout.explained
+        chosen = layout.explained if is_prepared else variables.explained(features)
         return {variables.names[variable]: np.array([variable]) for variable in chosen}
     if features is not None:
         raise ValueError(
@@ -257,9 +246,8 @@ def read_search(
     if by is None:
         allowed = np.flatnonzero(to_host(data.partners.allowed)).tolist()
         allowed = allowed if among is None else sorted(set(allowed).intersection(among))
-        return Greedy(
-            columns, {variable: order[variable].astype(int) for variable in allowed}, limits
-        )
+        orders = {variable: order[variable].astype(int) for variable in allowed}
+        return Greedy(columns, orders, limits)
     if not isinstance(by, Hashable):
         raise TypeError(
             f"by is a {type(by).__name__}. Name one column of X, or pass the subgroups as a column."
@@ -270,18 +258,6 @@ def read_search(
     if len(column.labels or ()) > MAX_SUBGROUPS:
         raise ValueError(
             f"by={by!r} has {len(column.labels or ()):,} levels, over the limit of "
-            f"{MAX_SUBGROUPS}. "
-            "Merge rare levels, or leave by out to search."
+            f"{MAX_SUBGROUPS}. Merge rare levels, or leave by out to search."
         )
     return Subgroups(variable, column, sorted_rows_of(column, None))
-
-
-def joined_sets(links: Iterable[tuple[int, int]]) -> list[np.ndarray]:
-    """The sets of variables that these links join, directly or through others."""
-    sets: list[set[int]] = []
-    for link in map(set, links):
-        sets = [
-            *(own for own in sets if not own & link),
-            link.union(*(own for own in sets if own & link)),
-        ]
-    return [np.array(own) for own in sorted(map(sorted, sets))]

@@ -212,3 +212,22 @@ def test_the_report_tells_the_truth_about_planted_columns():
     assert re.search(r"The model uses [^.]*noise[^.]*but that does not help", text)
     assert (verdicts.loss_of["copy"], verdicts.verdict["copy"]) == ("hum + copy", "helps")
     assert verdicts.verdict["hour"] == "helps"
+
+
+def test_a_close_partner_counts_even_if_it_was_not_asked_about():
+    close = X @ np.array([[1, 0.95, 0], [0, 0.3, 0], [0, 0, 1]])
+    found = jaxpale.loss_importance(lambda X: X[:, 0] - X[:, 1], close, X[:, 2], features=[0, 2])
+    assert found.with_partners.groups == (("x0", "x1"),)
+    assert re.findall(r"^x.*?  ", repr(found), re.M) == ["x0 + x1  ", "x2  "]
+
+
+def test_a_stack_of_increases_is_drawn_over_its_steps():
+    each = [jaxpale.loss_importance(lambda X, s=s: s * X[:, 0], X, X[:, 0]) for s in (1, -1)]
+    ax = jax.tree.map(lambda *leaves: np.stack(leaves), *each).plot()
+    assert_allclose(ax.lines[0].get_ydata(), [own.increase[0] for own in each])
+    assert ax.get_ylabel() == "increase in the squared error"
+
+
+def test_the_pixels_of_large_images_are_refused_at_once():
+    with pytest.raises(ValueError, match="Make larger groups"):
+        jaxpale.loss_importance(never, np.zeros((4, 224, 224, 3), "f4"), np.zeros(4))

@@ -1,6 +1,7 @@
 """Rows from a loader."""
 
 import tracemalloc
+import weakref
 
 import jax
 import jax.numpy as jnp
@@ -83,3 +84,14 @@ def test_it_holds_its_result_and_one_batch(capsys):
 def test_bad_batches(batches, message):
     with pytest.raises((ValueError, TypeError), match=message):
         jaxpale.sample(batches)
+
+
+def test_no_batch_outlives_its_turn():
+    earlier = []
+
+    def load():
+        assert not any(batch() is not None for batch in earlier)
+        earlier.append(weakref.ref(batch := np.ones((5, 2))))
+        return {"x": batch}
+
+    assert jaxpale.sample((load() for _ in range(4)), rows=8)["x"].shape == (8, 2)

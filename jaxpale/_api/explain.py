@@ -30,14 +30,7 @@ from jaxpale._followers.journeys import JOURNEYS, STEPS
 from jaxpale._loss.losses import check_loss
 from jaxpale._loss.targets import read_targets
 from jaxpale._models.connect import ModelOptions
-from jaxpale._options import (
-    GroupPlan,
-    Method,
-    raw_key,
-    read_group_plan,
-    read_pair_bins,
-    read_pairs,
-)
+from jaxpale._options import GroupPlan, Method, raw_key, read_group_plan, read_pair_bins, read_pairs
 from jaxpale._run import Run, regional
 
 
@@ -108,14 +101,14 @@ def explain(
         read_pairs(data.layout, table.pairs, read_pair_bins(data.layout, None), least=0)
         plan = GroupPlan({}, None, JOURNEYS, STEPS, raw_key(key), read_clusters(clusters, data))
         if groups is not None:
+            by_group = table._replace(features=None)
             plan = read_group_plan(
-                data, groups=groups, journeys=JOURNEYS, steps=STEPS, key=key, clusters=clusters
+                data, by_group, journeys=JOURNEYS, steps=STEPS, key=key, clusters=clusters
             )
         method = method._replace(clusters=plan.clusters)
         check_loss(loss)
-        asked = Questions(
-            method, table.pairs, plan, None if y is None else read_targets(y, data), loss
-        )
+        targets = None if y is None else read_targets(y, data)
+        asked = Questions(method, table.pairs, plan, targets, loss)
         run = Run.start(model, data, calling, method)
         regional.require_eager("explain", run.facts.traced)
         found, memory = run_explanation(run, asked, model, calling)

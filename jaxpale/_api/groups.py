@@ -113,13 +113,7 @@ def group_importance(
     with progress_bar(progress, X, params):
         data = read_whole(X, table)
         plan = read_group_plan(
-            data,
-            groups=groups,
-            features=table.features,
-            journeys=journeys,
-            steps=steps,
-            key=key,
-            clusters=clusters,
+            data, table, journeys=journeys, steps=steps, key=key, clusters=clusters
         )
         return run_groups(Run.start(model, data, calling, plan.method), plan)
 
@@ -179,15 +173,7 @@ def loss_importance(
     with progress_bar(progress, X, y, params):
         data = read_whole(X, table)
         count = default_journeys if journeys is None else journeys
-        plan = read_group_plan(
-            data,
-            groups=groups,
-            features=table.features,
-            journeys=count,
-            steps=steps,
-            key=key,
-            clusters=clusters,
-        )
+        plan = read_group_plan(data, table, journeys=count, steps=steps, key=key, clusters=clusters)
         y = read_targets(y, data)
         run = Run.start(model, data, calling, plan.method._replace(targets=y))
         return run_loss(run, plan, y, loss, close_partners(run, plan) if groups is None else ())

@@ -75,15 +75,8 @@ def attribute(
     with progress_bar(progress, X, params):
         data = regional.with_original("attribute", read_whole(X, table))
         source = open_rows(rows, data.layout.variables)
-        asked = Request.checked(
-            data,
-            source.shape[0],
-            groups=groups,
-            features=table.features,
-            references=references,
-            steps=steps,
-            key=key,
-        )
+        asked = Request.checked(data, table, references=references, steps=steps, key=key)
+        asked.check_size(source.shape[0])
         return attribute_rows(model, data, source, asked, calling)
 
 

@@ -13,7 +13,7 @@ from jaxpale._checks import listing
 from jaxpale._data.binning import bin_column, sorted_rows_of
 from jaxpale._data.dummies import may_hold_dummies
 from jaxpale._data.prepare import bin_features, prepare_concrete, prepare_traced
-from jaxpale._data.prepared import Layout, Prepared
+from jaxpale._data.prepared import Labels, Layout, Prepared
 from jaxpale._data.request import Request, TableOptions, read_request
 from jaxpale._data.site import Site
 from jaxpale._data.sources import open_source
@@ -48,22 +48,21 @@ def read_table(
         return prepare_traced(request, JaxEngine(None, explicit_mesh((X, request.weight))))
     held = devices_of(X)
     origin = held.pop() if len(held) == 1 else None
-    if (
-        origin is not None
-        and is_accelerator(origin)
-        and not on_host
-        and _is_all_numbers(X, options)
-    ):
+    stays = origin is not None and is_accelerator(origin) and not on_host
+    if stays and _is_all_numbers(X, options):
         request = read_request(open_source(X, fetch=False), options)
         data = prepare_traced(request, JaxEngine(None if is_staging() else origin))
         if not is_traced(data) and not jax.device_get(data.bins.usable).all():
             return _reread(request, origin)  # which says what is wrong
-        reread = functools.partial(_reread, request, origin)
     else:
         source = open_source(X, missing=options.missing)
         request = read_request(source.copy() if keep else source, options)
         data = prepare_concrete(request, partners)
-        reread = functools.partial(_reread, request, origin)
+    return _rereadable(data, request, origin)
+
+
+def _rereadable(data: Prepared, request: Request, origin: jax.Device | None) -> Prepared:
+    reread = functools.partial(_reread, request, origin)
     return dataclasses.replace(data, reread=reread, origin=origin)
 
 
@@ -110,25 +109,15 @@ def _reread(request: Request, origin: jax.Device | None, **changes: Any) -> Prep
         changes["source"] = source
     changes["categorical"] = request.categorical | changes.get("categorical", frozenset())
     request = request._replace(**changes)
-    data = prepare_concrete(request, with_partners=True)
-    return dataclasses.replace(
-        data, reread=functools.partial(_reread, request, origin), origin=origin
-    )
+    return _rereadable(prepare_concrete(request, with_partners=True), request, origin)
 
 
 def pair_shapes(layout: Layout, rule: EdgeRule) -> tuple[Shape, ...]:
-    both = zip(layout.shapes, layout.labels, strict=True)
-    return tuple(
-        Shape(
-            own.bins if labels or own.is_rough else rule.bins,
-            1,
-            own.visits,
-            rule.bins,
-            0,
-            own.has_many_levels,
-        )
-        for own, labels in both
-    )
+    def coarse(shape: Shape, labels: Labels) -> Shape:
+        bins = shape.bins if labels or shape.is_rough else rule.bins
+        return shape._replace(bins=bins, paths=1, intended=rule.bins, guides=0)
+
+    return tuple(map(coarse, layout.shapes, layout.labels))
 
 
 def coarser_features(data: Prepared, rule: EdgeRule, engine: Engine) -> Features:
@@ -165,8 +154,7 @@ def _rebin(data: Prepared, rule: EdgeRule) -> Bins:
     if not numeric:
         return old
     rules, edges = dict.fromkeys(numeric, rule), old.donor.shape[1]
-    new = bin_features(
-        data.layout, data.x, data.partners.scores.order, data.weight, rules, edges, False
-    )
+    order = data.partners.scores.order
+    new = bin_features(data.layout, data.x, order, data.weight, rules, edges, with_spurs=False)
     bins = jax.tree.map(lambda a, b: set_at(a, np.array(numeric), b), old, new)
     return bins._replace(usable=data.bins.usable)

@@ -24,9 +24,8 @@ def find_dummies(source: Source, names: Sequence[Hashable], options: Iterable[An
     Those of which `options` name one are kept apart.
     """
     found: Found = {}
-    for array, leaf in zip(
-        source.arrays * source.named, jax.tree.leaves(source.native), strict=False
-    ):
+    arrays = source.arrays if source.named else ()
+    for array, leaf in zip(arrays, jax.tree.leaves(source.native), strict=False):
         if len(array.shape) == 1 < array.shape[0] and _is_one_hot(leaf[:2]) and _is_one_hot(leaf):
             found[array.name] = "", list(array.columns)
 
@@ -40,18 +39,16 @@ def find_dummies(source: Source, names: Sequence[Hashable], options: Iterable[An
     usual = [prefix for prefix in sorted(by_prefix, key=len) if prefix[-1] in "_="]
     # The second round finds "job_" once "job_title_" is out of its way.
     for prefix in usual + sorted(by_prefix, key=len):
-        flags = {
-            c: own for c in by_prefix[prefix] if c not in taken and (own := ones(c)) is not None
-        }
+        free = [column for column in by_prefix[prefix] if column not in taken]
+        flags = {column: own for column in free if (own := ones(column)) is not None}
         if len(flags) > 1 and _exclude_each_other(list(flags.values())):
             shared = _longest_prefix([str(names[column]) for column in flags])
             name = shared if shared[:-1] in names or shared[:-1] in found else shared[:-1]
             found[name], taken = (shared, list(flags)), taken | flags.keys()
     named: set[Any] = set(_mentioned(options)) if found else set()
     named |= {names[key] for key in named if is_integer(key) and -len(names) <= key < len(names)}
-    return {
-        k: own for k, own in found.items() if not any(names[column] in named for column in own[1])
-    }
+    kept_apart = {column for column, name in enumerate(names) if name in named}
+    return {name: own for name, own in found.items() if kept_apart.isdisjoint(own[1])}
 
 
 def may_hold_dummies(X: Any, feature_names: Any) -> bool:

@@ -78,9 +78,7 @@ class FrameSource:
         return frame.set_axis(self.native.columns, axis=1)
 
     def with_columns(self, positions: list[int]) -> "FrameSource":
-        return FrameSource(
-            self.native.iloc[:, positions] if self.is_pandas else self.frame[:, positions]
-        )
+        return FrameSource((self.native.iloc if self.is_pandas else self.frame)[:, positions])
 
     def assembled(self, donors: np.ndarray) -> Iterable[Any]:
         return (self.rebuild(own[:, 0], dict(enumerate(own.T))) for own in donors)
@@ -122,9 +120,7 @@ class FrameSource:
             )
         if not count or count < least:
             return self
-        return FrameSource(
-            self.native.iloc[:-count] if self.is_pandas else self.native[:-count], count
-        )
+        return FrameSource((self.native.iloc if self.is_pandas else self.native)[:-count], count)
 
     def copy(self) -> "FrameSource":
         return FrameSource(nw.from_native(self.native).clone().to_native(), self.blank_lines)

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -182,11 +182,8 @@ def _is_mask(given: Any, variables: Variables) -> bool:
 
 def _is_mask_of_numbers(given: Any) -> bool:
     items = _checks.as_list(given)
-    return (
-        all(map(_checks.is_integer, items))
-        and set(items) <= {0, 1}
-        and len(set(items)) < len(items)
-    )
+    are_bits = all(map(_checks.is_integer, items)) and set(items) <= {0, 1}
+    return are_bits and len(set(items)) < len(items)
 
 
 def _check_order(argument: str, what: str, labels: Sequence[Any], variables: Variables) -> None:
@@ -204,3 +201,15 @@ def _check_shape(argument: str, what: str, shape: tuple[int, ...], array: NamedA
             f"{argument} {what} of shape {shape}, but a row of {array.name!r} has the shape "
             f"{array.shape}. Make it for one row of this X."
         )
+
+
+def joined_sets(links: Iterable[tuple[int, int]]) -> list[np.ndarray]:
+    """The sets of variables that these links join, directly or through others."""
+    if not (links := list(links)):
+        return []
+    from scipy.cluster.hierarchy import DisjointSet  # slow to import
+
+    sets = DisjointSet(itertools.chain(*links))
+    for first, second in links:
+        sets.merge(first, second)
+    return [np.array(own) for own in sorted(map(sorted, sets.subsets()))]

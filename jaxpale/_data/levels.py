@@ -1,7 +1,5 @@
 """An order for unordered levels, so that neighbours are alike in the other columns."""
 
-from collections.abc import Iterable
-
 import numpy as np
 
 from jaxpale._data.columns import Column
@@ -11,12 +9,13 @@ TIED = 1e-9
 
 
 def level_order(
-    column: Column, others: Iterable[Column], weight: np.ndarray | None, count_alike: bool
+    columns: list[Column], variable: int, weight: np.ndarray | None, count_alike: bool
 ) -> np.ndarray:
-    """The column's codes, by classical one-dimensional scaling of the distances between levels.
+    """A variable's codes, by classical one-dimensional scaling of the distances between levels.
 
     A level of three rows looks far from all others by chance, so each counts by its share.
     """
+    column, others = columns[variable], columns[:variable] + columns[variable + 1 :]
     assert column.labels is not None
     levels = len(column.labels)
     if column.ordered or levels <= 2:
@@ -38,10 +37,7 @@ def _table(
 
 def _between(profiles: np.ndarray, metric: str) -> np.ndarray:
     """The sum ("cityblock") or the largest ("chebyshev") of the gaps between each two rows."""
-    if len(profiles) * profiles.size <= 2**22:
-        gaps = np.abs(profiles[:, None] - profiles[None])
-        return gaps.sum(2) if metric == "cityblock" else gaps.max(2)
-    from scipy.spatial import distance  # slow to import, and seldom needed
+    from scipy.spatial import distance  # slow to import
 
     return distance.squareform(distance.pdist(profiles, metric))
 

@@ -5,7 +5,7 @@ Moving a feature is then the same few operations whether the input is one array 
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -117,8 +117,10 @@ def as_numbers(
     )
 
 
-def narrowed(array: np.ndarray) -> np.ndarray:
+def narrowed(array: Any) -> Any:
     """In the dtype that JAX holds it in. Integers that do not fit become floats."""
+    if isinstance(array, jax.Array):
+        return array
     dtype = jax.dtypes.canonicalize_dtype(array.dtype)
     if dtype != array.dtype and dtype.kind in "iu" and (array.astype(dtype) != array).any():
         dtype = jax.dtypes.canonicalize_dtype(float)

@@ -33,9 +33,8 @@ def read_per_row(name: str, given: Any, rows: int, source: Source | None) -> Arr
 
 
 def _is_in_another_order(given: Any, frame: Any) -> bool:
-    if not (is_pandas_series(given) or is_pandas_dataframe(given)) or not is_pandas_dataframe(
-        frame
-    ):
+    has_index = is_pandas_series(given) or is_pandas_dataframe(given)
+    if not (has_index and is_pandas_dataframe(frame)):
         return False
     own, other = given.index, frame.index
     return not own.equals(other) and own.is_unique and set(own) == set(other)

@@ -12,12 +12,7 @@ import numpy as np
 from jaxpale import _checks
 from jaxpale._ale.bins import Bins
 from jaxpale._ale.edges import EdgeRule
-from jaxpale._data.binning import (
-    bin_column,
-    bin_levels,
-    bin_numbers,
-    sorted_rows_of,
-)
+from jaxpale._data.binning import bin_column, bin_levels, bin_numbers, sorted_rows_of
 from jaxpale._data.columns import UNREAD, Column
 from jaxpale._data.display import shown_column
 from jaxpale._data.inspection import check_columns
@@ -47,21 +42,16 @@ def prepare_concrete(request: Request, with_partners: bool) -> Prepared:
     floats = np.dtype(jax.dtypes.canonicalize_dtype(float))
     original, unit = read_original(request, range(request.source.shape[1]))
     columns, weight, explained = original.columns, original.weight, request.explained
-    orders = {
-        v: level_order(
-            columns[v], columns[:v] + columns[v + 1 :], weight, request.level_rule == "paper"
-        )
-        for v in explained
-        if columns[v].categorical
-    }
+    levelled = [v for v in explained if columns[v].categorical]
+    count_alike = (request.level_rule == "paper",)
+    orders = {v: level_order(columns, v, weight, count_alike) for v in levelled}
     labels = tuple(_in_order(original.shown[v].labels, orders.get(v)) for v in explained)
     rules = {v: request.edge_rule(v, columns[v]) for v in sorted({*explained, *request.own_bins})}
     names = request.variables.column_names
     text = tuple(name for name, own in zip(names, original.floats, strict=True) if own is None)
     x, packing = (None, None) if text else as_matrices(original)
-    layout = request.layout(
-        labels, tuple(rules[v] for v in explained), packing, text, unordered_among(columns)
-    )
+    edge_rules = tuple(rules[v] for v in explained)
+    layout = request.layout(labels, edge_rules, packing, text, unordered_among(columns))
     with_partners |= any(shape.has_many_levels for shape in layout.shapes)  # for their guides
     bins, partners = _sort_and_bin(layout, original, orders, with_partners)
     if request.within_bin == "midpoint" and request.level_rule != "paper":
@@ -107,9 +97,8 @@ def read_original(request: Request, chosen: Sequence[int]) -> tuple[Original, An
     check_columns(columns, variables, request.explained)
     shown, counted = list(columns), np.arange(rows) if stand_in is None else stand_in
     for variable, reader in request.display.items():
-        shown[variable] = shown_column(
-            variables.names[variable], columns[variable], reader, counted
-        )
+        name = variables.names[variable]
+        shown[variable] = shown_column(name, columns[variable], reader, counted)
     floats = [column.floats for column in by_column]
     return Original(request.source, stand_in, columns, shown, floats, weight, eps), unit
 
@@ -133,9 +122,8 @@ def _sort_and_bin(
     edges = max(shape.bins for shape in layout.shapes) + 1
     feature_of = {variable: feature for feature, variable in enumerate(layout.explained)}
     # Written in place, as a stack of the features' own would hold a long table twice.
-    nothing = bin_levels(
-        Column(np.zeros(rows, int), np.zeros(rows, bool)), np.arange(1), None, edges
-    )
+    constant = Column(np.zeros(rows, int), np.zeros(rows, bool))
+    nothing = bin_levels(constant, np.arange(1), None, edges)
     bins = Bins(*(np.empty((len(feature_of), *leaf.shape), leaf.dtype) for leaf in nothing))
     scores = empty_scores(len(columns) * with_partners, rows)
 
@@ -152,10 +140,8 @@ def _sort_and_bin(
         if column.categorical:
             own = bin_levels(column, level_orders[variable], weight, edges)
         else:
-            rule = layout.edge_rules[feature]
-            own = bin_column(
-                column, order, weight, original.weight_eps, rule, edges, layout.with_spurs
-            )
+            rule, eps = layout.edge_rules[feature], original.weight_eps
+            own = bin_column(column, order, weight, eps, rule, edges, layout.with_spurs)
         for stacked, leaf in zip(bins, own, strict=True):
             stacked[feature] = leaf
 
@@ -208,9 +194,7 @@ def require_plain_numbers(request: Request) -> None:
 
 def prepare_traced(request: Request, engine: Engine) -> Prepared:
     require_plain_numbers(request)
-    arrays = jax.tree.map(
-        lambda a: narrowed(a) if isinstance(a, np.ndarray) else a, request.source.native
-    )
+    arrays = jax.tree.map(narrowed, request.source.native)
     rules = tuple(request.edge_rule(variable) for variable in request.explained)
     layout = request.layout((None,) * len(rules), rules, Packing.of(arrays))
     x, bins, partners, weight, unit = engine.compute(_build, arrays, request.weight, layout=layout)
@@ -243,10 +227,8 @@ def _build(arrays: object, weight: Array | None, layout: Layout) -> tuple[Any, .
     none = jnp.zeros((0, layout.rows), np.int32)
     partners = Partners(scores, jnp.ones(len(scores.count), bool), none[:, 0], none, none[:, :1])
     rules = dict(enumerate(layout.edge_rules))
-    bins = layout.numbered(
-        bin_features(layout, x, scores.order, weight, rules, edges, layout.with_spurs)
-    )
-    bins = jax.tree.map(jnp.asarray, bins._replace(usable=bins.usable & usable))
+    bins = bin_features(layout, x, scores.order, weight, rules, edges, layout.with_spurs)
+    bins = jax.tree.map(jnp.asarray, layout.numbered(bins._replace(usable=bins.usable & usable)))
     return x, bins, partners, weight, unit
 
 
@@ -270,10 +252,8 @@ def bin_features(
         alike.setdefault((matrix, rule), []).append((feature, variable, place))
 
     def one(matrix: int, rule: EdgeRule, job: Array) -> Bins:
-        values = comparable(x[matrix])[:, job[2]]
-        return bin_numbers(
-            values, xp.isnan(values), order[job[1]], weight, eps, rule, edges, with_spurs
-        )
+        values, rising = comparable(x[matrix])[:, job[2]], order[job[1]]
+        return bin_numbers(values, xp.isnan(values), rising, weight, eps, rule, edges, with_spurs)
 
     parts = [
         for_each(functools.partial(one, *kind), xp.array(jobs), layout.rows)

@@ -111,9 +111,8 @@ class Prepared:
         """Prepared again, with more variables as `categorical` or `rough`."""
         assert self.reread is not None
         with recorded_warnings(aloud=False):  # they have been given
-            return self.keep(
-                (self.layout.explained, *changes.items()), functools.partial(self.reread, **changes)
-            )
+            key = self.layout.explained, *changes.items()
+            return self.keep(key, functools.partial(self.reread, **changes))
 
     def __repr__(self) -> str:
         return f"Prepared({self.layout.rows:,} rows, {len(self.features):,} features)"
@@ -130,9 +129,8 @@ class Prepared:
 
 def with_arrays(data: Prepared, move: Callable[[Any], Any]) -> Prepared:
     """The same table with its arrays moved, and its original kept."""
-    return dataclasses.replace(
-        move(data), original=data.original, reread=data.reread, kept=data.kept
-    )
+    moved = move(data)
+    return dataclasses.replace(moved, original=data.original, reread=data.reread, kept=data.kept)
 
 
 def features_of(data: Prepared) -> Features:

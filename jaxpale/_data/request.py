@@ -131,11 +131,7 @@ class Request(NamedTuple):
         rows = self.source.shape[0]
         count = self.default_rule.bins if isinstance(rule, GivenEdges) else rule.bins
         is_rough = variable in self.rough
-        paths = (
-            rows // (rule.bins if is_rough else count)
-            if labels is None
-            else 2 * rows // len(labels)
-        )
+        paths = 2 * rows // len(labels) if labels else rows // (rule.bins if is_rough else count)
         paths = self.n_paths or min(max(paths, 1), DEFAULT_MOST_PATHS)
         bins = rule.bins if labels is None else max(len(labels) - 1, 1)
         if bins * paths > _checks.MAX_SLABS:
@@ -146,9 +142,8 @@ class Request(NamedTuple):
         # Two levels make one bin, as two numbers do.
         visits = 2 if labels is None or bins == 1 else 3
         has_many = is_rough or (len(labels or ()) > FEW_LEVELS and self.level_rule != "paper")
-        shape = Shape(
-            bins + (self.with_spurs and labels is None), paths, visits, count, 0, has_many
-        )
+        has_spur = self.with_spurs and labels is None
+        shape = Shape(bins + has_spur, paths, visits, count, has_many_levels=has_many)
         return shape._replace(guides=int(shape.guide_count(rows, bins)))
 
 
@@ -225,20 +220,16 @@ def _read_own_bins(bins: Mapping[Any, Any], variables: Variables) -> dict[int, i
 
 def _read_edges(name: str, given: np.ndarray, dtype: np.dtype) -> tuple[Any, ...]:
     """Edges as plain numbers that compare with a column's sortable values."""
-    edges = read_array_column(
-        name, given.astype(object) if given.dtype.kind == "U" else given, False
-    )
+    given = given.astype(object) if given.dtype.kind == "U" else given
+    edges = read_array_column(name, given, categorical=False)
     values, timed = edges.values, dtype.kind in "mM"
     if edges.absent.any() or (values.dtype.kind == "f" and np.isinf(values).any()):
         raise ValueError(
             f"{name} has an edge that is not finite. Leave it out: the column's minimum and "
             "maximum are always edges."
         )
-    if (
-        edges.categorical
-        or edges.fault
-        or values.dtype.kind not in (dtype.kind if timed else "iuf")
-    ):
+    kinds = dtype.kind if timed else "iuf"
+    if edges.categorical or edges.fault or values.dtype.kind not in kinds:
         example = {"M": datetime.date(2024, 1, 31), "m": datetime.timedelta(1)}.get(dtype.kind, 2.5)
         raise TypeError(
             f"{name} has edges of another type than its column. Pass such as {example!r}."

@@ -73,9 +73,8 @@ def score_matrix(matrix: Array, weight: Array | None) -> Scores:
         order = mixed[np.argsort(values[:, mixed], axis=1, stable=True)]
         rank, count = np.empty(order.shape, np.uint16), takes_part(values).sum(1, dtype=np.int32)
         np.put_along_axis(rank, order, np.arange(rows, dtype=np.uint16), axis=1)
-        return Scores(
-            order, rank, shared_scores(np.take_along_axis(values, order, 1), count), count
-        )
+        shared = shared_scores(np.take_along_axis(values, order, 1), count)
+        return Scores(order, rank, shared, count)
 
     if xp is np and weight is None and rows <= SHORT:
         return in_batches(many, columns, rows)

@@ -173,11 +173,8 @@ def _refuse_losses(part: Any) -> None:
     is_pandas, is_frame = hasattr(part, "iloc"), isinstance(own, nw.DataFrame)
     for series in own.iter_columns() if is_frame else [own] * isinstance(own, nw.Series):
         has_nulls = not is_pandas and series.dtype.is_numeric() and series.null_count()
-        is_mixed = (
-            is_frame
-            and series.dtype.is_integer()
-            and to_host(own[:1].to_native()).dtype.kind == "f"
-        )
+        is_whole = is_frame and series.dtype.is_integer()
+        is_mixed = is_whole and to_host(own[:1].to_native()).dtype.kind == "f"
         if has_nulls or (is_mixed and max(series.max(), -series.min()) > 2**53):
             raise ValueError(
                 f"The {'nulls' if has_nulls else 'large integers'} of {series.name!r} would be "
@@ -238,11 +235,8 @@ def _frame_source(X: Any, fetch: bool) -> Source | None:
 def _array_source(X: Any, fetch: bool) -> ArraySource:
     if isinstance(X, np.ndarray) and X.dtype.names and X.ndim == 1:
         X = {name: X[name] for name in X.dtype.names}
-    if (
-        isinstance(X, Iterable)
-        and not isinstance(X, Sequence | Mapping)
-        and not hasattr(X, "shape")
-    ):
+    is_table = isinstance(X, Sequence | Mapping) or hasattr(X, "shape")
+    if isinstance(X, Iterable) and not is_table:
         raise TypeError(
             f"X is a {type(X).__name__}, and not a table. If it gives batches, draw rows from "
             "them with jaxpale.sample(X)."

@@ -75,11 +75,8 @@ class Variables(NamedTuple):
         # Names that were only made up say nothing, on either side.
         is_numbered = source.labels == tuple(range(source.shape[1]))
         is_unnamed = self.labels is None and not self.arrays and name == f"x{column}"
-        if (
-            is_as_wide
-            and (is_numbered or is_unnamed)
-            and not set(source.labels) & set(self.column_names)
-        ):
+        shares_no_name = set(source.labels).isdisjoint(self.column_names)
+        if is_as_wide and (is_numbered or is_unnamed) and shares_no_name:
             return column
         raise ValueError(f"X has no column {name!r}. {suggestion(name, source.labels)}")
 
@@ -144,19 +141,15 @@ def find_variables(
         )
 
     group_of, prefixes = dict[int, Hashable](), []
-    if one_hot is None and not any(
-        isinstance(a, jax.Array) for a in jax.tree.leaves(source.native)
-    ):
+    is_on_host = not any(isinstance(a, jax.Array) for a in jax.tree.leaves(source.native))
+    if one_hot is None and is_on_host:
         for group, (prefix, columns) in find_dummies(source, names, naming).items():
             group_of.update(dict.fromkeys(columns, group))
             prefixes.append(prefix)
     for group, keys in (one_hot or {}).items():
-        is_name = (
-            not isinstance(keys, str)
-            or keys in names
-            or columns_of_array(keys, names, source.arrays)
-        )
-        starting = [] if is_name else [own for own in names if str(own).startswith(keys)]
+        is_text = isinstance(keys, str) and keys not in names
+        is_prefix = is_text and not columns_of_array(keys, names, source.arrays)
+        starting = [own for own in names if str(own).startswith(keys)] if is_prefix else []
         prefixes.append(keys if starting else "")
         keys = starting or keys
         columns = [
@@ -191,12 +184,8 @@ def _given_names(source: Source, given: Any) -> tuple[Hashable, ...]:
                 raise ValueError(
                     f"feature_names: X has no array {array!r}. {suggestion(array, known)}"
                 )
-            _check_one_each(
-                f"feature_names[{array!r}]",
-                own := as_list(np.ravel(np.array(own, object))),
-                len(columns),
-                "that array",
-            )
+            own = as_list(np.ravel(np.array(own, object)))
+            _check_one_each(f"feature_names[{array!r}]", own, len(columns), "that array")
             names[columns.start : columns.stop] = own
     else:
         _check_one_each("feature_names", names := as_list(given), source.shape[1], "X")

@@ -68,14 +68,13 @@ def read_whole(X: Any, options: TableOptions) -> Prepared:
         return read_table(X, options._replace(features=None))
     traced = is_traced((X, options.sample_weight))
     source = open_source(X, fetch=not traced, missing=options.missing)
-    has_names = any(
-        own is not None for own in (options.feature_names, options.one_hot, options.display)
-    )
-    variables = None if has_names or _may_have_dummies(source) else _as_they_come(source)
+    has_names = not (options.feature_names is options.one_hot is options.display is None)
+    may_have_dummies = source.named and source.shape[1] <= MOST_NAMED
+    variables = None if has_names or may_have_dummies else _as_they_come(source)
     request = read_request(source, options, variables)._replace(explained=())
     if traced:
         require_plain_numbers(request)
-        arrays = jax.tree.map(lambda a: a if is_traced(a) else narrowed(a), source.native)
+        arrays = jax.tree.map(narrowed, source.native)
         layout = request.layout((), (), own := Packing.of(arrays))
         return Prepared(own.pack(arrays), NO_BINS, None, request.weight, None, {}, layout)
     origin = held.pop() if len(held := devices_of(X)) == 1 else None
@@ -102,19 +101,14 @@ def _read(request: Request) -> Prepared:
     return Prepared(x, NO_BINS, None, weight, None, {}, layout, original)
 
 
-def _may_have_dummies(source: Source) -> bool:
-    return source.named and source.shape[1] <= MOST_NAMED
-
-
 def refuse_infinite(data: Prepared, members: Iterable[np.ndarray]) -> None:
     """In the variables that are to move."""
     if data.original is None:
         return
     variables, source = data.layout.variables, data.original.source
-    parts = jax.tree.leaves(source.native) if _holds_only_numbers(source) else None
-    parts = parts or [
-        np.zeros(data.layout.rows) if own is None else own for own in data.original.floats
-    ]
+    parts = jax.tree.leaves(source.native)
+    if not _holds_only_numbers(source):
+        parts = [np.zeros(source.shape[0]) if own is None else own for own in data.original.floats]
     counted = slice(None) if data.original.stand_in is None else data.original.stand_in
     infinite = np.hstack([np.isinf(own).reshape(len(own), -1)[counted] for own in parts])
     moves = np.isin(variables.of_column, np.concatenate(list(members)))
@@ -131,11 +125,9 @@ def _columns_to_read(request: Request) -> Sequence[int]:
     variables, width = request.variables, request.source.shape[1]
     if not _holds_only_numbers(request.source):
         return range(width)
-    levelled = np.isin(
-        variables.of_column, [*request.categorical, *variables.groups, *request.display]
-    )
+    named = [*request.categorical, *variables.groups, *request.display]
     spread = np.arange(width) % -(-width // INSPECTED) == 0
-    return np.flatnonzero(levelled | spread).tolist()
+    return np.flatnonzero(np.isin(variables.of_column, named) | spread).tolist()
 
 
 def ground_of(site: Site) -> Ground:

@@ -7,7 +7,6 @@ import numpy as np
 
 from jaxpale._ale import mean_and_deviation, norm
 from jaxpale._ale.bins import Bins
-from jaxpale._ale.edges import EdgeRule as EdgeRule
 from jaxpale._engine.ops import Array
 from jaxpale._engine.protocol import Summaries
 from jaxpale._explain.explanation import Explanation
@@ -23,12 +22,9 @@ from jaxpale._options import (
     read_pairs,
     read_search,
 )
-from jaxpale._options import PairPlan as PairPlan
 from jaxpale._regions import Limits
-from jaxpale._regions import Search as Search
 from jaxpale._results.axes import Axis
 from jaxpale._results.effects import Effects
-from jaxpale._results.groups import GroupImportance as GroupImportance
 from jaxpale._results.loss import LossImportance
 from jaxpale._results.regions import Regions
 from jaxpale._rows import forms
@@ -124,10 +120,8 @@ def _loss(run: Run, asked: Questions, redundant: list[np.ndarray]) -> LossImport
 def _pooled(run: Run) -> tuple[Any, ...]:
     """The rough features that have rows between their edges."""
     layout, position = run.data.layout, run.features_on_host.bins.position
-    both = enumerate(zip(layout.features, layout.shapes, strict=True))
-    return tuple(
-        name for own, (name, shape) in both if shape.is_rough and (position[own] % 1).any()
-    )
+    features = zip(layout.features, layout.shapes, position, strict=True)
+    return tuple(name for name, shape, own in features if shape.is_rough and (own % 1).any())
 
 
 def _axes(run: Run, bins: Bins) -> tuple[Axis, ...]:
@@ -139,9 +133,7 @@ def _axes(run: Run, bins: Bins) -> tuple[Axis, ...]:
         column = run.data.original.columns[variable]
         held: Any = column.values[donor[: last + 1]]
         labels = column.labels and tuple(column.labels[code] for code in held)
-        axes.append(
-            Axis(held, None, column.strays, column.unit) if labels is None else Axis(None, labels)
-        )
+        axes.append(Axis(None, labels) if labels else Axis(held, None, column.strays, column.unit))
     return tuple(axes)
 
 

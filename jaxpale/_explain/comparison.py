@@ -11,12 +11,13 @@ from jaxpale import plot
 from jaxpale._ale import norm
 from jaxpale._checks import listing
 from jaxpale._explain.explanation import Explanation
-from jaxpale._results import Shapes, Tabular, by_output, require, result, static, units, write_page
+from jaxpale._results import Shapes, Tabular, require, result, static, write_page
 from jaxpale._results.baseline import Baseline
 from jaxpale._results.effects import Curve, Effects
 from jaxpale._results.groups import ByGroup
 from jaxpale._results.importance import Importance
 from jaxpale._results.interactions import Interactions
+from jaxpale._results.outputs import by_output, units
 from jaxpale._results.tables import Table, make_frame, name_of, number_format
 
 REVERSED = -0.5  # the correlation of two curves
@@ -102,25 +103,17 @@ class Comparison(Tabular):
         style, rows = "z" + number_format(self.value), []
 
         def cell(value: float, stderr: float = np.nan) -> str:
-            return f"{value:{style}}" * (value == value) + f" ± {stderr:{style}}" * (
-                stderr == stderr
-            )
+            error = "" if np.isnan(stderr) else f" ± {stderr:{style}}"
+            return "" if np.isnan(value) else f"{value:{style}}{error}"
 
         for own in self._order:
-            cells = map(cell, self.value[own].tolist(), self.stderr[own].tolist())
-            gaps = (
-                []
-                if self.curve_gap is None
-                else [cell(float(np.fmax.reduce(self.curve_gap[own, 1:])))]
-            )
-            remark = "reversed" * bool(self._is_reversed[own].any())
-            rows.append([name_of(self.features[own]), *cells, *gaps, remark])
-        header = [
-            "feature",
-            *map(str, self.results),
-            *["curve gap"] * (self.curve_gap is not None),
-            "",
-        ]
+            cells = [*map(cell, self.value[own].tolist(), self.stderr[own].tolist())]
+            if self.curve_gap is not None:
+                cells.append(cell(float(np.fmax.reduce(self.curve_gap[own, 1:]))))
+            remark = "reversed" if self._is_reversed[own].any() else ""
+            rows.append([name_of(self.features[own]), *cells, remark])
+        of_curves = [] if self.curve_gap is None else ["curve gap"]
+        header = ["feature", *map(str, self.results), *of_curves, ""]
         notes = [
             f"{listing(own)} determine each other, so only their joint total means something."
             for own in self._redundant
@@ -182,14 +175,9 @@ def compare(results: Mapping[Any, Any]) -> Comparison:
 
 def _ranking(found: Any) -> Any:
     if isinstance(found, Interactions):
-        first, second = found._pair_indices()
-        names = tuple(
-            f"{found.features[a]} : {found.features[b]}" for a, b in zip(first, second, strict=True)
-        )
-        values = np.asarray(found.pairs)[first, second]
-        return Baseline(
-            values, names, found.outputs, "pair", found.backend, found._library, found._link
-        )
+        values = np.asarray(found.pairs)[tuple(found._pair_indices())]
+        about = found.outputs, "pair", found.backend, found._library, found._link
+        return Baseline(values, found._pair_names, *about)
     found = found.importance if isinstance(found, Effects) else found
     if not isinstance(found, Importance | ByGroup | Baseline) or getattr(found, "_stacked", False):
         raise TypeError(

@@ -14,10 +14,7 @@ from jaxpale._explain.predictions import Memory, Recipe
 from jaxpale._results import (
     Saved,
     Shapes,
-    by_output,
     find_feature,
-    find_output,
-    output_axis,
     page_of,
     require,
     result,
@@ -30,6 +27,7 @@ from jaxpale._results.groups import GroupImportance
 from jaxpale._results.importance import Importance
 from jaxpale._results.interactions import Interactions
 from jaxpale._results.loss import LossImportance
+from jaxpale._results.outputs import by_output, find_output, output_axis
 from jaxpale._results.regions import Regions
 from jaxpale._results.tables import make_frame
 from jaxpale._results.terms import Terms
@@ -115,11 +113,8 @@ class Explanation(Saved):
         features, outputs = self.effects.features, self.pairs.outputs
         variables, memory = self.effects._variables, vars(self).get(MEMORY)
         assert self._recipe is not None
-        form = (
-            memory.form
-            if memory
-            else forms.from_description(self._recipe.dtypes, variables, self.pairs._library)
-        )
+        dtypes, library = self._recipe.dtypes, self.pairs._library
+        form = memory.form if memory else forms.from_description(dtypes, variables, library)
         passed = forms.open_rows(rows, variables)
         source = forms.in_form(passed, variables, form)
         values, inputs, is_new = self._read(source, memory.scales if memory else {})
@@ -135,7 +130,7 @@ class Explanation(Saved):
             tuple(self._findings(None).pairs),
             inputs,
             self.pairs._link,
-            passed.library or self.pairs._library,
+            passed.library or library,
             index=forms.index_of(passed),
             _is_new=is_new,
         )
@@ -210,9 +205,8 @@ class Explanation(Saved):
             curve, places = self.effects._curve(index), axis.places(name, column)
             columns.append(column)
             values.append(curve._at(places))
-            inputs.append(
-                scales.get(index, Scale(axis, np.asarray(curve.grid))).shown(name, column)
-            )
+            scale = scales.get(index, Scale(axis, np.asarray(curve.grid)))
+            inputs.append(scale.shown(name, column))
             lacks_effect = ~places.known & (curve.missing_effect is None)
             is_new.append(lacks_effect | (abs(places.part - 0.5) > 0.501))
         for pair in self._findings(None).pairs:

@@ -61,9 +61,8 @@ def _of_commonest_levels(surface: Surface, curves: list[Curve]) -> Surface:
 
 
 def draw_curve(findings: Findings, feature: int, ax: Any) -> None:
-    plot.curve(
-        commonest(findings.found.effects._curve(feature)), ax=ax, output=[findings.output_name]
-    )
+    curve = commonest(findings.found.effects._curve(feature))
+    plot.curve(curve, ax=ax, output=[findings.output_name])
     if (legend := ax.get_legend()) is not None:
         legend.remove()
     ax.set_ylabel("effect")  # the whole view is of one output, and says its units once
@@ -71,11 +70,8 @@ def draw_curve(findings: Findings, feature: int, ax: Any) -> None:
 
 def draw_pair(findings: Findings, pair: tuple[int, int], ax: Any) -> None:
     curves = [findings.found.effects._curve(own) for own in pair]
-    plot.surface(
-        _of_commonest_levels(findings.found.pairs._of(*pair), curves),
-        ax=ax,
-        output=[findings.output_name],
-    )
+    surface = _of_commonest_levels(findings.found.pairs._of(*pair), curves)
+    plot.surface(surface, ax=ax, output=[findings.output_name])
     colours = [own.colorbar for own in ax.collections if own.colorbar]
     (colours[0].ax if colours else ax).set_ylabel("added effect")
     ax.set_title("")
@@ -98,9 +94,8 @@ def overview(ranking: Findings, findings: Findings) -> Any:
     figure.suptitle(f"What the model depends on, in units of {ranking.units}", **_style.PLAIN)
     left, right = figure.subfigures(1, 2, squeeze=False, width_ratios=(1, 2))[0]
     bars, shares = left.subplots(2, height_ratios=(14, 1))
-    draw_entries(
-        ranking.entries[:BARS], bars, _style.left_out(BARS, len(ranking.entries), "features")
-    )
+    note = _style.left_out(BARS, len(ranking.entries), "features")
+    draw_entries(ranking.entries[:BARS], bars, note)
     if ranking.output is None:
         right.suptitle(f"In units of {findings.units}", fontsize="medium", **_style.PLAIN)
 
@@ -110,11 +105,8 @@ def overview(ranking: Findings, findings: Findings) -> Any:
     panels = [rows[place // 2].add_subplot(1, 2, 1 + place % 2) for place in range(len(curves))]
     for feature, panel in zip(curves, panels, strict=True):
         draw_curve(findings, feature, panel)
-        panel.set_title(
-            about_levels(findings.found.effects._curves[feature]),
-            fontsize="x-small",
-            **_style.PLAIN,
-        )
+        title = about_levels(findings.found.effects._curves[feature])
+        panel.set_title(title, fontsize="x-small", **_style.PLAIN)
     _style.share_scale(panels, "y")
     for place, pair in enumerate(pairs, 1):
         draw_pair(findings, pair, rows[-1].add_subplot(1, PAIRS, place))

@@ -9,8 +9,9 @@ import numpy as np
 
 from jaxpale._ale import norm
 from jaxpale._checks import listing
-from jaxpale._results import by_output, normal_quantile, units
+from jaxpale._results import normal_quantile
 from jaxpale._results.groups import GroupImportance
+from jaxpale._results.outputs import by_output, units
 from jaxpale._results.tables import Table, name_of, number_format
 from jaxpale._run.partners import LEAST_SHARE
 
@@ -61,9 +62,8 @@ class LossLine(NamedTuple):
 def entries_of_groups(groups: GroupImportance, output: int | None) -> list[Entry]:
     """The largest first. An `output` of None stands for all together."""
     own = groups.overall if output is None else groups
-    total, stderr = (
-        by_output(part, own.outputs)[:, output or 0].tolist() for part in (own.total, own.stderr)
-    )
+    total = by_output(own.total, own.outputs)[:, output or 0].tolist()
+    stderr = by_output(own.stderr, own.outputs)[:, output or 0].tolist()
     return sorted(map(Entry, own.groups, total, stderr), key=lambda entry: -entry.total)
 
 
@@ -74,9 +74,7 @@ class Findings:
         self.output = 0 if len(self.outputs) == 1 else output
         self.features: tuple[Hashable, ...] = found.effects.features
         self.total, self.main = map(self.chosen, (found.importance.total, found.importance.main))
-        self.sets = (
-            [] if found.redundant is None else entries_of_groups(found.redundant, self.output)
-        )
+        self.sets = entries_of_groups(found.redundant, self.output) if found.redundant else []
         self._in_sets = {name for names in found.redundant or () for name in names}
         by_total = np.argsort(-self.total, stable=True).tolist()
         self.order: list[int] = [own for own in by_total if self.stands_alone(self.features[own])]
@@ -95,18 +93,16 @@ class Findings:
 
         def of_feature(index: int) -> Entry:
             error = None if stderr is None else float(stderr[index])
-            entry = Entry(
-                self.features[index], float(self.total[index]), error, float(self.main[index])
-            )
+            total, main = float(self.total[index]), float(self.main[index])
+            entry = Entry(self.features[index], total, error, main)
             if not self.stands_alone(entry.name):
                 return entry
             # It is unexplained if it interacts, and its pairs hold under half of that variance.
             least = max(OF_OWN_TOTAL * entry.total, OF_LARGEST_TOTAL * self.largest)
             in_pairs = np.hypot.reduce([0, *self.partners(index).values()])
             is_unexplained = bool(unpinned[index] > max(least, 2**0.5 * in_pairs))
-            return entry._replace(
-                partners=self.chief_partners(index), is_unexplained=is_unexplained
-            )
+            partners = self.chief_partners(index)
+            return entry._replace(partners=partners, is_unexplained=is_unexplained)
 
         sets = [
             own._replace(members=[of_feature(self.features.index(name)) for name in own.name])  # type: ignore[attr-defined]
@@ -124,10 +120,13 @@ class Findings:
         used = {own.name for entry in everyone.leading_entries for own in entry.members or [entry]}
         lines = []
         for name, verdict in zip(loss.groups, loss._verdicts(), strict=True):
-            is_used = not used.isdisjoint([name] if name in self.features else name)
+            is_used = not used.isdisjoint(self._features_of(name))
             verdict = verdict or ("is used, but does not help" if is_used else "is hardly used")
             lines.append(LossLine(name, float(loss[name]), float(loss[name].stderr), verdict))
         return sorted(lines, key=lambda line: -line.increase)
+
+    def _features_of(self, name: Any) -> Sequence[Hashable]:
+        return [name] if name in self.features else name
 
     def chosen(self, importances: Any) -> np.ndarray:
         values = by_output(importances, self.outputs).astype(float)
@@ -168,12 +167,8 @@ class Findings:
 
     @property
     def leading_pairs(self) -> list[tuple[int, int]]:
-        alone = (
-            pair
-            for pair in self.pairs
-            if all(self.stands_alone(self.features[own]) for own in pair)
-        )
-        return [pair for pair in alone if self.pairs[pair] > SLIGHT * self.largest]
+        large = [pair for pair, size in self.pairs.items() if size > SLIGHT * self.largest]
+        return [pair for pair in large if set(pair) <= set(self.order)]
 
     def chief_partners(self, feature: int) -> dict[Hashable, float]:
         least = max(0.1 * self.total[feature], SLIGHT * self.largest)
@@ -241,17 +236,11 @@ class Findings:
             error = "" if entry.stderr is None else f" ± {entry.stderr:{style}}"
             main = "" if entry.main is None else format(entry.main, style)
             remark = ", ".join(f"{name} {own:{style}}" for name, own in entry.partners.items())
-            remark += " (mostly unexplained)" * entry.is_unexplained + "(redundant set)" * bool(
-                entry.members
-            )
+            remark += " (mostly unexplained)" * entry.is_unexplained
+            remark += "(redundant set)" * bool(entry.members)
             loss = [losses.get(entry.name, "") * (not indent)] * bool(losses)
-            return [
-                indent + name_of(entry.name),
-                f"{entry.total:{style}}{error}",
-                main,
-                *loss,
-                remark.strip(),
-            ]
+            total = f"{entry.total:{style}}{error}"
+            return [indent + name_of(entry.name), total, main, *loss, remark.strip()]
 
         for entry in self.entries[:FEATURES_SHOWN]:
             rows += [line(entry), *(line(own, "  ") for own in entry.members[:MEMBERS_SHOWN])]
@@ -262,18 +251,16 @@ class Findings:
                 "A redundant set's features determine each other. Only its total means something."
             )
         if (groups := self.found.groups) is not None:
-            listed = [
-                f"{own.name} {own.total:{style}}" for own in entries_of_groups(groups, self.output)
-            ]
+            entries = entries_of_groups(groups, self.output)
+            listed = [f"{own.name} {own.total:{style}}" for own in entries]
             notes.append(f"Totals of groups: {', '.join(listed[:5])}{', ...' * (len(listed) > 5)}")
         if self.sets or groups is not None:
             notes.append('Totals of sets and groups are centred, as with center="path".')
         notes += self._about_the_loss() if losses else []
         shares = "main effects {:z.0%}, pairs {:z.0%}, rest {:z.0%}".format(*self.shares)
         notes.append(f"Shares of the variance: {shares}.")
-        title = f"ALE importance, in units of {self.units}" + ", ± standard error" * (
-            self.stderr is not None
-        )
+        title = f"ALE importance, in units of {self.units}"
+        title += "" if self.stderr is None else ", ± standard error"
         header = ["feature", "total", "main", *["loss"] * bool(losses), "interacts with"]
         return Table(title, header, rows, 1, [*notes, *self.caveats(for_coders=True)], remarks=1)
 
@@ -287,9 +274,8 @@ class Findings:
         for entry in self.entries:
             first = entry.members[0].name if entry.members else entry.name
             if entry.name not in cells:
-                cells[entry.name] = "*" + next(
-                    cells[own] for own in self.found.loss.with_partners if first in own
-                )
+                partners = next(own for own in self.found.loss.with_partners if first in own)
+                cells[entry.name] = "*" + cells[partners]
         return cells
 
     def _about_the_loss(self) -> list[str]:
@@ -314,23 +300,14 @@ class Findings:
             columns[name] = np.array([getattr(own, name) for own, _ in rows], float)
         columns["partners"] = [", ".join(map(str, own.partners)) for own, _ in rows]
         if self.sets:
-            columns["redundant_set"] = [
-                name_of(entry.name) if entry.members else None for _, entry in rows
-            ]
-            columns["set_total"] = np.array(
-                [entry.total if entry.members else np.nan for _, entry in rows]
-            )
+            sets = [entry if entry.members else None for _, entry in rows]
+            columns["redundant_set"] = [own and name_of(own.name) for own in sets]
+            columns["set_total"] = np.array([own and own.total for own in sets], float)
         if self.found.loss is not None:
-            lines = {
-                name: own
-                for own in self.loss_lines()
-                for name in ([own.name] if own.name in self.features else own.name)
+            line_of = {
+                name: own for own in self.loss_lines() for name in self._features_of(own.name)
             }
-            for name, field in (
-                ("loss", "increase"),
-                ("loss_stderr", "stderr"),
-                ("verdict", "verdict"),
-            ):
-                columns[name] = [getattr(lines[own.name], field) for own, _ in rows]
-            columns["loss_of"] = [name_of(lines[own.name].name) for own, _ in rows]
+            names, *values = map(list, zip(*(line_of[own.name] for own, _ in rows), strict=True))
+            columns |= zip(("loss", "loss_stderr", "verdict"), values, strict=True)
+            columns["loss_of"] = [*map(name_of, names)]
         return columns

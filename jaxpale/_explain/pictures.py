@@ -14,8 +14,8 @@ import numpy as np
 from jaxpale import plot
 from jaxpale._explain import figures
 from jaxpale._explain.findings import Findings
-from jaxpale._results import by_output
 from jaxpale._results.effects import Curve
+from jaxpale._results.outputs import by_output
 from jaxpale._results.terms import Terms
 from jaxpale.plot import _style
 from jaxpale.plot._axis import room_below, room_for
@@ -55,13 +55,9 @@ def curves(findings: Findings, features: list[int]) -> list[Picture]:
         _style.share_scale(axes, "y")
     return [
         Picture(
-            str(curve.feature),
-            _described(findings, curve),
-            _source(ax),
-            None,
-            figures.about_levels(curve),
+            str(own.feature), _described(findings, own), _source(ax), note=figures.about_levels(own)
         )
-        for curve, ax in zip(whole, axes, strict=True)
+        for own, ax in zip(whole, axes, strict=True)
     ]
 
 
@@ -96,9 +92,8 @@ def regions(findings: Findings, found: Any) -> Picture:
     ax.set_ylabel("effect")
     rules = [f"{region.rule} ({region.share:.0%} of rows)" for region in found]
     key = _key(ax, ["all rows", *rules])
-    return Picture(
-        str(name), f"The effect of {name} where {'; where '.join(rules)}.", _source(ax), key
-    )
+    alt = f"The effect of {name} where {'; where '.join(rules)}."
+    return Picture(str(name), alt, _source(ax), key)
 
 
 def row(terms: Terms, name: Any, output: Any) -> Picture:
@@ -116,9 +111,8 @@ def overlaid(by_result: dict[Any, Curve], caption: str, output: Any) -> Picture:
     plot.compare(shown, ax=ax, output=output)
     ax.set_ylabel("effect")
     key, note = _key(ax), figures.about_levels(next(iter(by_result.values())))
-    return Picture(
-        caption, f"The effect of {first.feature} in each result.", _source(ax), key, note
-    )
+    alt = f"The effect of {first.feature} in each result."
+    return Picture(caption, alt, _source(ax), key, note)
 
 
 def of_plot(draw: Callable[..., Any], alt: str, **options: Any) -> Picture:

@@ -14,7 +14,7 @@ from jaxpale._models.probes import PROBE_ROWS, Probe, agree
 from jaxpale._options import Method
 from jaxpale._results import storage
 from jaxpale._results.axes import Scale
-from jaxpale._rows.forms import some_rows
+from jaxpale._rows.forms import Dtypes, some_rows
 from jaxpale._run import Run
 
 
@@ -25,20 +25,17 @@ class Recipe(NamedTuple):
     output: Any
     backend: str
     unsaved: tuple[str, ...]  # the options that were given, and must be given again
-    dtypes: tuple[Any, ...] | None = None  # see `forms.described`
+    dtypes: Dtypes = None
 
     @classmethod
-    def of(cls, options: ModelOptions, backend: str, dtypes: tuple[Any, ...] | None) -> "Recipe":
+    def of(cls, options: ModelOptions, backend: str, dtypes: Dtypes) -> "Recipe":
         output, is_function = options.output, callable(options.output)
         if not is_function and output is not None:
             listed = _checks.as_list(output)
             output = listed[0] if np.ndim(output) == 0 else tuple(listed)
-        given = {
-            "params": options.params is not None,
-            "kwargs": options.kwargs,
-            "output": is_function,
-        }
-        unsaved = tuple(name for name, is_given in given.items() if is_given)
+        has_params = options.params is not None
+        given = {"params": has_params, "kwargs": options.kwargs, "output": is_function}
+        unsaved = tuple(filter(given.get, given))
         return cls(options.link, None if is_function else output, backend, unsaved, dtypes)
 
     def options(self, kept: ModelOptions | None, given: dict[str, Any]) -> ModelOptions:

@@ -9,9 +9,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from jaxpale._data.columns import Column
+from jaxpale._data.groups import joined_sets
 from jaxpale._data.prepared import Prepared
 from jaxpale._engine.sorting import shuffled
-from jaxpale._options import joined_sets
 
 ROWS, MOST_FEATURES = 4_000, 128
 DETERMINED = 0.99  # R²

@@ -10,8 +10,9 @@ from jaxpale._explain import pictures
 from jaxpale._explain.comparison import Comparison
 from jaxpale._explain.explanation import Explanation
 from jaxpale._explain.findings import FEATURES_SHOWN, Entry, Findings, entries_of_groups
-from jaxpale._results import by_output, find_output, page_of, units
+from jaxpale._results import page_of
 from jaxpale._results.groups import GroupImportance
+from jaxpale._results.outputs import by_output, find_output, units
 from jaxpale._results.tables import name_of, number_format
 from jaxpale._results.terms import Terms
 from jaxpale.plot._style import COLOURS
@@ -32,11 +33,8 @@ def _templates() -> Any:
 
 def _render(template: str, largest: Any, whole_page: bool = True, **content: Any) -> str:
     styles = {"style": "z" + number_format(largest, digits=3), "finer": number_format(largest)}
-    page = (
-        _templates()
-        .get_template(f"{template}.html")
-        .render(content | styles, whole_page=whole_page)
-    )
+    layout = _templates().get_template(f"{template}.html")
+    page = layout.render(content | styles, whole_page=whole_page)
     return page.encode(errors="backslashreplace").decode()  # a name may hold an escaped byte
 
 
@@ -55,18 +53,14 @@ def _of_an_explanation(
 ) -> str:
     """The ranking is over all outputs unless one is asked for. The pictures are always of one."""
     ranking, findings = found._findings(output), found._findings(found._one_output(output))
-    entries, of_outputs = ranking.entries[: _top(top)], _outputs(found)
-    split = [
-        own
-        for own in found.regions._by_feature
-        if len(own) > 1 and findings.stands_alone(own.curve.feature)
-    ]
+    top, pairs = _top(top), findings.leading_pairs[:PAIRS]
+    groups = entries_of_groups(found.groups, ranking.output) if found.groups else []
+    split = [own for own in found.regions._by_feature if len(own) > 1]
+    split = [own for own in split if findings.stands_alone(own.curve.feature)]
     with pictures.drawing():
         drawn = {
             "curves": pictures.curves(findings, findings.leading[:CURVES]),
-            "surfaces": [
-                pictures.surface(findings, pair) for pair in findings.leading_pairs[:PAIRS]
-            ],
+            "surfaces": [pictures.surface(findings, pair) for pair in pairs],
             "regions": [pictures.regions(findings, own) for own in split[:REGIONS]],
             "waterfalls": [] if rows is None else _rows(rows, output),
         }
@@ -78,13 +72,11 @@ def _of_an_explanation(
         found=found,
         ranking=ranking,
         findings=findings,
-        entries=entries,
-        groups=[]
-        if found.groups is None
-        else entries_of_groups(found.groups, ranking.output)[: _top(top)],
-        outputs=of_outputs[: _top(top)],
+        entries=ranking.entries[:top],
+        groups=groups[:top],
+        outputs=_outputs(found)[:top],
         mean=by_output(found.effects.mean, findings.outputs)[findings.output],
-        loss=found.loss and ranking.loss_lines()[: _top(top)],
+        loss=found.loss and ranking.loss_lines()[:top],
         loss_style=found.loss and "+z" + number_format(np.asarray(found.loss.increase), digits=3),
         is_clustered=found.importance._is_clustered,
         **drawn,
@@ -93,11 +85,8 @@ def _of_an_explanation(
 
 def _outputs(found: Explanation) -> list[tuple[Findings, float]]:
     """Of several outputs, each one's findings and mean."""
-    if len(found.pairs.outputs) == 1:
-        return []
-    return [
-        (Findings(found, index), mean) for index, mean in enumerate(np.asarray(found.effects.mean))
-    ]
+    means = np.asarray(found.effects.mean) if len(found.pairs.outputs) > 1 else ()
+    return [(Findings(found, index), mean) for index, mean in enumerate(means)]
 
 
 def _rows(rows: Terms, output: Any) -> list[pictures.Picture]:
@@ -125,44 +114,37 @@ def _of_groups(groups: GroupImportance, output: Any, title: str | None) -> str:
         alt = f"The total of each slice. It is largest for {entries[0].name}."
         drawn = [pictures.of_plot(groups.plot, alt, kind=kind, output=output)] if is_drawn else []
     scale = units(groups._link, outputs)
-    if len(outputs) > 1:
-        scale += (
-            f", over all {len(outputs):,} outputs"
-            if index is None
-            else f" for output {outputs[index]!r}"
-        )
-    content: dict[str, Any] = {
-        "entries": entries[:FEATURES_SHOWN],
-        "count": len(entries),
-        "units": scale,
-        "drawn": drawn,
-    }
-    largest = np.array(entries[0].total)
-    return _render("groups", largest, title=title, is_clustered=groups._is_clustered, **content)
+    if len(outputs) > 1 and index is None:
+        scale += f", over all {len(outputs):,} outputs"
+    elif len(outputs) > 1:
+        scale += f" for output {outputs[index or 0]!r}"
+    return _render(
+        "groups",
+        np.array(entries[0].total),
+        title=title,
+        is_clustered=groups._is_clustered,
+        entries=entries[:FEATURES_SHOWN],
+        count=len(entries),
+        units=scale,
+        drawn=drawn,
+    )
 
 
 @page_of.register
 def _of_a_comparison(found: Comparison, title: str | None, top: int | None) -> str:
-    gaps = np.nan_to_num(
-        np.zeros_like(found.value) if found.curve_gap is None else found.curve_gap
-    ).max(1)
+    gaps = np.nan_to_num(0 * found.value if found.curve_gap is None else found.curve_gap).max(1)
     in_sets = {name for own in found._redundant for name in own}
     alone = [own for own in found._order if found.features[own] not in in_sets]
     changed = sorted((own for own in alone if gaps[own] > 0), key=lambda own: -gaps[own])[:CURVES]
-    outputs = found._ranked[0].outputs
+    outputs, names = found._ranked[0].outputs, [found.features[own] for own in changed]
+    output = outputs[-1] if len(outputs) > 1 else None
     with pictures.drawing():
-        drawn = [
-            pictures.overlaid(
-                found._curves_of(name), str(name), outputs[-1] if len(outputs) > 1 else None
-            )
-            for name in (found.features[own] for own in changed)
-        ]
+        drawn = [pictures.overlaid(found._curves_of(name), str(name), output) for name in names]
     shifts = np.nan_to_num(found.difference[:, -1])
     errors = np.nan_to_num(np.hypot(found.stderr[:, 0], found.stderr[:, -1]))
     least = np.maximum(2 * errors, 0.02 * np.nanmax(abs(found.value)))
-    moved = sorted(
-        (own for own in alone if abs(shifts[own]) > least[own]), key=lambda own: -abs(shifts[own])
-    )
+    moved = [own for own in alone if abs(shifts[own]) > least[own]]
+    moved.sort(key=lambda own: -abs(shifts[own]))
     return _render(
         "comparison",
         found.value,
@@ -174,11 +156,7 @@ def _of_a_comparison(found: Comparison, title: str | None, top: int | None) -> s
         reversed=[found.features[own] for own in alone if found._is_reversed[own].any()],
         rose=[found.features[own] for own in moved if shifts[own] > 0][:3],
         fell=[found.features[own] for own in moved if shifts[own] < 0][:3],
-        partial=[
-            name
-            for name, own in zip(found.features, found.value, strict=True)
-            if np.isnan(own).any()
-        ],
+        partial=[found.features[own] for own in np.flatnonzero(np.isnan(found.value).any(1))],
         colours=COLOURS,
         drawn=drawn,
         is_clustered=all(getattr(own, "_is_clustered", False) for own in found._ranked),

@@ -10,19 +10,21 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxpale import _checks
-from jaxpale._ale import mean_and_deviation
+from jaxpale._ale import mean_and_deviation, norm, safe_divide
+from jaxpale._data.groups import joined_sets
 from jaxpale._data.whole import ground_of
 from jaxpale._engine.devices import is_traced
 from jaxpale._engine.ops import Array, for_each, namespace, pytree
 from jaxpale._followers.routes import Ends
 from jaxpale._loss.losses import Loss, choose_loss, with_complement
-from jaxpale._options import GroupPlan, joined_sets
+from jaxpale._options import GroupPlan
 from jaxpale._results.loss import LossImportance
 from jaxpale._run import Run, diagnose
 from jaxpale._run.groups import read_journeys
 from jaxpale._run.readings import error_of_mean
 
 FEWEST_JOURNEYS, MOST_JOURNEYS = 2_048, 16_384  # by default
+TOO_FEW_JOURNEYS = 256  # to have a standard error, so fewer are never chosen
 CLOSE = 0.85  # the correlation of two columns' scores
 
 
@@ -51,7 +53,7 @@ class Sums:
 def default_journeys(rows: int, groups: int, steps: int) -> int:
     """One from each row, within bounds and within the limit."""
     wanted = min(max(rows, FEWEST_JOURNEYS), MOST_JOURNEYS)
-    return max(min(wanted, _checks.MAX_JOURNEY_STEPS // (groups * steps)), 2)
+    return max(min(wanted, _checks.MAX_JOURNEY_STEPS // (groups * steps)), TOO_FEW_JOURNEYS)
 
 
 def close_partners(run: Run, plan: GroupPlan, known: Sequence[np.ndarray] = ()) -> list[np.ndarray]:
@@ -64,17 +66,15 @@ def close_partners(run: Run, plan: GroupPlan, known: Sequence[np.ndarray] = ()) 
         return []
     ground = run.engine.fetch(ground_of(run.site)) if run.site.device else ground_of(run.site)
     planned, sample = np.concatenate(list(plan.members.values())), ground.sample
-    score = (
-        np.nan_to_num(ground.scores.shared(sample.row[:, None], planned))
-        * ground.has_order[planned]
-    )
-    with np.errstate(all="ignore"):
-        correlation = np.atleast_2d(np.cov(score.T, aweights=sample.weight, ddof=0))
-        is_close = correlation**2 > CLOSE**2 * np.outer(*[correlation.diagonal() + 1e-9] * 2)
-    links = [
-        (planned[a], planned[b]) for a, b in zip(*np.nonzero(np.triu(is_close, 1)), strict=True)
-    ]
-    return joined_sets([*links, *((own[0], other) for own in known for other in own[1:])])
+    score = ground.scores.shared(sample.row[:, None], np.arange(len(ground.has_order)))
+    score = np.nan_to_num(score) * ground.has_order
+    score = (score - np.average(score, 0, sample.weight)) * np.sqrt(sample.weight)[:, None]
+    score = safe_divide(score * (np.ptp(score, 0) > 1e-4), norm(score, axis=0))
+    links = [(own[0], other) for own in known for other in own[1:]]
+    for some in np.array_split(planned, -(-len(planned) // 256)):
+        first, second = np.nonzero(np.abs(score[:, some].T @ score) > CLOSE)
+        links += [link for link in zip(some[first], second, strict=True) if link[0] != link[1]]
+    return joined_sets(links)
 
 
 def run_loss(
@@ -117,7 +117,6 @@ def run_loss(
 def _increase(travelled: Travelled, own: Array, loss: Loss, unit: Array) -> tuple[Array, Array]:
     ends = travelled.ends
     before = own[ends.start]
-    rises = ends.weight * (
-        loss.of_rows(before + travelled.sums.T, ends.start) - loss.of_rows(before, ends.start)
-    )
+    after = loss.of_rows(before + travelled.sums.T, ends.start)
+    rises = ends.weight * (after - loss.of_rows(before, ends.start))
     return rises.mean(), error_of_mean(rises, ends, unit)

@@ -30,10 +30,8 @@ def check_loss(loss: Any) -> None:
 def choose_loss(loss: Any, y: Array, predicted: Float[Array, "outputs rows"], facts: Facts) -> Loss:
     xp = namespace(predicted, y)
     if callable(loss):
-        return Loss(
-            getattr(loss, "__name__", "loss").strip("<>").replace("lambda", "loss"),
-            _own(loss, y, xp),
-        )
+        name = getattr(loss, "__name__", "loss").replace("<lambda>", "loss")
+        return Loss(name, _own(loss, y, xp))
     name = loss or _default(facts, y)
     numbers = xp.asarray(targets.as_numbers(y, facts, are_labels=name in NAMES[2:]))
     if name in NAMES[:2]:

@@ -31,6 +31,7 @@ def is_from_flax(error: BaseException) -> bool:
 
 
 def raise_with_remedy(error: Any, adapted: Adapted, data: Prepared) -> NoReturn:
+    lack = _MISSING_ARGUMENT.search(str(error))
     if is_from_flax(error):
         error.add_note(
             "jaxpale needs a model that changes no state and draws no random numbers. Pass an nnx "
@@ -39,9 +40,7 @@ def raise_with_remedy(error: Any, adapted: Adapted, data: Prepared) -> NoReturn:
         )
     elif isinstance(error, NEEDS_VALUES):
         error.add_note("JAX cannot trace this model. Outside jit, backend='host' can run it.")
-    elif isinstance(error, TypeError | ValueError) and (
-        lack := _MISSING_ARGUMENT.search(str(error))
-    ):
+    elif lack and isinstance(error, TypeError | ValueError):
         names = re.findall(r"['\"](\w+)['\"]", lack[0])
         kwargs = {name: name in _ON_AT_EVALUATION for name in names}
         raise TypeError(

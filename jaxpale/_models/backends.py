@@ -57,7 +57,8 @@ class Facts(NamedTuple):
         return self.sample is None
 
 
-class Connection(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Connection:
     data: Prepared  # with its arrays where the engine wants them
     model: HostPredictor | TracedModel
     engine: NumpyEngine | JaxEngine
@@ -96,9 +97,8 @@ def call_on_host(adapted: Adapted, data: Prepared, setting: Setting, rows: Probe
     dtype = readout.matrix(returned, len(rows.rows)).dtype
     dtype = dtype if jnp.issubdtype(dtype, jnp.floating) else np.dtype(float)
     through_jax = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(returned))
-    return HostCall(
-        callee, rows, read_on_host(readout, returned, len(rows.rows)), dtype, through_jax
-    )
+    sample = read_on_host(readout, returned, len(rows.rows))
+    return HostCall(callee, rows, sample, dtype, through_jax)
 
 
 def on_host(first: HostCall, adapted: Adapted, data: Prepared, setting: Setting) -> Connection:
@@ -120,19 +120,15 @@ def on_host(first: HostCall, adapted: Adapted, data: Prepared, setting: Setting)
         sample=first.sample[: first.probe.spread],
         coded=tuple(layout.variables.of_column[column] for column in coded),
     )
-    if (
-        (classes := adapted.classes)
-        and len(classes) == readout.width
-        and not callable(readout.output)
-    ):
+    classes = adapted.classes
+    if classes and len(classes) == readout.width and not callable(readout.output):
         own = tuple(classes[column] for column in readout.columns or range(len(classes)))
         facts = facts._replace(classes=classes, class_of_output=own)
     # No threads, as few models are safe in them.
     engine, batch_size = NumpyEngine(devices.host_device()), setting.batch_size
     model = HostPredictor(first.callee, layout, len(outputs), batch_size or _host_batch_size(data))
-    return Connection(
-        with_arrays(dataclasses.replace(data, x=None), engine.place), model, engine, facts
-    )
+    placed = with_arrays(dataclasses.replace(data, x=None), engine.place)
+    return Connection(placed, model, engine, facts)
 
 
 def _reads_the_index(first: HostCall) -> bool:
@@ -209,6 +205,5 @@ def in_jax(
     # A model may split its batch over the devices.
     spread = max(len(devices.devices_of(weights)), getattr(engine.home, "size", 1))
     few = -(-probes.size(data, setting.batch_size) // spread) * spread
-    return Connection(data, in_batches, engine, facts), CompiledModel(
-        model, (), engine.device, few, 1
-    )
+    compiled = CompiledModel(model, (), engine.device, few, chunks=1)
+    return Connection(data, in_batches, engine, facts), compiled

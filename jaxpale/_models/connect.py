@@ -1,6 +1,7 @@
 """Choose a backend for a model and a table: JAX if that is safe and gives the same predictions."""
 
 import contextlib
+import dataclasses
 import functools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -140,6 +141,9 @@ class Trial(NamedTuple):
     may_leave_jax: bool = False  # once it has been traced
     real: HostCall | None = None  # its call on the table as it was passed
 
+    def adapting(self, **changes: Any) -> "Trial":
+        return self._replace(adapted=self.adapted._replace(**changes))
+
     def call_for_real(self) -> HostCall:
         return probes.unchanging(
             lambda: backends.call_on_host(self.adapted, self.data, self.setting, self.probe)
@@ -207,9 +211,7 @@ class Doubt(NamedTuple):
 def _in_jax_unless_in_doubt(trial: Trial, first: backends.JaxTrace) -> Connection:
     connection, compiled = backends.in_jax(first, trial.data, trial.setting)
     if first.facts.coarsest.itemsize < 4:  # which it would also use on the host
-        trial = trial._replace(
-            adapted=trial.adapted._replace(weight_dtypes=(first.facts.coarsest,))
-        )
+        trial = trial.adapting(weight_dtypes=(first.facts.coarsest,))
     if compiled is None:
         if merged := probes.merged_columns(trial.data):
             advice.warn_of_merged(merged)
@@ -232,7 +234,8 @@ def _in_jax_unless_in_doubt(trial: Trial, first: backends.JaxTrace) -> Connectio
         sample,
         connection.facts.coarsest,
     )
-    return connection._replace(facts=connection.facts._replace(sample=sample[: trial.probe.spread]))
+    facts = connection.facts._replace(sample=sample[: trial.probe.spread])
+    return dataclasses.replace(connection, facts=facts)
 
 
 def _agrees_with_the_host(
@@ -251,9 +254,7 @@ def _survives_32_bits(trial: Trial, compiled: CompiledModel, sample: np.ndarray)
         return None
     if real is None and trial.may_leave_jax:
         with contextlib.suppress(TypeError, AttributeError):  # a JAX model may not take NumPy's
-            real = trial._replace(
-                adapted=trial.adapted._replace(takes_frames=False)
-            ).call_for_real()
+            real = trial.adapting(takes_frames=False).call_for_real()
     host = real if real is not None and probes.agree(precise, real.sample) else None
     names = [data.layout.variables.column_names[own] for own in probes.narrowed_columns(data)]
     return Doubt(host, functools.partial(advice.refuse_32_bits, names))

@@ -149,11 +149,8 @@ def _coded_inputs(model: Any) -> list[int]:
         if is_from(model, "sklearn.pipeline", "Pipeline"):
             return _coded_in_steps([step for _, step in model.steps if hasattr(step, "fit")])
         if is_from(model, "sklearn.compose", "ColumnTransformer"):
-            return [
-                _places(model, part, own)[i]
-                for _, part, own in model.transformers_
-                for i in _coded_inputs(part)
-            ]
+            parts = [(part, columns) for _, part, columns in model.transformers_]
+            return [_places(model, *own)[i] for own in parts for i in _coded_inputs(own[0])]
         if type(model).__name__ in ("OneHotEncoder", "TargetEncoder"):
             return list(range(model.n_features_in_))
         if type(model).__name__.startswith(("Voting", "Stacking")):
@@ -170,9 +167,8 @@ def _places(whole: Any, part: Any, columns: Any) -> list[int]:
 
 def _coded_in_steps(steps: list[Any]) -> list[int]:
     """Columns are followed through a pipeline by their names."""
-    names = getattr(
-        steps[0], "feature_names_in_", [f"x{i}" for i in range(steps[0].n_features_in_)]
-    )
+    numbered = [f"x{index}" for index in range(steps[0].n_features_in_)]
+    names = getattr(steps[0], "feature_names_in_", numbered)
     place, coded = {name: index for index, name in enumerate(names)}, []
     for step in steps:
         coded += [place[names[i]] for i in _coded_inputs(step) if names[i] in place]
@@ -247,10 +243,8 @@ def _known_names(model: Any) -> list[str]:
     if _is_from_statsmodels(model):
         fitted = getattr(model, "model", None)
         # Further parameters, such as a dispersion, are named after the columns.
-        names = (getattr(fitted, "exog_names", None) or ())[
-            : np.shape(getattr(fitted, "exog", [[]]))[-1]
-        ]
-        return list(map(_plain, names))
+        width = np.shape(getattr(fitted, "exog", [[]]))[-1]
+        return list(map(_plain, getattr(fitted, "exog_names", None) or ()))[:width]
     for attribute in NAME_ATTRIBUTES:
         try:
             names = getattr(model, attribute, None)
@@ -279,6 +273,5 @@ def _in_order(table: Any, known: list[str]) -> Any:
     if list(label_of) == known or sorted(map(_plain, labels)) != sorted(set(known)):
         return table
     ordered = [label_of[name] for name in known]
-    return (
-        table[ordered] if nw.dependencies.is_pandas_like_dataframe(table) else table.select(ordered)
-    )
+    is_pandas = nw.dependencies.is_pandas_like_dataframe(table)
+    return table[ordered] if is_pandas else table.select(ordered)

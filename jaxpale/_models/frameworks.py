@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import itertools
+import operator
 import sys
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -92,11 +93,8 @@ def torch(given: Given) -> Adapted | None:
             return call(table)
 
     def on_tensors(table: Any, floats: Any = floats) -> Any:
-        return as_it_is(
-            jax.tree.map(
-                functools.partial(tensor, floats), np.array(table) if is_frame(table) else table
-            )
-        )
+        arrays = np.array(table) if is_frame(table) else table
+        return as_it_is(jax.tree.map(functools.partial(tensor, floats), arrays))
 
     # A frame is one array of floats, unless the module needs its integers or makes its own tensors.
     of_floats = Adapted(on_tensors, "host", takes_frames=False, input_dtype=_in_numpy(floats))
@@ -184,9 +182,7 @@ def _in_full_precision(backends: Any, undo: contextlib.ExitStack) -> None:
 
     every = []
     with contextlib.suppress(AttributeError):  # before PyTorch 2.9
-        for kernels in (
-            functools.reduce(getattr, own.split("."), backends) for own in TORCH_KERNELS
-        ):
+        for kernels in operator.attrgetter(*TORCH_KERNELS)(backends):
             undo.callback(restore, kernels, kernels.fp32_precision)
             every.append(kernels)
     # PyTorch raises if its older switch disagrees, as it does already if reading that raises.
@@ -202,9 +198,8 @@ class KerasGuard:
 
     def __init__(self, models: Sequence[Any]) -> None:
         on_jax = sys.modules["keras"].backend.backend() == "jax"
-        self.variables = [
-            own for model in models if on_jax and model.built for own in model.variables
-        ]
+        built = [model for model in models if on_jax and model.built]
+        self.variables = [own for model in built for own in model.variables]
 
     @functools.cached_property
     def values(self) -> list[np.ndarray]:

@@ -144,11 +144,8 @@ def on_stand_ins(function: Function, reached: Sequence[Any]) -> Function:
 def in_eval_mode(copy: Any) -> Any:
     """Some layers follow `eval`, and others `nnx.view`."""
     library = sys.modules["flax.nnx"]
-    if any(
-        getattr(own, "hijax", False)
-        for _, own in library.iter_graph(copy)
-        if isinstance(own, library.Variable)
-    ):
+    variables = (own for _, own in library.iter_graph(copy) if isinstance(own, library.Variable))
+    if any(getattr(own, "hijax", False) for own in variables):
         raise TypeError("The module holds hijax variables. Pass nnx.vars_as(model, hijax=False).")
     copy.eval()
     return library.view(

@@ -1,6 +1,7 @@
 """The predictor of the NumPy engine: rows are built with NumPy, and predicted in large batches."""
 
 import dataclasses
+import re
 import threading
 from collections.abc import Callable, Mapping
 from typing import Any, Protocol
@@ -55,9 +56,8 @@ class HostFunction:
     def __call__(self, rows: np.ndarray, moved: Mapping[int, np.ndarray]) -> np.ndarray:
         if self.stand_in is not None:
             rows, moved = self.stand_in[rows], {c: self.stand_in[own] for c, own in moved.items()}
-        return read_on_host(
-            self.readout, self.function(self.source.rebuild(rows, moved)), len(rows)
-        )
+        returned = self.function(self.source.rebuild(rows, moved))
+        return read_on_host(self.readout, returned, len(rows))
 
     def assembled(self, donors: np.ndarray) -> np.ndarray:
         returned = map(self.function, self.source.assembled(donors))
@@ -123,9 +123,8 @@ class HostPredictor:
         # Rows at their own values recur in every feature of a few values, and are predicted once.
         changed = np.flatnonzero((donors != np.arange(rows)).any(1))
         if passes * rows - len(changed) < MOSTLY * rows:
-            return self._moved(variables, donors, np.arange(passes * rows)).reshape(
-                -1, passes, rows
-            )
+            predicted = self._moved(variables, donors, np.arange(passes * rows))
+            return predicted.reshape(-1, passes, rows)
         predicted = np.tile(self._as_they_stand(), passes)
         if len(changed):
             predicted[:, changed] = self._moved(variables, donors, changed)
@@ -139,9 +138,8 @@ class HostPredictor:
             return predicted
         # The bases are assembled once, into a small table that also has the moved values.
         edges, edge = np.unique(donor[chosen], return_inverse=True)
-        table = np.concatenate(
-            [donors, edges[:, None].repeat(donors.shape[1], 1)], dtype=donors.dtype
-        )
+        of_edges = edges[:, None].repeat(donors.shape[1], 1)
+        table = np.concatenate([donors, of_edges], dtype=donors.dtype)
         small = dataclasses.replace(self, callee=self.callee.on_rows(table[:, self._owners]))
         try:
             for batch in self._batches(len(chosen)):
@@ -231,11 +229,5 @@ class HostPredictor:
 
 
 def _is_out_of_memory(error: Exception) -> bool:
-    signs = (
-        "memoryerror",
-        "out of memory",
-        "resource_exhausted",
-        "resourceexhausted",
-        "allocate memory",
-    )
-    return any(sign in f"{type(error).__name__} {error}".casefold() for sign in signs)
+    signs = "memoryerror|out of memory|resource_?exhausted|allocate memory"
+    return bool(re.search(signs, f"{type(error).__name__} {error}", re.IGNORECASE))

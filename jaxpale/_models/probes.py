@@ -45,9 +45,8 @@ class Probe(NamedTuple):
         unusual = [own[0] for own in gaps] + [row for _, both in ends for row in both]
         unusual += [row for own in gaps for row in own[:: -(-len(own) // PROBE_ROWS)]]
         unusual = list(dict.fromkeys(unusual))
-        most = unlike_the_columns(
-            min(count + len(unusual), batch_size or MOST_ROWS, MOST_ROWS), data
-        )
+        most = min(count + len(unusual), batch_size or MOST_ROWS, MOST_ROWS)
+        most = unlike_the_columns(most, data)
         rows = np.r_[rows, unusual][: max(most, count)].astype(int)
         return cls(rows if original.stand_in is None else original.stand_in[rows], count)
 
@@ -223,11 +222,10 @@ def grid_of(sample: np.ndarray) -> list[Any]:
     values = np.unique(np.abs(sample[np.isfinite(sample)]))
     for dtype in jnp.bfloat16, jnp.float16:
         with np.errstate(over="ignore"):
-            fits = len(values) >= 8 and (values.astype(dtype) == values).all()
-        if (
-            fits
-            and (values % np.ldexp(float(jnp.finfo(dtype).eps), np.frexp(values[-1])[1] - 1)).any()
-        ):
+            if len(values) < 8 or (values.astype(dtype) != values).any():
+                continue
+        widest_step = np.ldexp(float(jnp.finfo(dtype).eps), np.frexp(values[-1])[1] - 1)
+        if (values % widest_step).any():
             return [dtype] if (values % 1).any() else []
     return []
 
@@ -267,11 +265,9 @@ def merged_columns(data: Prepared, held_as: np.dtype | None = None) -> tuple[Has
     merged, variables, held = [], data.layout.variables, narrowed_columns(data)
     if held_as is not None and data.original is not None:
         # The whole numbers of arrays are not cast.
-        is_cast = (
-            own is not None and (data.layout.library or own.dtype.kind == "f")
-            for own in data.original.floats
-        )
-        held = dict.fromkeys(np.flatnonzero(list(map(bool, is_cast))).tolist(), held_as)
+        kinds = "biuf" if data.layout.library else "f"
+        floats = enumerate(data.original.floats)
+        held = {c: held_as for c, own in floats if own is not None and own.dtype.kind in kinds}
     for column, dtype in held.items():
         assert data.original is not None
         values = np.asarray(data.original.floats[column])

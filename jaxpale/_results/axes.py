@@ -42,9 +42,8 @@ class Axis:
             )
         if self.labels is not None or column.labels is None:
             return column
-        is_gap = np.array([own is None or own in self.strays for own in column.labels])[
-            column.values
-        ]
+        gaps = np.array([label is None or label in self.strays for label in column.labels])
+        is_gap = gaps[column.values]
         if is_gap.all():
             return Column(np.zeros(len(is_gap)), is_gap)
         some_row = np.where(is_gap, is_gap.argmin(), np.arange(len(is_gap)))
@@ -178,8 +177,7 @@ class Scale(NamedTuple):
         if axis.labels is not None:
             shown[known] = grid[lower[known]]
         elif grid.dtype != axis.edges.dtype or not np.array_equal(grid, axis.edges):
-            step = np.diff(
-                grid if grid.dtype.kind in "mM" else grid.astype(float), append=grid[-1:]
-            )
+            signed = grid if grid.dtype.kind in "mM" else grid.astype(float)
+            step = np.diff(signed, append=grid[-1:])
             shown[known] = list(grid[lower[known]] + part[known] * step[lower[known]])
         return shown

@@ -8,17 +8,14 @@ from jaxpale._engine.ops import Array
 from jaxpale._results import (
     Shapes,
     Tabular,
-    by_output,
     derived,
     draw,
-    every_output,
     find_feature,
     is_concrete,
-    output_axis,
     result,
     static,
-    units,
 )
+from jaxpale._results.outputs import by_output, every_output, output_axis, units
 from jaxpale._results.tables import Table, long_columns, make_frame, ranked_table
 
 
@@ -44,12 +41,8 @@ class Baseline(Tabular):
     _variables: Variables | None = static(default=None)  # None for groups
 
     def __getitem__(self, feature: Any) -> Array:
-        place = (
-            ...,
-            find_feature(feature, self._variables, self.features),
-            *every_output(self.outputs),
-        )
-        return derived(lambda values: values[place], self.values)
+        index = find_feature(feature, self._variables, self.features)
+        return derived(lambda values: values[..., index, *every_output(self.outputs)], self.values)
 
     def __iter__(self) -> Iterator[Hashable]:
         return iter(self.features)
@@ -71,14 +64,9 @@ class Baseline(Tabular):
         yield self.values[...], (len(self.features), *output_axis(self.outputs))
 
     def _table(self) -> Table | None:
-        if (
-            not is_concrete(self.values)
-            or (values := by_output(self.values, self.outputs)).ndim > 2
-        ):
+        if not is_concrete(self.values) or self.values.ndim > 1 + (len(self.outputs) > 1):
             return None
-        title = (
-            f"{self.method.capitalize()} importance, in units of {units(self._link, self.outputs)}"
-        )
-        return ranked_table(
-            title, "feature", self.features, self.outputs, {self.method: values}, values
-        )
+        values, unit = by_output(self.values, self.outputs), units(self._link, self.outputs)
+        title = f"{self.method.capitalize()} importance, in units of {unit}"
+        columns = {self.method: values}
+        return ranked_table(title, "feature", self.features, self.outputs, columns, values)

@@ -14,19 +14,17 @@ from jaxpale._results import (
     Saved,
     Shapes,
     Tabular,
-    by_output,
     draw,
-    every_output,
     find_feature,
     is_concrete,
     normal_quantile,
-    output_axis,
     require,
     result,
     static,
 )
 from jaxpale._results.axes import Axis, Places, as_values, interpolated
 from jaxpale._results.importance import Importance, Interval
+from jaxpale._results.outputs import by_output, every_output, output_axis
 from jaxpale._results.tables import Table, long_columns, make_frame
 
 
@@ -226,16 +224,9 @@ def _curve_columns(curve: Curve) -> dict[str, Any]:
     parts = [values]
     if curve.missing_effect is not None:
         own = {"effect": curve._missing_effect, "stderr": curve._missing_stderr}
-        point = {
-            k: by_output(v, curve.outputs)[..., None, :] for k, v in own.items() if k in values
-        }
-        parts.append(
-            {
-                "grid": np.array(None),
-                **point,
-                "count": np.asarray(curve._missing_count)[..., None, None],
-            }
-        )
+        point = {k: by_output(own[k], curve.outputs)[..., None, :] for k in own if k in values}
+        count = np.asarray(curve._missing_count)[..., None, None]
+        parts.append({"grid": np.array(None), **point, "count": count})
     return _joined([_point_columns(curve, part) for part in parts])
 
 

@@ -15,22 +15,18 @@ from jaxpale._engine.ops import Array, namespace
 from jaxpale._results import (
     Shapes,
     Tabular,
-    by_output,
     derived,
     draw,
-    every_output,
     is_concrete,
-    logged,
     normal_quantile,
-    output_axis,
     require,
     result,
     static,
     storage,
-    units,
     write_page,
 )
 from jaxpale._results.importance import OUTPUTS_SHOWN, Interval
+from jaxpale._results.outputs import by_output, every_output, logged, output_axis, units
 from jaxpale._results.tables import Table, long_columns, make_frame, ranked_table, stacked_table
 
 storage.register(Grid)

@@ -15,20 +15,16 @@ from jaxpale._results import (
     Saved,
     Shapes,
     Tabular,
-    by_output,
     derived,
     draw,
-    every_output,
     find_feature,
     is_concrete,
-    logged,
     normal_quantile,
-    output_axis,
     require,
     result,
     static,
-    units,
 )
+from jaxpale._results.outputs import by_output, every_output, logged, output_axis, units
 from jaxpale._results.tables import (
     Table,
     long_columns,
@@ -214,10 +210,9 @@ class Importance(Tabular, Measures):
         place_of: Any = (..., index, *tail)
 
         def arranged(values: Array) -> Array:
-            known = (index >= 0).reshape(
-                (1,) * (values.ndim - 1 - len(tail)) + index.shape + (1,) * len(tail)
-            )
-            return namespace(values).where(known, values[place_of], np.nan)
+            known = (index >= 0).reshape(index.shape + (1,) * len(tail))
+            xp, taken = namespace(values), values[place_of]
+            return xp.where(xp.broadcast_to(known, taken.shape), taken, np.nan)
 
         roots = derived(lambda tree: jax.tree.map(arranged, tree), self._roots)
         return ShapedMeasures(
@@ -259,15 +254,10 @@ class Importance(Tabular, Measures):
         Groups are under `"group/name"`. Values are floats; arrays for a stacked result; and
         tracers under `jit`.
         """
-        flat = (
-            {}
-            if self._groups is None
-            else logged("group", self._group_names, self.outputs, self._groups)
-        )
-        by_measure = (
-            logged(name, self.features, self.outputs, own) for name, own in self._computed().items()
-        )
-        return {key: value for part in (*by_measure, flat) for key, value in part.items()}
+        flat: dict[str, Any] = {}
+        for measure, values in self._computed().items():
+            flat |= logged(measure, self.features, self.outputs, values)
+        return flat | logged("group", self._group_names, self.outputs, self._groups)
 
     def plot(self, **options: Any) -> Any:
         """Draw bars, or lines over the steps of a stacked result, and return the axes.
@@ -319,9 +309,7 @@ class Importance(Tabular, Measures):
 
     def _shown(self, of_errors: bool) -> dict[str, np.ndarray]:
         """The table's columns, with all outputs together before each one's own."""
-        parts = [self.overall] * (len(self.outputs) > 1) + [self] * (
-            len(self.outputs) <= OUTPUTS_SHOWN
-        )
+        parts = [self.overall, self] if 1 < len(self.outputs) <= OUTPUTS_SHOWN else [self.overall]
         arrays = [part._arrays(part.stderr or part if of_errors else part) for part in parts]
         names = dict.fromkeys(("main", "total", "interaction", *arrays[0]))
         return {
@@ -333,16 +321,14 @@ class Importance(Tabular, Measures):
     def _table(self) -> Table | None:
         if not is_concrete(self.main):
             return None
+        title = f"ALE importance, in units of {units(self._link, self.outputs)}"
         if self._stacked:
-            overall = self.overall
-            title = f"ALE importance, in units of {units(self._link, self.outputs)}"
-            shown = {name: getattr(overall, name) for name in ("total", "main", "interaction")}
+            shown = {name: getattr(self.overall, name) for name in ("total", "main", "interaction")}
             return stacked_table(title, "feature", self.features, shown, self.outputs)
         columns, errors = self._shown(False), None if self.stderr is None else self._shown(True)
         outputs = self.outputs if len(self.outputs) <= OUTPUTS_SHOWN else ()
         outputs = ("overall", *outputs) if len(self.outputs) > 1 else outputs
         by = np.broadcast_to(columns.get("total", columns["main"])[:, :1], columns["main"].shape)
-        title = f"ALE importance, in units of {units(self._link, self.outputs)}"
         title += ", ± standard error" * (errors is not None)
         return ranked_table(
             title, "feature", self.features, outputs, columns, by, errors, self._notes()

@@ -11,19 +11,16 @@ from jaxpale._results import (
     Saved,
     Shapes,
     Tabular,
-    by_output,
     draw,
-    every_output,
     find_feature,
     is_concrete,
-    output_axis,
     require,
     result,
     static,
-    units,
 )
 from jaxpale._results.axes import Axis, Places, as_values, interpolated
 from jaxpale._results.effects import bins_in_use, grid_column, head, label_array
+from jaxpale._results.outputs import by_output, every_output, output_axis, units
 from jaxpale._results.tables import Table, long_columns, make_frame, number_format, ranked_table
 
 PAIRS_SHOWN = 15
@@ -67,12 +64,8 @@ class Surface(Saved):
         They are read as a [`Curve`][jaxpale.Curve] reads them, but a missing number gets 0.
         """
         both = np.broadcast_arrays(*map(as_values, (first, second)))
-        places = [
-            Axis(edges, labels).places_of(name, values)
-            for name, edges, labels, values in zip(
-                self.features, self._edges, self._labels, both, strict=True
-            )
-        ]
+        axes = map(Axis, self._edges, self._labels)
+        places = map(Axis.places_of, axes, self.features, both)
         return self._at(*places).reshape(both[0].shape + output_axis(self.outputs))
 
     def _at(self, first: Places, second: Places) -> np.ndarray:
@@ -195,13 +188,7 @@ class Interactions(Tabular):
             "first": [self.features[i] for i in first],
             "second": [self.features[i] for i in second],
         }
-        arrays = {"importance": self.pairs} | (
-            {} if self.stderr is None else {"stderr": self.stderr}
-        )
-        values = {
-            name: by_output(own, self.outputs)[..., first, second, :]
-            for name, own in arrays.items()
-        }
+        values = self._of_pairs(importance=self.pairs, stderr=self.stderr)
         return make_frame(long_columns(names, self.outputs, values), library, self._library)
 
     def plot(self, **options: Any) -> Any:
@@ -220,6 +207,15 @@ class Interactions(Tabular):
     def _pair_indices(self) -> np.ndarray:
         pairs = sorted(sorted(pair) for group in self._computed for pair in group)
         return np.array(pairs, int).reshape(-1, 2).T
+
+    def _of_pairs(self, **matrices: Array | None) -> dict[str, np.ndarray]:
+        """The computed entries of those that are not None, by pair and output."""
+        place = (..., *self._pair_indices(), slice(None))
+        return {k: by_output(v, self.outputs)[place] for k, v in matrices.items() if v is not None}
+
+    @property
+    def _pair_names(self) -> tuple[str, ...]:
+        return tuple(f"{self.features[a]} : {self.features[b]}" for a, b in self._pair_indices().T)
 
     def _surface(self, first: int, second: int, group: int, index: int) -> Surface:
         several, tail = len(self.outputs) > 1, every_output(self.outputs)
@@ -263,12 +259,8 @@ class Interactions(Tabular):
     def _table(self) -> Table | None:
         if not is_concrete(self.r2) or self.r2.ndim > (len(self.outputs) > 1):
             return None
-        first, second = self._pair_indices()
-        values = by_output(self.pairs, self.outputs)[first, second]
+        columns, names = self._of_pairs(importance=self.pairs), self._pair_names
         second_order, r2 = (by_output(a, self.outputs) for a in (self.second_order, self.r2))
-        names = [
-            f"{self.features[a]} : {self.features[b]}" for a, b in zip(first, second, strict=True)
-        ]
         notes, style = [], number_format(second_order)
         if len(names) > PAIRS_SHOWN:
             notes.append(
@@ -285,24 +277,14 @@ class Interactions(Tabular):
             notes.append(
                 f"Second order and R² cover only the {len(names):,} of {possible:,} pairs computed."
             )
-        if len(self.features) < (columns := len(self._variables.names)):
+        if len(self.features) < (count := len(self._variables.names)):
             notes.append(
-                f"R² covers only {len(self.features):,} of {columns:,} features. What the others "
+                f"R² covers only {len(self.features):,} of {count:,} features. What the others "
                 "do counts as unexplained."
             )
         title = f"ALE pair importance, in units of {units(self._link, self.outputs)}"
-        errors = None
-        if self.stderr is not None:
-            title += ", ± standard error"
-            errors = {"importance": by_output(self.stderr, self.outputs)[first, second]}
+        errors, by = self._of_pairs(importance=self.stderr), columns["importance"]
+        title += ", ± standard error" * bool(errors)
         return ranked_table(
-            title,
-            "pair",
-            names,
-            self.outputs,
-            {"importance": values},
-            values,
-            errors,
-            notes,
-            PAIRS_SHOWN,
+            title, "pair", names, self.outputs, columns, by, errors, notes, PAIRS_SHOWN
         )

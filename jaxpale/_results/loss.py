@@ -101,9 +101,7 @@ class LossImportance(ByGroup):
             cell = f"{increase[own]:{style}} ± {stderr[own]:{style}}"
             rows.append([name_of(shown.groups[own]), cell, verdicts[own]])
         notes = [f"The model's own {self._name} is {float(self.loss):.4g}."]
-        notes += ["Close partners are judged together. to_frame() has each alone."] * (
-            shown is not self
-        )
-        return Table(
-            f"{title}, ± standard error", ["group", "increase", ""], rows, 1, notes, remarks=1
-        )
+        if shown is not self:
+            notes.append("Close partners are judged together. to_frame() has each alone.")
+        header = ["group", "increase", ""]
+        return Table(f"{title}, ± standard error", header, rows, 1, notes, remarks=1)

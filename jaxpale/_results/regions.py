@@ -9,21 +9,10 @@ from jaxpale._ale import norm
 from jaxpale._data.sources import as_source
 from jaxpale._data.variables import Variables
 from jaxpale._engine.ops import Array
-from jaxpale._results import (
-    Saved,
-    Shapes,
-    Tabular,
-    by_output,
-    draw,
-    find_feature,
-    output_axis,
-    require,
-    result,
-    static,
-    units,
-)
+from jaxpale._results import Saved, Shapes, Tabular, draw, find_feature, require, result, static
 from jaxpale._results.axes import check_same_kind, numbers_in
 from jaxpale._results.effects import Curve
+from jaxpale._results.outputs import by_output, output_axis, units
 from jaxpale._results.tables import Table, long_columns, make_frame, number_format
 
 OPERATORS = ("<=", ">", "in", "not in")
@@ -59,10 +48,9 @@ class Region(Saved):
             return inside
         for condition, takes_missing in zip(self.conditions, self._takes_missing, strict=True):
             name, operator, value = condition
-            column = self._variables.read(
-                source, self._variables.names.index(name), operator in ("in", "not in")
-            )
-            if column.labels is not None and operator in ("in", "not in"):
+            of_levels = operator in ("in", "not in")
+            column = self._variables.read(source, self._variables.names.index(name), of_levels)
+            if column.labels is not None and of_levels:
                 check_same_kind(name, column.labels, value)
                 listed = np.array([label in value for label in column.labels])[column.values]
                 inside &= listed == (operator == "in")
@@ -176,8 +164,7 @@ def _table(features: Sequence[FeatureRegions]) -> Table:
             first, size = index == 0, format(main[index], style)
             name, explained = str(own.curve.feature) * first, f"{own.explained:.0%}" * first
             lines.append([name, region.rule, f"{region.share:.0%}", size, explained])
-    title = (
-        f"ALE regions, with main importance in units of {units(features[0].curve._link, outputs)}"
-    )
+    unit = units(features[0].curve._link, outputs)
+    title = f"ALE regions, with main importance in units of {unit}"
     notes = [f"Importances are over all {len(outputs)} outputs."] * (len(outputs) > 1)
     return Table(title, ["feature", "region", "rows", "main", "explained"], lines, 2, notes)

@@ -43,10 +43,9 @@ def register(kind: type) -> None:
 
 def in_jax(array: np.ndarray) -> jax.Array | np.ndarray:
     """As a JAX array, unless that would round it."""
-    fits = (
-        array.dtype.kind not in "mM" and jax.dtypes.canonicalize_dtype(array.dtype) == array.dtype
-    )
-    return jax.device_put(array) if fits else array
+    if array.dtype.kind in "mM" or jax.dtypes.canonicalize_dtype(array.dtype) != array.dtype:
+        return array
+    return jax.device_put(array)
 
 
 def keys_of(kind: Any) -> dict[str, str]:
@@ -130,12 +129,8 @@ def read(path: str | os.PathLike[str]) -> Any:
         raise ValueError("it is nested too deeply") from None
     except ValueError as error:
         raise ValueError(f"it is truncated, or is not JSON ({str(error)[:80]})") from None
-    version = document.get("format")
-    if (
-        type(version) is int
-        and version > FORMAT
-        and document.get("library", "jaxpale") == "jaxpale"
-    ):
+    version, library = document.get("format"), document.get("library", "jaxpale")
+    if type(version) is int and version > FORMAT and library == "jaxpale":
         raise ValueError(
             f"it has format {version}, which is newer than this release's format {FORMAT}. "
             "Upgrade jaxpale"
@@ -251,9 +246,8 @@ def _timestamp(text: str, zone: str | None, unit: str) -> Any:
 def _in_utc(text: str, unit: str) -> Any:
     """pandas writes offsets with seconds, as from before standard time, but cannot read them."""
     local = _pandas().Timestamp(re.sub(r"[-+]\d\d:\d\d(:\d\d)?$", "", text))
-    return (
-        (local - datetime.datetime.fromisoformat(text).utcoffset()).as_unit(unit).tz_localize("UTC")
-    )
+    offset = datetime.datetime.fromisoformat(text).utcoffset()
+    return (local - offset).as_unit(unit).tz_localize("UTC")
 
 
 def _known_zone(name: str) -> zoneinfo.ZoneInfo:

@@ -61,9 +61,8 @@ def name_of(name: Hashable) -> str:
     """A set of features is named by a tuple of theirs."""
     if not isinstance(name, tuple):
         return str(name)
-    return " + ".join(map(str, name[: 3 + (len(name) == 4)])) + f" + {len(name) - 3:,} more" * (
-        len(name) > 4
-    )
+    shown = name if len(name) <= 4 else (*name[:3], f"{len(name) - 3:,} more")
+    return " + ".join(map(str, shown))
 
 
 def number_format(*arrays: Array, digits: int = 4) -> str:
@@ -106,11 +105,8 @@ def stacked_table(
     outputs: Sequence[Hashable],
 ) -> Table:
     """The mean and the standard deviation over the leading axes of columns that end in items."""
-    stacks = {
-        k: np.asarray(v, float).reshape(-1, len(names), 1)
-        for k, v in columns.items()
-        if v is not None
-    }
+    given = {name: np.asarray(own, float) for name, own in columns.items() if own is not None}
+    stacks = {name: own.reshape(-1, len(names), 1) for name, own in given.items()}
     means = {name: own.mean(0) for name, own in stacks.items()}
     count = len(next(iter(stacks.values())))
     spreads = {name: own.std(0, ddof=int(count > 1)) for name, own in stacks.items()}

@@ -9,7 +9,8 @@ import numpy as np
 
 from jaxpale._checks import listing
 from jaxpale._data.groups import Grid
-from jaxpale._results import draw, find_output, units
+from jaxpale._results import draw
+from jaxpale._results.outputs import find_output, units
 from jaxpale._results.tables import Table, make_frame, name_of, number_format
 
 TERMS_SHOWN = 10
@@ -101,16 +102,14 @@ class Terms:
         columns += [(name, values[:, term].ravel()) for term, name in enumerate(self.names)]
         for name in "remainder", "prediction":
             own = getattr(table, name)
-            columns += [
-                (name, np.full(len(table) * outputs, np.nan) if own is None else own.ravel())
-            ]
+            flat = np.full(len(table) * outputs, np.nan) if own is None else own.ravel()
+            columns.append((name, flat))
         if outputs > 1:
             rows = np.arange(len(table)).repeat(outputs)
             columns[:0] = ("row", rows), ("output", [*self.outputs] * len(table))
         names = _distinct([str(name) for name, _ in columns])
-        frame = make_frame(
-            dict(zip(names, (own for _, own in columns), strict=True)), library, self._library
-        )
+        by_name = {name: own for name, (_, own) in zip(names, columns, strict=True)}
+        frame = make_frame(by_name, library, self._library)
         if not index:
             return frame
         if table.index is None or not hasattr(frame, "iloc"):
@@ -161,10 +160,10 @@ class Terms:
         kind = "Attributions" if self._is_exact else "ALE terms"
         title = f"{kind}, in units of {units(self._link, self.outputs)}"
         title += f", for output {own.outputs[0]!r}" * (len(self.outputs) > 1)
-        notes = [f"The remainder is unknown without the model. {NO_MODEL}"] * (
-            own.prediction is None
-        )
-        if own.remainder is not None and abs(own.remainder) > abs(own.values).max():
+        notes = []
+        if own.remainder is None:
+            notes.append(f"The remainder is unknown without the model. {NO_MODEL}")
+        elif abs(own.remainder) > abs(own.values).max():
             notes.append(own._about_the_remainder())
         rows = [[name, format(value, "z" + style)] for name, value in lines]
         return Table(title, ["term", "value"], rows, 1, notes).text()
@@ -201,9 +200,8 @@ class Terms:
         if len(table := self._as_rows()) != 1:
             raise ValueError(f"These terms are of {len(table):,} rows. Pick one, as in terms[0].")
         row = table[0]
-        highest = np.argmax(
-            row.base + row.values.sum(0) if row.prediction is None else row.prediction
-        )
+        reached = row.base + row.values.sum(0) if row.prediction is None else row.prediction
+        highest = np.argmax(reached)
         return row._of_output(int(highest) if output is None else find_output(output, self.outputs))
 
     def _steps(self, most: int | None) -> list[tuple[str, float]]:
@@ -219,11 +217,9 @@ class Terms:
         steps = [(labels[term], float(self.values[term])) for term in order[:shown]]
         if others := len(order) - shown:
             steps.append((f"{others:,} other terms", float(self.values[order[shown:]].sum())))
-        return steps + (
-            []
-            if self.remainder is None or self._is_exact
-            else [("remainder", float(self.remainder))]
-        )
+        if self.remainder is not None and not self._is_exact:
+            steps.append(("remainder", float(self.remainder)))
+        return steps
 
 
 def _as_text(value: Any) -> str:

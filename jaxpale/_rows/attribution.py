@@ -11,6 +11,7 @@ from jaxpale._ale.local_effects import Predictor
 from jaxpale._data.columns import UNREAD, Column
 from jaxpale._data.groups import Grid, Slices
 from jaxpale._data.prepared import Prepared
+from jaxpale._data.request import TableOptions
 from jaxpale._data.site import Site
 from jaxpale._data.sources import Source
 from jaxpale._data.whole import ground_of, refuse_infinite, whole_like
@@ -41,19 +42,11 @@ class Request(NamedTuple):
 
     @classmethod
     def checked(
-        cls,
-        table: Prepared,
-        rows: int,
-        *,
-        groups: Any,
-        features: Any,
-        references: Any,
-        steps: Any,
-        key: Any,
+        cls, table: Prepared, options: TableOptions, *, references: Any, steps: Any, key: Any
     ) -> "Request":
         references = _checks.check_count("references", references, least=2)
         steps, names = _checks.check_count("steps", steps), table.layout.variables.names
-        members = read_members(table.layout, groups, features)
+        members = read_members(table.layout, options.groups, options.features)
         owners = np.bincount(np.concatenate(list(members.values())), minlength=len(names))
         if owners.max() > 1:
             raise ValueError(
@@ -62,15 +55,17 @@ class Request(NamedTuple):
             )
         if len(left_out := np.flatnonzero(owners == 0)):
             members["other" + "_" * ("other" in members)] = left_out
-        for_a_row = references * steps * len(members)
+        grid = options.groups.grid if isinstance(options.groups, Slices) else None
+        return cls(members, left_out, grid, references, steps, key)
+
+    def check_size(self, rows: int) -> None:
+        for_a_row = self.references * self.steps * (terms := len(self.members))
         if for_a_row > _checks.MAX_WALK or rows * for_a_row > _checks.MAX_WALKS:
             raise ValueError(
-                f"{rows:,} rows of {len(members):,} terms need {for_a_row:,} predictions each. The "
+                f"{rows:,} rows of {terms:,} terms need {for_a_row:,} predictions each. The "
                 f"limits are {_checks.MAX_WALK:,} for a row and {_checks.MAX_WALKS:,} in all. Pass "
                 "larger groups, fewer references or fewer rows."
             )
-        grid = groups.grid if isinstance(groups, Slices) else None
-        return cls(members, left_out, grid, references, steps, key)
 
 
 def attribute_rows(
@@ -88,6 +83,7 @@ def attribute_rows(
     credit, stderr, base, prediction = _walked(run, _walks(run, ground, asked), ground, goal)
     diagnose.review(run, None, by_differences=True)
     each = slice(None) if len(run.facts.outputs) > 1 else 0
+    inputs = [_shown(table, joined, members, asked) for members in asked.members.values()]
     return Terms(
         values=credit[..., each],
         base=base[0, each],
@@ -95,9 +91,7 @@ def attribute_rows(
         outputs=run.facts.outputs,
         _features=tuple(asked.members),
         _pairs=(),
-        _inputs=np.stack(
-            [_shown(table, joined, own, asked) for own in asked.members.values()], axis=1
-        ),
+        _inputs=np.stack(inputs, axis=1),
         _link=run.facts.link,
         _library=rows.library or layout.library,
         stderr=stderr[..., each],
@@ -137,9 +131,8 @@ def _scores_of_rows(
             values = np.array([code.get(label, -1) for label in column.labels])[values]
             lacks = lacks | (values < 0)
         middle = (np.searchsorted(rising, values) + np.searchsorted(rising, values, "right")) / 2
-        shares[:, variable] = np.where(
-            lacks | (count == 0), np.nan, middle.clip(0.5, count - 0.5) / max(count, 1)
-        )
+        share = middle.clip(0.5, count - 0.5) / max(count, 1)
+        shares[:, variable] = np.where(lacks | (count == 0), np.nan, share)
     return np.asarray(normal_quantile(shares))
 
 
@@ -162,9 +155,8 @@ def _walks(run: Run, ground: Ground, asked: Request) -> Walks:
     pool = order[np.searchsorted(running, (np.arange(size) + 0.5) / size * running[-1])]
     progress.start("references", size)
     donors = np.broadcast_to(pool[:, None].astype(np.int32), (size, len(ground.has_order)))
-    chosen = balanced_references(
-        random, np.asarray(ground.own[pool]), _predict(run, donors).T, asked.references
-    )
+    score, predicted = np.asarray(ground.own[pool]), _predict(run, donors).T
+    chosen = balanced_references(random, score, predicted, asked.references)
     term_of = np.zeros(len(ground.has_order), int)
     for term, members in enumerate(asked.members.values()):
         term_of[members] = term

@@ -20,7 +20,8 @@ class ArrayReservoir:
 
     def __init__(self, first: Any) -> None:
         array = self._as_array(first)
-        self.rows, self.kind = np.empty((0, *array.shape[1:]), array.dtype), first[:0]
+        self.rows = np.empty((0, *array.shape[1:]), array.dtype)
+        self.kind, self.dtype = type(first), getattr(first, "dtype", None)
 
     @staticmethod
     def _as_array(part: Any) -> np.ndarray:
@@ -39,12 +40,12 @@ class ArrayReservoir:
         self.rows[slots] = array[rows]
 
     def result(self) -> Any:
-        if isinstance(self.kind, list | tuple):
-            return type(self.kind)(self.rows.tolist())
+        if issubclass(self.kind, list | tuple):
+            return self.kind(self.rows.tolist())
         if hasattr(self.kind, "new_tensor"):
             rows = self.rows.astype(np.float32) if self.rows.dtype.kind == "V" else self.rows
-            return sys.modules["torch"].as_tensor(rows).to(self.kind.dtype)
-        return jax.device_put(self.rows) if isinstance(self.kind, jax.Array) else self.rows
+            return sys.modules["torch"].as_tensor(rows).to(self.dtype)
+        return jax.device_put(self.rows) if issubclass(self.kind, jax.Array) else self.rows
 
 
 class FrameReservoir:
@@ -85,11 +86,8 @@ class FrameReservoir:
 def _is_part(value: Any) -> bool:
     """A loader gives the strings of a batch as a list or a tuple."""
     is_listed = isinstance(value, list | tuple) and len(value) > 0 and np.isscalar(value[0])
-    return (
-        is_listed
-        or len(getattr(value, "shape", ())) > 0
-        or nw.dependencies.is_pyarrow_chunked_array(value)
-    )
+    has_rows = len(getattr(value, "shape", ())) > 0
+    return is_listed or has_rows or nw.dependencies.is_pyarrow_chunked_array(value)
 
 
 def _reservoir_for(part: Any) -> ArrayReservoir | FrameReservoir:
@@ -114,10 +112,11 @@ def sample_rows(batches: Iterable[Any], size: int, random: np.random.Generator) 
         number = seen + np.arange(count := len(parts[0]))
         slots = np.where(number < size, number, random.integers(number + 1))
         rows = np.flatnonzero(slots < size)
-        for reservoir, part in zip(reservoirs, parts, strict=True) if len(rows) else ():
-            reservoir.put(part, rows, slots[rows])  # of two rows for one slot, the later stays
+        for place, reservoir in enumerate(reservoirs if len(rows) else ()):
+            reservoir.put(parts[place], rows, slots[rows])  # of two for one slot, the later stays
         seen += count
         progress.advance(count)
+        del batch, parts  # before the next one is loaded
     if structure is None or seen == 0:
         raise ValueError("batches has no rows. If it is a generator, it may have been used up.")
     return with_key_orders(structure.unflatten([own.result() for own in reservoirs]), key_orders)

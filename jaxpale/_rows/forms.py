@@ -17,6 +17,8 @@ from jaxpale._data.sources import ArraySource, Source, as_source
 from jaxpale._data.variables import Variables
 from jaxpale._engine.devices import to_host
 
+Dtypes = tuple[Any, ...] | None  # see `described`
+
 
 def open_rows(rows: Any, variables: Variables) -> Source:
     if getattr(rows, "ndim", 2) < 2:
@@ -69,9 +71,7 @@ def _places(rows: Source, variables: Variables) -> Sequence[int]:
     shapes = [[own.shape for own in side.arrays] for side in (rows, variables)]
     is_flat = all(shape == () for side in shapes for shape in side)
     if rows.shape[1] != width or (shapes[0] != shapes[1] and not is_flat):
-        found, wanted = (
-            side or [(size,)] for side, size in zip(shapes, (rows.shape[1], width), strict=True)
-        )
+        found, wanted = shapes[0] or [rows.shape[1:]], shapes[1] or [(width,)]
         raise ValueError(
             f"A row has {rows.shape[1]:,} columns in the shapes {found}, but X had {width:,} in "
             f"{wanted}. Pass the same arrays, in the same shapes."
@@ -99,10 +99,8 @@ def _as_frame(
 ) -> Source:
     library = nw.get_native_namespace(form.frame)
     if form.is_pandas:
-        both = zip(places, form.native.dtypes, strict=True)
-        columns = [
-            _pandas_column(library.Series(rows.values(place)), dtype) for place, dtype in both
-        ]
+        series = [library.Series(rows.values(place)) for place in places]
+        columns = [*map(_pandas_column, series, form.native.dtypes)]
         return FrameSource(library.concat(columns, axis=1).set_axis(form.native.columns, axis=1))
     if rows.library == form.library and rows.native.schema == form.native.schema:
         return rows
@@ -170,37 +168,27 @@ def some_rows(table: Source, rows: np.ndarray) -> Source:
     return FrameSource(table.rebuild(rows, {}))
 
 
-def described(
-    form: Source, variables: Variables, explained: Sequence[int]
-) -> tuple[Any, ...] | None:
+def described(form: Source, variables: Variables, explained: Sequence[int]) -> Dtypes:
     """What a file holds of a plain array's or a pandas frame's form: each column's dtype.
 
     A category's is its levels and whether they are ordered, unless its column was left out.
     """
     if isinstance(form, ArraySource):
-        return (
-            None
-            if form.arrays or form.native.dtype.kind not in "biuf"
-            else (str(form.native.dtype),)
-        )
+        is_plain = not form.arrays and form.native.dtype.kind in "biuf"
+        return (str(form.native.dtype),) if is_plain else None
     if form.library != "pandas":
         return None
 
     def of(dtype: Any, variable: int) -> Any:
         if dtype.name != "category":
             return str(dtype)
-        return (
-            (tuple(dtype.categories.tolist()), bool(dtype.ordered))
-            if variable in explained
-            else None
-        )
+        levels = tuple(dtype.categories.tolist()), bool(dtype.ordered)
+        return levels if variable in explained else None
 
     return tuple(map(of, form.native.dtypes, variables.of_column))
 
 
-def from_description(
-    dtypes: tuple[Any, ...] | None, variables: Variables, library: str | None
-) -> Source | None:
+def from_description(dtypes: Dtypes, variables: Variables, library: str | None) -> Source | None:
     if dtypes is None or (library is not None and "pandas" not in sys.modules):
         return None
     if library is None:

@@ -21,6 +21,7 @@ from jaxpale._options import Method
 from jaxpale._run import diagnose
 
 
+@dataclasses.dataclass(frozen=True)
 class Run(Connection):
     """A model, a table and an engine, for the length of one call."""
 
@@ -31,29 +32,22 @@ class Run(Connection):
         for rule in method.rules:
             rule.check(data.layout)
         traceable = method.key, method.clusters, method.targets
-        run = cls(*connect(model, data, options, method.by_gradient, traceable))
-        run.table = run.data if run.facts.backend == "host" else data
+        found = connect(model, data, options, method.by_gradient, traceable)
+        run = cls(**vars(found), table=found.data if found.facts.backend == "host" else data)
         diagnose.refuse_saturation(run)
-        layout = data.layout
-        numeric = {
-            own for own, labels in zip(layout.explained, layout.labels, strict=True) if not labels
-        }
-        if (coded := frozenset(numeric.intersection(run.facts.coded))) and data.reread:
-            return run.changed(categorical=coded)
-        return run
+        features = zip(data.layout.explained, data.layout.labels, strict=True)
+        coded = frozenset(run.facts.coded) & {own for own, labels in features if not labels}
+        return run.changed(categorical=coded) if coded and data.reread else run
 
     def changed(self, **changes: frozenset[int]) -> "Run":
         """On the same table, with other variables as levels."""
         table = self.table.changed(**changes)
         data = with_arrays(dataclasses.replace(table, x=None), self.engine.place)
-        run = Run(dataclasses.replace(data, x=self.data.x), self.model, self.engine, self.facts)
-        run.table = table
-        return run
+        return dataclasses.replace(self, data=dataclasses.replace(data, x=self.data.x), table=table)
 
     def without_link(self) -> "Run":
-        run = Run(self.data, self.model.without_link(), self.engine, self.facts._replace(link=None))
-        run.table = self.table
-        return run
+        facts = self.facts._replace(link=None)
+        return dataclasses.replace(self, model=self.model.without_link(), facts=facts)
 
     @property
     def site(self) -> Site:
@@ -89,9 +83,8 @@ class Run(Connection):
         return predicted.astype(float)
 
     def mean_of(self, predicted: Float[Array, "outputs rows"]) -> Float[Array, " outputs"]:
-        return self.engine.fetch(
-            self.engine.compute(mean_and_deviation, predicted, self.data.weight)
-        )[0]
+        mean, _ = self.engine.compute(mean_and_deviation, predicted, self.data.weight)
+        return self.engine.fetch(mean)
 
     def slopes(self) -> Float[Array, "columns outputs rows"]:
         """Every derivative of the predictions at the rows as they stand."""

@@ -121,21 +121,10 @@ def curves(mains: MainEffects) -> tuple[Curve, ...]:
         point = np.arange(layout.edge_rules[feature].bins + 1 if labels is None else len(labels))
         arrays = own.estimate.curve, own.counts, own.stderr and own.stderr.curve, paths
         fields = curve_fields(run, labels is None, n_bins[feature], point, *arrays)
-        edges = (
-            None
-            if edges is None
-            else edges[namespace(edges, n_bins).minimum(point, n_bins[feature])]
-        )
-        about: dict[str, Any] = {"_labels": labels, "_link": facts.link, "_library": layout.library}
-        made.append(
-            Curve(
-                **fields,
-                _edges=edges,
-                feature=layout.features[feature],
-                outputs=facts.outputs,
-                **about,
-            )
-        )
+        if edges is not None:
+            edges = edges[namespace(edges, n_bins).minimum(point, n_bins[feature])]
+        fields |= {"feature": layout.features[feature], "outputs": facts.outputs, "_edges": edges}
+        made.append(Curve(**fields, _labels=labels, _link=facts.link, _library=layout.library))
     return tuple(made)
 
 
@@ -153,18 +142,14 @@ def curve_fields(
     xp = namespace(values, n_bins)
     edge, spur = xp.minimum(point, n_bins), xp.maximum(n_bins, 1)
     at_edges = jax.tree.map(lambda own: own[..., edge], (values, stderr, paths or {}))
-    fields: dict[str, Any] = dict(
-        zip(("values", "stderr", "_paths"), reported(run, at_edges), strict=True)
-    )
-    own_counts = xp.where(
-        point < spur + int(not numeric), counts[xp.minimum(point, len(counts) - 1)], 0
-    )
+    fields: dict[str, Any] = {}
+    fields["values"], fields["stderr"], fields["_paths"] = reported(run, at_edges)
+    is_used = point < spur + int(not numeric)
+    own_counts = xp.where(is_used, counts[xp.minimum(point, len(counts) - 1)], 0)
     fields["counts"] = in_user_weights(run, own_counts[: len(point) - numeric])
     if numeric and run.data.layout.with_spurs:
-        end = xp.minimum(spur + 1, len(counts) - 1)
-        at_end = jax.tree.map(
-            lambda own: xp.where(counts[spur] > 0, own[..., end], 0), (values, stderr)
-        )
+        end, is_met = xp.minimum(spur + 1, len(counts) - 1), counts[spur] > 0
+        at_end = jax.tree.map(lambda own: xp.where(is_met, own[..., end], 0), (values, stderr))
         fields["_missing_effect"], fields["_missing_stderr"] = reported(run, at_end)
         fields["_missing_count"] = in_user_weights(run, xp.asarray(counts[spur]))
     return fields
@@ -215,14 +200,11 @@ def _edges(run: Run, bins: Bins) -> tuple[Array | None, ...]:
     """Each numeric feature's edges as shown, in their own dtype unless the run is traced."""
     data, layout, engine = run.data, run.data.layout, run.engine
     if data.original is None or run.facts.traced:
-        return engine.fetch(
-            engine.compute(_edges_in_jax, data.x, data.shown, bins.donor, layout=layout)
-        )
+        edges = engine.compute(_edges_in_jax, data.x, data.shown, bins.donor, layout=layout)
+        return engine.fetch(edges)
     features = zip(layout.explained, layout.labels, engine.fetch(bins.donor), strict=True)
     shown = data.original.shown
-    return tuple(
-        shown[v].values[donor] if labels is None else None for v, labels, donor in features
-    )
+    return tuple(None if labels else shown[v].values[donor] for v, labels, donor in features)
 
 
 def _edges_in_jax(

@@ -219,14 +219,8 @@ def draws_for(run: Run, method: Method, cells: int) -> bootstrap.Draws | None:
         return None
     layout, key = run.data.layout, run.engine.place(method.key)
     at_once = bootstrap.batch_size(method.replicates, cells)
-    draws = bootstrap.Draws(
-        key,
-        run.data.weight,
-        run.engine.place(method.clusters),
-        layout.rows,
-        method.replicates,
-        at_once,
-    )
+    weight, clusters = run.data.weight, run.engine.place(method.clusters)
+    draws = bootstrap.Draws(key, weight, clusters, layout.rows, method.replicates, at_once)
     # The caller's program should not grow with the replicates.
     return draws if run.facts.traced else run.engine.compute(bootstrap.drawn_once, draws)
 

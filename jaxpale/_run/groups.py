@@ -43,9 +43,7 @@ class Groups:
     @classmethod
     def of(cls, members: Sequence[np.ndarray], unordered: tuple[int, ...]) -> "Groups":
         levelled = [np.flatnonzero(np.isin(own, unordered)) for own in members]
-        shapes = padded(
-            [GroupShape(*map(len, both)) for both in zip(members, levelled, strict=True)]
-        )
+        shapes = padded([*map(GroupShape, map(len, members), map(len, levelled))])
 
         def side_by_side(lists: Sequence[np.ndarray]) -> np.ndarray:
             place = np.arange(max(*map(len, lists), 1))
@@ -108,9 +106,8 @@ def read_journeys(run: Run, plan: GroupPlan, reading: Reading) -> Any:
 def _size_of_a_route(run: Run, groups: Groups) -> int:
     layout, largest = run.table.layout, max(groups.shapes)
     basis = max(min(layout.rows // ROWS_A_COMPONENT, MOST_COMPONENTS), 2 * len(KNOTS))
-    columns = (
-        len(layout.variables.names) + largest.members + MOST_INDICATORS * bool(layout.unordered)
-    )
+    indicators = MOST_INDICATORS if layout.unordered else 0
+    columns = len(layout.variables.names) + largest.members + indicators
     return 2 * layout.rows + basis * columns
 
 

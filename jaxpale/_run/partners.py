@@ -72,11 +72,8 @@ def confirmed(
     eps = float(np.finfo(np.result_type(run.facts.coarsest, "f4")).eps)
     least = np.maximum(LEAST_SHARE * spread, ABOVE_ROUNDING * eps * np.hypot(mean, spread))
     found = [surfaces.of(job) for job in range(len(plan.shapes))]
-    large = [
-        job
-        for job, own in enumerate(found)
-        if (own.root > np.maximum(ABOVE_NOISE * own.noise, least)).any()
-    ]
+    bounds = [np.maximum(ABOVE_NOISE * own.noise, least) for own in found]
+    large = [job for job, own in enumerate(found) if (own.root > bounds[job]).any()]
     if not large:
         return []
     curves, remainder = mains.stacked(lambda own: own.estimate.curve), predicted - mean[:, None]
@@ -87,9 +84,7 @@ def confirmed(
     for job in sorted(large, key=lambda job: -norm(found[job].root)):
         tried = remainder - surface_at_rows(found[job].surface, pairs.job(job, plan.shapes[job]))
         after = mean_and_deviation(tried, features.weight)[1]
-        if (
-            norm(after) < norm(left)
-            and (after <= without_pairs + ABOVE_ROUNDING * eps * spread).all()
-        ):
+        harms_an_output = (after > without_pairs + ABOVE_ROUNDING * eps * spread).any()
+        if norm(after) < norm(left) and not harms_an_output:
             remainder, left, kept = tried, after, [*kept, job]
     return sorted(kept)

@@ -66,9 +66,8 @@ def summarise(effects: PairEffects, pair: Pair, options: PairOptions) -> PairSum
     held, root = stop_gradient((effects, found.root))
 
     def drawn(weight: Array) -> Array:
-        return summarise_pair(
-            held, (pair[0]._replace(weight=weight), pair[1]), options.counts_gaps
-        ).root
+        reweighted = pair[0]._replace(weight=weight), pair[1]
+        return summarise_pair(held, reweighted, options.counts_gaps).root
 
     stderr = bootstrap.standard_errors(lambda own: for_each(drawn, own).T, root, options.draws)
     return found._replace(stderr=stderr)
@@ -85,9 +84,8 @@ def run_pairs(run: Run, features: Features, plan: PairPlan, **options: Any) -> S
         return Summaries([])
     engine, layout = run.engine, run.data.layout
     pairs = Pairs(features, engine.place(plan.pairs), plan.shapes)
-    task = Task(
-        "pairs", ask, summarise, pairs, engine.place(PairOptions(layout.with_spurs, **options))
-    )
+    how = engine.place(PairOptions(layout.with_spurs, **options))
+    task = Task("pairs", ask, summarise, pairs, how)
     return run.map(task, functools.partial(_cost, layout.rows, len(run.facts.outputs)))
 
 

@@ -56,9 +56,8 @@ def feature_axis(
             grid, label = grid / np.timedelta64(1, "h"), f"{label} (hours)"
         grid = grid.astype(float)
         edges, is_first = np.unique(grid), not ax.has_data()
-        if len(edges) > 1 and (
-            scale == "quantile" or (scale == "auto" and is_first and _is_skewed(edges))
-        ):
+        is_skewed = scale == "auto" and is_first and _is_skewed(edges)
+        if len(edges) > 1 and (scale == "quantile" or is_skewed):
             _space_evenly(ax, side, edges)
         if getattr(ax, f"get_{side}scale")() == "function":
             label += "\n(quantile scale: lines bend)"
@@ -82,13 +81,8 @@ def place_for_missing(ax: "Axes", x: np.ndarray) -> float:
     ax.axvspan(start, end, color="0.94", linewidth=0, zorder=0)
     if ax.get_xscale() == "linear":
         ax.set_xticks(ticks[(ticks >= x.min()) & (ticks < start)])
-    style: dict[str, Any] = {
-        "fontsize": "x-small",
-        "ha": "center",
-        "va": "bottom",
-        "gid": "missing",
-    }
-    ax.text(middle, 1, "missing", transform=ax.get_xaxis_transform(), **style)
+    style: dict[str, Any] = {"fontsize": "x-small", "ha": "center", "va": "bottom"}
+    ax.text(middle, 1, "missing", transform=ax.get_xaxis_transform(), gid="missing", **style)
     return middle
 
 
@@ -105,12 +99,8 @@ def _level_ticks(ax: "Axes", side: str, levels: np.ndarray) -> np.ndarray:
     points = 72 * (box.width if side == "x" else box.height) / ax.figure.dpi / len(names[::every])
     style: dict[str, Any] = {"fontsize": float(np.clip(0.8 * points, 3, 9)), "gid": "level"}
     if side == "x" and 0.7 * style["fontsize"] * (max(map(len, names)) + 1) > points:
-        style |= {
-            "rotation": 40 if points > 24 else 90,
-            "ha": "right",
-            "va": "center",
-            "rotation_mode": "anchor",
-        }
+        turn = 40 if points > 24 else 90
+        style |= {"rotation": turn, "ha": "right", "va": "center", "rotation_mode": "anchor"}
     axis.set_ticks(np.arange(len(names))[::every], names[::every], **PLAIN, **style)
     return places
 
@@ -136,9 +126,8 @@ def _space_evenly(ax: "Axes", side: str, edges: np.ndarray) -> None:
     labels = [f"{float(f'{tick:.{digits}g}'):.15g}" for tick in ticks]
     slant = {"rotation": 30, "ha": "right"} if side == "x" and sum(map(len, labels)) > 20 else {}
     getattr(ax, f"set_{side}ticks")(ticks, labels, **slant)
-    ax.spines["bottom" if side == "x" else "left"].set(
-        linestyle=(0, (2, 2)), color=UNEVEN, linewidth=2
-    )
+    spine = ax.spines["bottom" if side == "x" else "left"]
+    spine.set(linestyle=(0, (2, 2)), color=UNEVEN, linewidth=2)
     getattr(ax, f"{side}axis").label.set_color(UNEVEN)
 
 

@@ -6,8 +6,9 @@ import numpy as np
 
 from jaxpale._ale import norm, safe_divide
 from jaxpale._checks import as_list
-from jaxpale._results import by_output, find_output, normal_quantile
+from jaxpale._results import normal_quantile
 from jaxpale._results.effects import Curve, Effects
+from jaxpale._results.outputs import by_output, find_output
 from jaxpale._results.regions import FeatureRegions, Regions
 from jaxpale.plot import _style
 from jaxpale.plot._axis import feature_axis, place_for_missing, room_below, room_for
@@ -67,9 +68,8 @@ def curve(
         if effect.stderr is not None:
             low, high = (by_output(end, effect.outputs)[:, index] for end in effect.interval(level))
             _draw_band(ax, x, low, high, effect.categorical, style["color"])
-        name = ": ".join(
-            _style.shown(part) for part in [label] * bool(label) + [effect.outputs[index]] * several
-        )
+        parts = [label] * bool(label) + [effect.outputs[index]] * several
+        name = ": ".join(map(_style.shown, parts))
         entries.append((_draw_line(ax, x, values[:, index], effect, style | {"label": name}), name))
         _draw_missing(ax, x, effect, index, style["color"], level)
     if rug and not earlier:
@@ -79,11 +79,8 @@ def curve(
         entries = [(line, name or "main effect") for line, name in entries]
         entries.append((strands[0], f"{len(strands)} {paths} paths: their spread is interaction"))
     if entries[0][1]:
-        title = (
-            _style.left_out(len(outputs), len(effect.outputs), "outputs")
-            if output is None
-            else None
-        )
+        note = _style.left_out(len(outputs), len(effect.outputs), "outputs")
+        title = note if output is None else None
         _style.legend(ax, *zip(*entries, strict=True), title=title, above=not several)  # type: ignore[misc]
     return ax
 
@@ -106,12 +103,8 @@ def _draw_line(
     """With gaps where the curve has no data, as a region's may."""
     empty, order = np.asarray(effect.counts) == 0, np.argsort(x, stable=True)
     if effect.categorical or len(x) == 1:
-        style = style | {
-            "marker": "o",
-            "markersize": 5 if len(x) < 30 else 3,
-            "linestyle": ":",
-            "linewidth": 1,
-        }
+        size = 5 if len(x) < 30 else 3
+        style = style | {"marker": "o", "markersize": size, "linestyle": ":", "linewidth": 1}
         x, y = x[order], (np.where(empty, np.nan, y) if effect.categorical else y)[order]
     elif empty.any():
         gaps = np.flatnonzero(empty) + 1
@@ -157,24 +150,11 @@ def _draw_counts(ax: "Axes", x: np.ndarray, effect: Curve) -> None:
     ax.bar(x, heights, 0.7, color="0.87", transform=below, gid="count", zorder=0)
     ax.set_ymargin(0.3)
     numbered = range(len(x)) if len(x) <= MOST_NUMBERED_COUNTS else [counts.argmax()]
+    style: dict[str, Any] = {"size": "xx-small", "color": "0.35", "ha": "center", "va": "bottom"}
+    turn, unit = 90 * (6 < len(x) <= MOST_NUMBERED_COUNTS), " rows" * (len(numbered) < len(x))
     for level in numbered:
         text = f"{counts[level]:,.0f}" if counts.max() >= 100 else f"{counts[level]:.3g}"
-        turn = 90 * (6 < len(x) <= MOST_NUMBERED_COUNTS)
-        style: dict[str, Any] = {
-            "fontsize": "xx-small",
-            "color": "0.35",
-            "ha": "center",
-            "va": "bottom",
-            "rotation": turn,
-        }
-        ax.text(
-            x[level],
-            0.01,
-            text + " rows" * (len(numbered) < len(x)),
-            transform=below,
-            gid="count",
-            **style,
-        )
+        ax.text(x[level], 0.01, text + unit, transform=below, rotation=turn, gid="count", **style)
 
 
 def _draw_histogram(ax: "Axes", x: np.ndarray, counts: np.ndarray) -> None:
@@ -217,14 +197,11 @@ def curves(
         note = _style.left_out(len(order), len(effects), "features")
     else:
         chosen = [effects[feature] for feature in as_list(features)]
-    if (
-        options.get("output") is None and len(ranking.outputs) > MOST_LINES
-    ):  # the same in all panels
+    if options.get("output") is None and len(ranking.outputs) > MOST_LINES:  # the same in all
         strongest = _style.strongest_outputs(np.concatenate([c.values for c in chosen]), MOST_LINES)
         options["output"] = [ranking.outputs[index] for index in strongest]
-        note = ", ".join(
-            filter(None, [note, _style.left_out(MOST_LINES, len(ranking.outputs), "outputs")])
-        )
+        of_outputs = _style.left_out(MOST_LINES, len(ranking.outputs), "outputs")
+        note = f"{note}, {of_outputs}" if note else of_outputs
     given, width = options.pop("ax", axes), max(_width_for(effect, 3.1) for effect in chosen)
     height = max(_height_for(effect, 2.8) for effect in chosen)
     panels = _style.axes_for(given, len(chosen), (width, height), max(int(14 // width), 1))
@@ -241,9 +218,7 @@ def curves(
 
 def _keep_one_legend(panels: list["Axes"]) -> None:
     """That of the panel at the top right, where it has room."""
-    keeper = max(
-        panels, key=lambda panel: (round(panel.get_position().y1, 2), panel.get_position().x1)
-    )
+    keeper = max(panels, key=lambda ax: (round(ax.get_position().y1, 2), ax.get_position().x1))
     for panel in panels:
         if panel is not keeper and (legend := panel.get_legend()) is not None:
             legend.remove()
@@ -281,11 +256,8 @@ def regions(
         note = _style.left_out(len(chosen), len(ranked), "features")
     width, lines = max(_width_for(own.curve, 5.5) for own in chosen), max(map(len, chosen))
     height = max(_height_for(own.curve, 3.2) for own in chosen)
-    size = (
-        (width + 2.5 * -(-lines // 15), height + 0.4)
-        if lines > 6
-        else (width, height + 0.2 * lines)
-    )
+    beside, above = (2.5 * -(-lines // 15), 0.4) if lines > 6 else (0, 0.2 * lines)  # the legend
+    size = width + beside, height + above
     panels = _style.axes_for(ax, len(chosen), size, columns=2)
     for panel, own in zip(panels, chosen, strict=True):
         _draw_regions(panel, own, output, scale)
@@ -301,21 +273,17 @@ def _size(own: FeatureRegions) -> float:
 
 def _draw_regions(ax: "Axes", own: FeatureRegions, output: Any, scale: str) -> None:
     whole, outputs = own.curve, own.curve.outputs
-    values = np.stack(
-        [by_output(curve.values, outputs) for curve in (whole, *(r.curve for r in own))]
-    )
-    index = (
-        _style.strongest_outputs(values, 1)[0] if output is None else find_output(output, outputs)
-    )
+    values = np.stack([by_output(part.curve.values, outputs) for part in (own, *own)])
+    (strongest,) = _style.strongest_outputs(values, 1)
+    index = strongest if output is None else find_output(output, outputs)
     x = feature_axis(ax, "x", whole.feature, whole.grid, whole.categorical, scale)
     overall = {"color": "0.55", "linestyle": "--", "linewidth": 1.5, "gid": "overall"}
     lines, names = [_draw_line(ax, x, values[0, :, index], whole, overall)], ["overall"]
     _draw_missing(ax, x, whole, index, overall["color"])
     for place, region in enumerate(own):
-        _draw_missing(ax, x, region.curve, index, _style.line_style(place)["color"])
-        lines.append(
-            _draw_line(ax, x, values[1 + place, :, index], region.curve, _style.line_style(place))
-        )
+        style = _style.line_style(place)
+        _draw_missing(ax, x, region.curve, index, style["color"])
+        lines.append(_draw_line(ax, x, values[1 + place, :, index], region.curve, style))
         names.append(f"{region.rule} ({region.share:.0%} of rows)")
     _draw_counts(ax, x, whole)
     _label_effect(ax, whole)

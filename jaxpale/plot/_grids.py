@@ -7,10 +7,10 @@ import numpy as np
 
 from jaxpale._checks import check_choice
 from jaxpale._data.groups import Grid
-from jaxpale._results import by_output, find_output
 from jaxpale._results.groups import ByGroup
 from jaxpale._results.importance import ShapedMeasures
 from jaxpale._results.loss import LossImportance
+from jaxpale._results.outputs import by_output, find_output
 from jaxpale._results.terms import Terms
 from jaxpale.plot import _style
 from jaxpale.plot._importance import compare, measure_of
@@ -52,11 +52,8 @@ def groups(
     is_short = kinds[-1] == "line" and len(result.groups) <= MOST_BARS
     check_choice("kind", kind := kind or kinds[0 if is_short else -1], kinds)
     if kind == "bars" or grid is None:
-        shown = {
-            label or result._measure: result._judged()
-            if isinstance(result, LossImportance)
-            else result
-        }
+        judged = result._judged() if isinstance(result, LossImportance) else result
+        shown = {label or result._measure: judged}
         return compare(shown, ax=ax, top=top, output=output, level=level, color=color)
     outputs = result.outputs
     chosen = None if output is None else find_output(output, result.outputs)
@@ -65,15 +62,8 @@ def groups(
     (ax,) = _style.axes_for(ax, 1, (5.6, 4.4) if kind == "map" else (6.4, 3.2))
     title = measure_of(result)
     if kind == "map":
-        _draw_map(
-            ax,
-            total,
-            grid,
-            result.groups,
-            title,
-            color,
-            is_signed=isinstance(result, LossImportance),
-        )
+        is_signed = isinstance(result, LossImportance)
+        _draw_map(ax, total, grid, result.groups, title, color, is_signed)
     else:
         ends = [by_output(own, result.outputs)[:, index] for own in result.interval(level)]
         line = _draw_line(ax, total, ends, grid, result.groups, title, color)
@@ -134,17 +124,9 @@ def _draw_map(
     if grid.is_named and values.size <= MOST_NAMED_CELLS:
         box = {"facecolor": "white", "alpha": 0.7, "linewidth": 0, "pad": 1}
         size = float(np.clip(45 / values.shape[1], 4, 9))
+        style = {"ha": "center", "va": "center", "size": size, "bbox": box, **_style.PLAIN}
         for name, (y, x) in zip(names, itertools.product(*map(_middles, grid.edges)), strict=True):
-            ax.text(
-                x,
-                y,
-                _style.shown(name, 14),
-                ha="center",
-                va="center",
-                size=size,
-                bbox=box,
-                **_style.PLAIN,
-            )
+            ax.text(x, y, _style.shown(name, 14), **style)
 
 
 def shaped(

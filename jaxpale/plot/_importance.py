@@ -1,17 +1,18 @@
 """Importances as bars, or as lines over the steps of training."""
 
+import itertools
 from collections.abc import Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from jaxpale._checks import check_choice
-from jaxpale._results import find_output, units
 from jaxpale._results.baseline import Baseline
 from jaxpale._results.effects import Curve, Effects
-from jaxpale._results.groups import ByGroup, GroupImportance
+from jaxpale._results.groups import ByGroup
 from jaxpale._results.importance import MEASURES, Importance
 from jaxpale._results.loss import LossImportance
+from jaxpale._results.outputs import find_output, units
 from jaxpale._results.tables import number_format
 from jaxpale.plot import _style
 from jaxpale.plot._curves import curve
@@ -74,15 +75,11 @@ def importance(
     by = _style.unstacked(getattr(result, next(iter(measures))), result.outputs, 2)[:, indices]
     order = _style.largest(_style.together(by)[:, 0], MOST_FEATURES if top is None else top)
     features = [result.features[index] for index in order]
-    axes = _style.axes_for(
-        ax, len(indices), _size(features, len(measures), len(indices)), columns=3
-    )
+    size = _size(features, len(measures), len(indices))
+    axes = _style.axes_for(ax, len(indices), size, columns=3)
     for panel, index in zip(axes, indices, strict=True):
-        earlier = _earlier(panel)
-        colour = (
-            _style.as_colour(color)
-            or _style.COLOURS[len({str(own.colour) for own in earlier.series}) % 7]
-        )
+        taken = {str(own.colour) for own in _earlier(panel).series}
+        colour = _style.as_colour(color) or _style.line_style(len(taken))["color"]
         series = [
             _series(f"{label}: {name}" if label else name, colour, result, measure, index, level)
             for measure, name in measures.items()
@@ -122,31 +119,24 @@ def compare(
         raise TypeError("compare needs a dict of results, such as {'before': a, 'after': b}.")
     colours = _style.COLOURS if color is None else [color] if colors.is_color_like(color) else color
     if all(isinstance(own, Curve) for own in results.values()):
-        for place, (name, own) in enumerate(results.items()):
+        for (name, own), colour in zip(results.items(), itertools.cycle(colours)):
             ax = curve(
-                own,
-                ax=ax,
-                output=output,
-                level=level,
-                color=colours[place % len(colours)],
-                label=_style.shown(name),
+                own, ax=ax, output=output, level=level, color=colour, label=_style.shown(name)
             )
         return ax
     series, links, scales = [], [], set()
-    for place, (name, result) in enumerate(results.items()):
+    for (name, result), colour in zip(results.items(), itertools.cycle(colours)):
         result = getattr(result, "importance", result)
         if not isinstance(result, Importance | ByGroup | Baseline):
             raise TypeError(
                 f"{name!r} is a {type(result).__name__}. Pass importances or baselines."
             )
         computed = MEASURES if isinstance(result, Baseline) else list(result._computed())
-        own = measure or ("total" if "total" in computed else computed[0])
+        own = measure or _default_measure(computed)
         check_choice("measure", own, computed)
         outputs = result.outputs
         index = None if output is None else find_output(output, outputs)
-        series.append(
-            _series(_style.shown(name), colours[place % len(colours)], result, own, index, level)
-        )
+        series.append(_series(_style.shown(name), colour, result, own, index, level))
         links.append(result._link)
         scales.add(_style.units_of(result) if output is None else units(result._link))
     if len(set(links)) > 1:
@@ -154,9 +144,8 @@ def compare(
         series = [own._replace(name=f"{own.name}, in {units(link)}") for own, link in both]
     features = list(dict.fromkeys(feature for own in series for feature in own.values))
     highest = np.array([max(own.values.get(feature, 0) for own in series) for feature in features])
-    kept = [
-        features[index] for index in _style.largest(highest, MOST_FEATURES if top is None else top)
-    ]
+    order = _style.largest(highest, MOST_FEATURES if top is None else top)
+    kept = [features[index] for index in order]
     (ax,) = _style.axes_for(ax, 1, _size(kept, len(series), 1))
     shared = units(links[0] if len(set(links)) == 1 else None)
     label = f"importance, in units of {scales.pop() if len(scales) == 1 else shared}"
@@ -166,6 +155,10 @@ def compare(
     return ax
 
 
+def _default_measure(computed: Sequence[str]) -> str:
+    return "total" if "total" in computed else computed[0]
+
+
 def measure_of(result: ByGroup) -> str:
     if isinstance(result, LossImportance):
         return f"increase in the {result._name}"
@@ -173,12 +166,7 @@ def measure_of(result: ByGroup) -> str:
 
 
 def _series(
-    name: str,
-    colour: Any,
-    result: Any,
-    measure: str,
-    output: int | None,
-    level: float,
+    name: str, colour: Any, result: Any, measure: str, output: int | None, level: float
 ) -> Series:
     """Of one output, or if that is None of all together."""
     if not isinstance(result, Baseline) and output is None:
@@ -199,10 +187,9 @@ def _series(
 
 
 def _size(features: list[Hashable], bars: int, panels: int) -> tuple[float, float]:
-    longest, row = max(len(_style.shown(name)) for name in features), 0.06 + 0.14 * bars
-    return (3.2 + 2.6 / panels + 0.075 * longest), 1.1 + row * len(features) * (
-        0.7 if len(features) > 30 else 1
-    )
+    longest = max(len(_style.shown(name)) for name in features)
+    row = (0.06 + 0.14 * bars) * (0.7 if len(features) > 30 else 1)
+    return 3.2 + 2.6 / panels + 0.075 * longest, 1.1 + row * len(features)
 
 
 def _earlier(ax: "Axes") -> Drawn:
@@ -219,31 +206,20 @@ def draw_bars(ax: "Axes", series: list[Series], features: list[Hashable], label:
         artist.remove()
     series = [*earlier.series, *series]
     features = list(dict.fromkeys([*earlier.features, *features]))
-    style = number_format(
-        np.array([value for own in series for value in own.values.values()]), digits=3
-    )
+    every_value = np.array([value for own in series for value in own.values.values()])
+    style = number_format(every_value, digits=3)
     height, artists = 0.8 / len(series), list[Any]()
     text: dict[str, Any] = {"textcoords": "offset points", "va": "center", "color": "0.25"}
     text["fontsize"] = "x-small" if len(features) <= 30 else "xx-small"
     for index, own in enumerate(series):
         present = [feature for feature in features if feature in own.values]
-        y = (
-            np.array([features.index(feature) for feature in present])
-            - 0.4
-            + (index + 0.5) * height
-        )
+        y = np.array([*map(features.index, present)]) - 0.4 + (index + 0.5) * height
         ends = values = [own.values[feature] for feature in present]
-        artists.append(
-            ax.barh(y, values, height, color=own.colour, alpha=own.alpha, label=own.name)
-        )
+        bars = ax.barh(y, values, height, color=own.colour, alpha=own.alpha, label=own.name)
+        artists.append(bars)
         if own.intervals is not None and present:
-            low, ends = map(
-                list,
-                zip(
-                    *(own.intervals.get(name, (own.values[name],) * 2) for name in present),
-                    strict=True,
-                ),
-            )
+            spans = [own.intervals.get(name, (own.values[name],) * 2) for name in present]
+            low, ends = np.transpose(spans).tolist()
             artists.append(ax.hlines(y, low, ends, color="black", linewidth=1))
         for value, end, place in zip(values, ends, y, strict=True):
             artists.append(ax.annotate(format(value, style), (end, place), (3, 0), **text))
@@ -253,9 +229,7 @@ def draw_bars(ax: "Axes", series: list[Series], features: list[Hashable], label:
     ax.set_xlabel(label, **_style.PLAIN)
     ax.set_xmargin(0.14)
     ax.autoscale(axis="x")
-    ax.set_xlim(
-        left=None if any(v < 0 for own in series for v in own.values.values()) else 0, auto=None
-    )
+    ax.set_xlim(left=None if (every_value < 0).any() else 0, auto=None)
     setattr(ax, DRAWN, Drawn(series, features, artists))
 
 
@@ -309,19 +283,15 @@ def history(
             for place, feature in zip(order.argsort().argsort(), order, strict=True)
         ]
         scale = "" if first._link is None else f", in {units(first._link)}"
-        panel.set(
-            xlabel="step",
-            ylabel=measure_of(first) if measure == "increase" else f"{measure} importance{scale}",
-        )
+        title = measure_of(first) if measure == "increase" else f"{measure} importance{scale}"
+        panel.set(xlabel="step", ylabel=title)
         panel.update_datalim([(0, 0)], updatex=False)
         panel.autoscale_view()  # with a margin below 0, or the axis would hide an unused feature
         if steps.dtype.kind in "iu":
             panel.locator_params("x", integer=True)
         _style.title_output(panel, first.outputs, None if overall else index)
     _style.share_scale(axes, "y")
-    names = [
-        f"{label}: " * bool(label) + _style.shown(first.features[feature]) for feature in order
-    ]
+    names = [f"{label}: " * bool(label) + _style.shown(first.features[own]) for own in order]
     note = _style.left_out(len(order), len(first.features), "features")
     _style.legend(axes[min(len(axes), 3) - 1], lines, names, note)
     return _style.one_or_all(axes)
@@ -332,22 +302,18 @@ def _over_steps(result: Any, measure: str | None) -> tuple[Any, str, np.ndarray]
     is_one = isinstance(result, Importance | ByGroup | Effects)
     given = [result] if is_one else list(result)
     entries = [entry.importance if isinstance(entry, Effects) else entry for entry in given]
-    if not entries or not all(isinstance(entry, Importance | GroupImportance) for entry in entries):
+    if not entries or not all(isinstance(entry, Importance | ByGroup) for entry in entries):
         raise TypeError("history needs a stacked Importance, or a list of at least one.")
     first = entries[0]
-    measure = measure or (
-        "total" if "total" in first._computed() else next(iter(first._computed()))
-    )
+    measure = measure or _default_measure(list(first._computed()))
     for entry in entries:
         check_choice("measure", measure, list(entry._computed()))
         if set(entry.features) != set(first.features) or entry.outputs != first.outputs:
             raise ValueError("The results have different features or outputs. Use plot.compare.")
     if is_one:
         return first, measure, _style.unstacked(getattr(first, measure), first.outputs, 3)
-    values = [
-        _style.unstacked(getattr(entry, measure), entry.outputs, 2)[
-            list(map(entry.features.index, first.features))
-        ]
-        for entry in entries
-    ]
+    values = []
+    for entry in entries:
+        order = [entry.features.index(name) for name in first.features]
+        values.append(_style.unstacked(getattr(entry, measure), entry.outputs, 2)[order])
     return first, measure, np.stack(values)

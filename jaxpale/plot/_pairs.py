@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxpale._results import units
 from jaxpale._results.interactions import Interactions, Surface
+from jaxpale._results.outputs import units
 from jaxpale.plot import _style
 from jaxpale.plot._axis import feature_axis, room_for, without_tails
 
@@ -36,20 +36,15 @@ def surface(
     values = _style.unstacked(effect.joint if joint else effect.values, effect.outputs, 3)
     outputs = _style.chosen_outputs(output, effect.outputs)
     if output is None:
-        outputs = _style.strongest_outputs(
-            values, _style.FEW_OUTPUTS if ax is None else np.size(ax)
-        )
+        most = _style.FEW_OUTPUTS if ax is None else np.size(ax)
+        outputs = _style.strongest_outputs(values, most)
     counts = [len(labels or ()) for labels in effect._labels]
     # A constant feature has one edge, which makes one line and no cell.
-    levels = [
-        1 if size == 1 else count or np.inf
-        for size, count in zip(values.shape, counts, strict=False)
-    ]
+    levels = [1 if values.shape[axis] == 1 else counts[axis] or np.inf for axis in (0, 1)]
     as_lines = min(levels) <= MOST_LINES
     wide, high = (max(counts), 0) if as_lines else counts
-    axes = _style.axes_for(
-        ax, len(outputs), (room_for(wide, 4.6) + 1.2, room_for(high, 3.8)), columns=3
-    )
+    size = room_for(wide, 4.6) + 1.2, room_for(high, 3.8)
+    axes = _style.axes_for(ax, len(outputs), size, columns=3)
     label = f"{'joint' if joint else 'interaction'} effect on {_style.units_of(effect)}"
     for panel, index in zip(axes, outputs, strict=True):
         if as_lines:
@@ -64,11 +59,8 @@ def surface(
         _style.title_output(panel, effect.outputs, index)
     if as_lines:
         _style.share_scale(axes, "y")
-    if (
-        output is None
-        and ax is None
-        and (note := _style.left_out(len(outputs), len(effect.outputs), "outputs"))
-    ):
+    note = _style.left_out(len(outputs), len(effect.outputs), "outputs")
+    if note and output is None and ax is None:
         axes[0].figure.suptitle(note, fontsize="medium")
     return _style.one_or_all(axes)
 
@@ -132,9 +124,8 @@ def _lines(ax: "Axes", effect: Surface, values: np.ndarray, by: int, scale: str)
         level, point = np.r_[level, level + 1], np.r_[point, point]
     marks = _mark_empty(ax, x[point], values[level, point], 8 if all(effect._labels) else 4)
     names, some = list(effect.grids[by]), len(level) > 0
-    _style.legend(
-        ax, lines + [marks] * some, names + ["no data"] * some, _style.shown(effect.features[by])
-    )
+    title = _style.shown(effect.features[by])
+    _style.legend(ax, lines + [marks] * some, names + ["no data"] * some, title)
 
 
 def _colours(effect: Surface, values: np.ndarray, joint: bool) -> dict[str, Any]:
@@ -151,9 +142,8 @@ def _map(
     x, y = _axis(ax, "x", effect, 0, scale), _axis(ax, "y", effect, 1, scale)
     # Between levels there is nothing to interpolate.
     smooth = effect._labels == (None, None)
-    mesh = ax.pcolormesh(
-        x, y, values.T, shading="gouraud" if smooth else "nearest", rasterized=True, **colours
-    )
+    shading = "gouraud" if smooth else "nearest"
+    mesh = ax.pcolormesh(x, y, values.T, shading=shading, rasterized=True, **colours)  # type: ignore[arg-type]
     empty = _without_rows(effect)
     if empty.any():  # faded, as the surface is largest where it is least known
         sides = [
@@ -163,9 +153,8 @@ def _map(
         veil = np.ma.masked_array(np.zeros(empty.shape), ~empty).T
         ax.pcolormesh(*sides, veil, cmap="Greys", vmin=0, vmax=1, alpha=0.75, rasterized=True)
     down, across = np.nonzero(empty)
-    x, y = (
-        own if labels else _middles(own) for own, labels in zip((x, y), effect._labels, strict=True)
-    )
+    x = x if effect._labels[0] else _middles(x)
+    y = y if effect._labels[1] else _middles(y)
     _mark_empty(ax, x[down], y[across], 3.5)
     return mesh
 
@@ -193,9 +182,8 @@ def pairs(result: Interactions, *, ax: Any = None, top: int | None = 25, output:
     colours = colormaps["Blues"].with_extremes(bad="0.8")
     label = "pair importance" + ("" if result._link is None else f", in {units(result._link)}")
     for panel, index in zip(axes, outputs, strict=True):
-        image = panel.imshow(
-            values[np.ix_(order, order)][..., index], cmap=colours, vmin=0, vmax=highest
-        )
+        matrix = values[np.ix_(order, order)][..., index]
+        image = panel.imshow(matrix, cmap=colours, vmin=0, vmax=highest)
         panel.set_xticks(range(len(order)), names, rotation=90, **_style.PLAIN)
         panel.set_yticks(range(len(order)), names, **_style.PLAIN)
         panel.set_xlabel(_style.left_out(len(order), len(result.features), "features") or "")

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxpale._ale import norm
 from jaxpale._checks import as_list, check_count
-from jaxpale._results import by_output, find_output, units
+from jaxpale._results.outputs import by_output, find_output, units
 from jaxpale._results.tables import name_of
 
 if TYPE_CHECKING:  # matplotlib is slow to import
@@ -144,23 +144,12 @@ def legend(
         kept = [(h, t.get_text()) for h, t in zip(old.legend_handles, old.get_texts(), strict=True)]
         kept = [(handle, label) for handle, label in kept if label not in labels]
         handles, labels = [*(k[0] for k in kept), *handles], [*(k[1] for k in kept), *labels]
-    place: dict[str, Any] = {
-        "loc": "upper left",
-        "bbox_to_anchor": (1, 1),
-        "ncols": 1 + len(labels) // 16,
-    }
+    columns = 1 + len(labels) // 16
+    place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1), "ncols": columns}
     if above:
         place = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0.2}
-    drawn = ax.legend(
-        handles,
-        labels,
-        title=title,
-        frameon=False,
-        fontsize="small",
-        title_fontsize="small",
-        alignment="left",
-        **place,
-    )
+    style: dict[str, Any] = {"fontsize": "small", "title_fontsize": "small", "alignment": "left"}
+    drawn = ax.legend(handles, labels, title=title, frameon=False, **style, **place)
     for line in drawn.get_lines():
         line.set_alpha(1)  # one strand of a fan would be too faint to see
     for text in (*drawn.get_texts(), drawn.get_title()):
