@@ -231,3 +231,8 @@ def test_a_stack_of_increases_is_drawn_over_its_steps():
 def test_the_pixels_of_large_images_are_refused_at_once():
     with pytest.raises(ValueError, match="Make larger groups"):
         jaxpale.loss_importance(never, np.zeros((4, 224, 224, 3), "f4"), np.zeros(4))
+
+
+def test_a_loss_that_overflows_is_refused():
+    with pytest.raises(ValueError, match="overflow float32"):
+        jaxpale.loss_importance(lambda X: 1e20 * np.asarray(X)[:, 0], X, X[:, 0])

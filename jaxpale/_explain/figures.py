@@ -90,18 +90,19 @@ def overview(ranking: Findings, findings: Findings) -> Any:
     curves, pairs = findings.order[:CURVES], findings.leading_pairs[:PAIRS]
     lines = filter(None, [curves[:2], curves[2:], sum(pairs, ())])
     heights = [2.7 + room_for_labels(findings, own) for own in lines]
-    figure = pyplot.figure(figsize=(15, max(sum(heights), 4) + 0.8), layout="constrained")
+    figure = pyplot.figure(
+        figsize=(15 if curves else 7, max(sum(heights), 4) + 0.8), layout="constrained"
+    )
     figure.suptitle(f"What the model depends on, in units of {ranking.units}", **_style.PLAIN)
-    left, right = figure.subfigures(1, 2, squeeze=False, width_ratios=(1, 2))[0]
+    widths = (1, 2) if curves else (1,)  # there is none if all features are in redundant sets
+    left, *right = figure.subfigures(1, len(widths), squeeze=False, width_ratios=widths)[0]
     bars, shares = left.subplots(2, height_ratios=(14, 1))
     note = _style.left_out(BARS, len(ranking.entries), "features")
     draw_entries(ranking.entries[:BARS], bars, note)
-    if ranking.output is None:
-        right.suptitle(f"In units of {findings.units}", fontsize="medium", **_style.PLAIN)
-
     _draw_shares(ranking, shares)
-
-    rows = right.subfigures(len(heights), squeeze=False, height_ratios=heights)[:, 0]
+    if ranking.output is None and right:
+        right[0].suptitle(f"In units of {findings.units}", fontsize="medium", **_style.PLAIN)
+    rows = right and right[0].subfigures(len(heights), squeeze=False, height_ratios=heights)[:, 0]
     panels = [rows[place // 2].add_subplot(1, 2, 1 + place % 2) for place in range(len(curves))]
     for feature, panel in zip(curves, panels, strict=True):
         draw_curve(findings, feature, panel)

@@ -51,8 +51,7 @@ def curves(findings: Findings, features: list[int]) -> list[Picture]:
     axes = [_axes_for(figures.commonest(curve), 3.6, 2.6) for curve in whole]
     for feature, ax in zip(features, axes, strict=True):
         figures.draw_curve(findings, feature, ax)
-    if axes:
-        _style.share_scale(axes, "y")
+    _style.share_scale(axes, "y")
     return [
         Picture(
             str(own.feature), _described(findings, own), _source(ax), note=figures.about_levels(own)

@@ -97,6 +97,8 @@ def run_loss(
                 "The loss is not finite for some predictions, which may be sums of steps. Pass a "
                 "loss of logits or of quantities, or loss='log_loss' for probabilities."
             )
+        if not run.facts.traced:
+            diagnose.check_range(run, np.abs(np.hstack(found)))
         increase, stderr, own_loss = (xp.asarray(part).astype(run.facts.dtype) for part in found)
         return LossImportance(
             **run.engine.deliver({"increase": increase, "stderr": stderr, "loss": own_loss}),
