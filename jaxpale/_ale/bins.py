@@ -264,9 +264,10 @@ def distinct_first(rising: Array, length: int) -> tuple[Int[Array, " length"], I
     return xp.searchsorted(number, xp.minimum(xp.arange(length), number[-1])), number[-1]
 
 
-def windows_of(membership: Float[Array, " bins"], windows: Array | int) -> Int[Array, " bins"]:
+def windows_of(membership: Float[Array, "... bins"], windows: Array | int) -> Array:
     """Group bins into windows of about equal membership: floor(W (before + own / 2) / all)."""
     xp = namespace(membership)
-    middle = windows * (2 * xp.cumsum(membership) - membership)
+    middle = windows * (2 * xp.cumsum(membership, -1) - membership)
+    middle = safe_divide(middle, 2 * membership.sum(-1, keepdims=True))
     # A middle on a boundary goes up, whichever way it was rounded.
-    return xp.minimum((safe_divide(middle, 2 * membership.sum()) + 2e-5).astype(int), windows - 1)
+    return xp.minimum((middle + 2e-5).astype(int), windows - 1)

@@ -23,9 +23,13 @@ class GridEffects(NamedTuple):
     seed: Int[Array, " guides"]
     per_weight: Float[Array, " guides"]  # 1 / the seed's weight in the table
 
-    def means(self, weight: Float[Array, " rows"]) -> Float[Array, "outputs height length"]:
-        share = self.per_weight * weight[self.seed]
-        return self.values @ safe_divide(share, share.sum())
+    def shares(self, weight: Float[Array, "... rows"]) -> Float[Array, "... guides"]:
+        share = self.per_weight * weight[..., self.seed]
+        return safe_divide(share, share.sum(-1, keepdims=True))
+
+    def means(self, weight: Float[Array, "... rows"]) -> Float[Array, "outputs ... height length"]:
+        means = self.values @ self.shares(weight).T
+        return namespace(means).moveaxis(means, (1, 2), (-2, -1))
 
 
 def guides_for_a_grid(rows: int, first: Shape, second: Shape) -> int:

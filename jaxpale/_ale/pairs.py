@@ -7,14 +7,14 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxpale._ale import mean_and_deviation, norm, running_sum, safe_divide, unit_of
+from jaxpale._ale import norm, running_sum, safe_divide, safe_sqrt, unit_of
 from jaxpale._ale.bins import Feature, Features, Members, Shape, windows_of
+from jaxpale._ale.cells import Cells
 from jaxpale._ale.grids import GridEffects
 from jaxpale._ale.local_effects import Predictor, edge_donors
 from jaxpale._engine.ops import (
     Array,
     exponentials,
-    for_each,
     namespace,
     pytree,
     replace_where,
@@ -23,7 +23,7 @@ from jaxpale._engine.ops import (
 )
 
 TIED_DISTANCES = 1e-6
-NOISE_DRAWS, DRAWS_AT_ONCE = 16, 4
+NOISE_DRAWS = 16
 
 Pair = tuple[Feature, Feature]
 PairEffects = Array | GridEffects  # second differences by output and member, or those of guides
@@ -94,71 +94,111 @@ def summarise_pair(effects: PairEffects, pair: Pair, counts_gaps: bool) -> PairS
     With `counts_gaps`, a row that lacks either number counts too, with its term of 0.
     """
     (first, second), weight = pair, weight_in_cells(pair)
-    xp = namespace(weight)
-    members = _cell_members(pair, weight)
-    shape = (first.shape.bins, second.shape.bins)
-    counts = members.size.reshape(shape)
-    if isinstance(effects, GridEffects):
-        means, is_known = effects.means(weight), xp.ones(shape, bool)
-    else:  # E_kq, the mean second difference in each cell
-        means, is_known = members.means(effects.astype(float)).reshape(-1, *shape), counts > 0
+    xp, members = namespace(weight), _cell_members(pair, weight)
+    means = _mean_effects(effects, pair, members)
     finite = xp.isfinite(means).all((1, 2)) & first.bins.usable & second.bins.usable
-    varies = finite & (first.bins.n_bins > 0) & (second.bins.n_bins > 0)
-    means = xp.where(varies[:, None, None], means, 0)
-    unit = unit_of(means, (1, 2))[:, None, None]
-    surface = unit * pure_interaction(fill_empty_cells(means / unit, is_known, pair), pair, weight)
-    mean, root = mean_and_deviation(surface_at_rows(surface, pair), weight)
-    if counts_gaps:
-        everyone = len(weight) if first.weight is None else first.weight.sum()
-        root = root * xp.sqrt(weight.sum() / everyone)
+    surface, root = _surface(xp.where(finite[:, None, None], means, 0), pair, counts_gaps)
     return PairSummary(
-        surface=xp.where(finite[:, None, None], surface - mean[:, None, None], np.nan),
-        counts=counts,
+        surface=xp.where(finite[:, None, None], surface, np.nan),
+        counts=members.size.reshape(means.shape[1:]),
         occurrences=_occurrences(pair, weight),
         root=xp.where(finite, root, np.nan),
         finite=finite.all(),
     )
 
 
-def noise_of_pair(effects: PairEffects, pair: Pair, counts_gaps: bool) -> Float[Array, " outputs"]:
-    """The importance of surfaces from each cell's residuals, given random signs and sizes.
+def reweighted_roots(
+    effects: PairEffects, pair: Pair, counts_gaps: bool, weight: Float[Array, "replicates rows"]
+) -> Float[Array, "replicates outputs"]:
+    pair = pair[0]._replace(weight=weight), pair[1]
+    means = _mean_effects(effects, pair, _cell_members(pair, weight_in_cells(pair)))
+    return _surface(means, pair, counts_gaps)[1].T
+
+
+def noise_draws(key: Array, rows: int) -> Float[Array, "draws rows"]:
+    """Of mean 0 and variance 1."""
+    return exponentials(key, namespace(key).arange(NOISE_DRAWS), rows) - 1
+
+
+def noise_of_pair(
+    effects: PairEffects, pair: Pair, counts_gaps: bool, draws: Float[Array, "draws rows"]
+) -> Float[Array, " outputs"]:
+    """The importance of surfaces from each cell's residuals, times their rows' random `draws`.
 
     Third features make second differences vary inside a cell, and so a surface out of nothing.
     """
-    rows, weight = len(pair[0].bins.bin), weight_in_cells(pair)
-    xp = namespace(weight)
+    xp, weight = namespace(draws), weight_in_cells(pair)
+    members = _cell_members(pair, weight)
     if isinstance(effects, GridEffects):
-        residual, row = effects.values - effects.means(weight)[..., None], effects.seed
+        residual = effects.values - effects.means(weight)[..., None]
+        drawn = residual @ (effects.shares(weight) * draws[:, effects.seed]).T
+        means = xp.moveaxis(drawn, -1, 1)
     else:
-        members = _cell_members(pair, weight)
         values = xp.where(members.bin < members.bins, effects.astype(float), 0)
         unbiased = xp.sqrt(safe_divide(members.count, xp.maximum(members.count - 1, 0)))
         residual = (values - members.own(members.means(values))) * members.own(unbiased)
-        row = xp.arange(len(members.bin)) % rows
-
-    def roots_of(draws: Array) -> Array:
-        values = xp.concatenate([own[row] * residual for own in draws])
-        drawn = effects._replace(values=values) if isinstance(effects, GridEffects) else values
-        return summarise_pair(drawn, pair, counts_gaps).root.reshape(len(draws), -1)
-
-    draws = exponentials(xp.zeros(2, np.uint32), xp.arange(NOISE_DRAWS), rows) - 1
-    roots = for_each(roots_of, draws.reshape(-1, DRAWS_AT_ONCE, rows)).reshape(NOISE_DRAWS, -1)
-    return norm(roots, axis=0) / NOISE_DRAWS**0.5
+        factors = xp.tile(weight * draws, len(members.bin) // len(weight))
+        means = _mean_effects(residual, pair, members._replace(weight=factors))
+    return norm(_surface(means, pair, counts_gaps)[1]) / len(draws) ** 0.5
 
 
-def weight_in_cells(pair: Pair) -> Float[Array, " rows"]:
+def _mean_effects(
+    effects: PairEffects, pair: Pair, members: Members
+) -> Float[Array, "outputs ... height length"]:
+    """E_kq, the mean second difference in each cell."""
+    if isinstance(effects, GridEffects):
+        return effects.means(weight_in_cells(pair))
+    means, shape = members.means(effects.astype(float)), (pair[0].shape.bins, pair[1].shape.bins)
+    filled = fill_empty_cells(means.reshape(-1, *shape), members.count.reshape(shape) > 0, pair)
+    return filled.reshape(*means.shape[:-1], *shape)
+
+
+def _surface(
+    means: Float[Array, "outputs ... height length"], pair: Pair, counts_gaps: bool
+) -> tuple[Array, Array]:
+    """H, the running sum of E_kq along both axes, less its own main effects; and its deviation."""
+    (first, second), weight = pair, weight_in_cells(pair)
+    xp, cells = namespace(weight), Cells.of(first, second, weight)
+    means = xp.where((first.bins.n_bins > 0) & (second.bins.n_bins > 0), means, 0)
+    unit = unit_of(means, (-1, -2))
+    raw = running_sum(running_sum(means / unit[..., None, None], axis=-2))
+    of_first = _own_main_effect(raw, first, cells)
+    of_second = _own_main_effect(raw.swapaxes(-1, -2), second, cells.swapped())
+    surface = raw - of_first[..., :, None] - of_second[..., None, :]
+    surface -= cells.mean(surface)[..., None, None]
+    variance = cells.mean_square(surface)
+    if counts_gaps:
+        everyone = weight.shape[-1] if first.weight is None else first.weight.sum(-1)
+        variance *= weight.sum(-1) / everyone
+    return unit[..., None, None] * surface, unit * safe_sqrt(variance)
+
+
+def _own_main_effect(raw: Array, first: Feature, cells: Cells) -> Float[Array, "... edges"]:
+    """Each step is a mean over its bin's members, or with many levels over its window's rows."""
+    xp, lower, upper = namespace(raw), cells.along_second(0), cells.along_second(1)
+    shares = own = lower + upper
+    if first.shape.has_shared_members:  # the rows of its lower level are in the bin below
+        below = xp.concatenate([xp.zeros_like(upper[..., :1, :]), upper[..., :-1, :]], -2)
+        shares = own + below * (xp.arange(first.shape.bins) < first.bins.n_bins)[:, None]
+    if first.shape.has_many_levels:
+        windows = first.shape.window_count(len(first.bins.bin))
+        in_window = windows_of(shares.sum(-1), windows)[..., None] == xp.arange(windows)
+        shares = in_window.astype(float) @ (in_window.swapaxes(-1, -2).astype(float) @ own)
+    steps = safe_divide((xp.diff(raw, axis=-2) * shares).sum(-1), shares.sum(-1))
+    return running_sum(steps)
+
+
+def weight_in_cells(pair: Pair) -> Float[Array, "... rows"]:
     first, second = pair
     weight = 1.0 if first.weight is None else first.weight
-    return namespace(first.bins.bin).where(
-        (first.bins.bin >= 0) & (second.bins.bin >= 0), weight, 0.0
-    )
+    return weight * ((first.bins.bin >= 0) & (second.bins.bin >= 0)).astype(float)
 
 
-def _cell_members(pair: Pair, weight: Float[Array, " rows"]) -> Members:
+def _cell_members(pair: Pair, weight: Float[Array, "... rows"]) -> Members:
     xp, height, length = namespace(weight), pair[0].shape.bins, pair[1].shape.bins
     down, across = pair[0].member_bins[:, None], pair[1].member_bins[None]
     cell = xp.where((down < height) & (across < length), down * length + across, height * length)
-    return Members.of(cell.ravel(), height * length, xp.broadcast_to(weight, cell.shape).ravel())
+    return Members.of(cell.ravel(), height * length, xp.tile(weight, cell.size // cell.shape[-1]))
 
 
 def fill_empty_cells(
@@ -185,32 +225,6 @@ def _squared_gaps(feature: Feature) -> Float[Array, "bins bins"]:
     offset = feature.bins.offset.astype(float)
     doubled = offset[1:] + offset[:-1]
     return safe_divide(doubled[:, None] - doubled, 2 * offset[-1]) ** 2
-
-
-def pure_interaction(
-    means: Float[Array, "outputs height length"], pair: Pair, weight: Float[Array, " rows"]
-) -> Array:
-    """H, the running sum of E_kq along both axes, less its own two main effects."""
-    raw = running_sum(running_sum(means, axis=1), axis=2)
-    of_first = _own_main_effect(raw, *pair, weight)
-    of_second = _own_main_effect(raw.swapaxes(1, 2), *pair[::-1], weight)
-    return raw - of_first[:, :, None] - of_second[:, None, :]
-
-
-def _own_main_effect(raw: Array, first: Feature, second: Feature, weight: Array) -> Array:
-    """Each step is a mean over its bin's members, or with many levels over its window's."""
-    xp, bin, steps = namespace(raw), first.member_bins, namespace(raw).diff(raw, axis=1)
-    members = Members.of(bin.ravel(), first.shape.bins, weight)
-    if not first.shape.has_many_levels:
-        at_members = _along_second(steps, xp.minimum(bin, first.shape.bins - 1), second)
-        return running_sum(members.means(at_members.reshape(len(raw), -1)))
-    windows, edges = first.shape.window_count(len(weight)), steps.shape[2]
-    window = windows_of(members.size, windows)
-    cell = window[xp.maximum(first.bins.bin, 0)] * edges + xp.maximum(second.bins.bin, 0)
-    sizes = sum_by(cell, windows * edges, 1 - second.position, weight)
-    sizes = (sizes + sum_by(cell + 1, windows * edges, second.position, weight)).reshape(-1, edges)
-    shares = safe_divide(sizes, sizes.sum(1, keepdims=True))
-    return running_sum((steps * shares[window]).sum(2))
 
 
 def surface_at_rows(

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxpale._ale import mean_and_deviation, norm
 from jaxpale._ale.bins import Bins
+from jaxpale._ale.pairs import noise_draws
 from jaxpale._engine.ops import Array
 from jaxpale._engine.protocol import Summaries
 from jaxpale._explain.explanation import Explanation
@@ -85,7 +86,8 @@ def _confirmed_pairs(found: MainEffects, asked: Questions) -> second_order.PairR
     coarse = second_order.features_for_pairs(run, edges)
     if isinstance(plan, int):
         plan = partners.strongest_pairs(run, mains, coarse, edges, plan)
-    surfaces = second_order.run_pairs(run, coarse, plan, measures_noise=True, draws=how.draws)
+    noise = run.engine.compute(noise_draws, np.zeros(2, np.uint32), rows=run.data.layout.rows)
+    surfaces = second_order.run_pairs(run, coarse, plan, noise_draws=noise, draws=how.draws)
     kept = partners.confirmed(run, mains, coarse, plan, surfaces)
     return second_order.add_up(run, mains, coarse, plan.only(kept), surfaces.only(kept))
 

@@ -16,13 +16,14 @@ from jaxpale._ale.pairs import (
     PairShape,
     PairSummary,
     noise_of_pair,
+    reweighted_roots,
     second_differences,
     summarise_pair,
     weight_in_cells,
 )
 from jaxpale._data import coarser_features
 from jaxpale._data.prepared import features_of
-from jaxpale._engine.ops import Array, for_each, namespace, pytree, set_at, static, stop_gradient
+from jaxpale._engine.ops import Array, in_batches, namespace, pytree, set_at, static, stop_gradient
 from jaxpale._engine.protocol import Cost, Summaries, Task
 from jaxpale._options import PairPlan
 from jaxpale._run import Run, diagnose
@@ -41,7 +42,7 @@ class PairOptions:
     counts_gaps: bool = static()
     trial: Array | None = None  # a sample of rows, for a quick look
     draws: bootstrap.Draws | None = None
-    measures_noise: bool = static(default=False)
+    noise_draws: Array | None = None
 
 
 def ask(predictor: Predictor, pair: Pair, options: PairOptions) -> PairEffects:
@@ -59,17 +60,17 @@ def summarise(effects: PairEffects, pair: Pair, options: PairOptions) -> PairSum
     if options.trial is not None and not isinstance(effects, GridEffects):
         pair = pair[0].at(options.trial), pair[1].at(options.trial)
     found = summarise_pair(effects, pair, options.counts_gaps)
-    if options.measures_noise:
-        found = found._replace(noise=noise_of_pair(effects, pair, options.counts_gaps))
+    if options.noise_draws is not None:
+        noise = noise_of_pair(effects, pair, options.counts_gaps, options.noise_draws)
+        found = found._replace(noise=noise)
     if options.draws is None:
         return found
     held, root = stop_gradient((effects, found.root))
-
-    def drawn(weight: Array) -> Array:
-        reweighted = pair[0]._replace(weight=weight), pair[1]
-        return summarise_pair(held, reweighted, options.counts_gaps).root
-
-    stderr = bootstrap.standard_errors(lambda own: for_each(drawn, own).T, root, options.draws)
+    drawn = functools.partial(reweighted_roots, held, pair, options.counts_gaps)
+    cells = found.surface.size
+    stderr = bootstrap.standard_errors(
+        lambda own: in_batches(drawn, own, cells).T, root, options.draws
+    )
     return found._replace(stderr=stderr)
 
 
