@@ -21,8 +21,10 @@ def guides_of(X, **options):
     feature = features_of(data).job(0, data.layout.shapes[0])
     with np.errstate(all="ignore"):
         course = plan_course(feature, Terrain.of(data.partners, data.weight))
-        seed, donors, stand = place_guides(course, feature, data.partners.scores)
-    return Guides(seed, np.moveaxis(donors, -1, 0), stand)
+        seed, moved, donors, stand = place_guides(course, feature, data.partners.scores)
+    every = np.tile(seed, (X.shape[1], donors.shape[1], 1))
+    every[moved] = donors
+    return Guides(seed, np.arange(X.shape[1]), every, stand)
 
 
 def test_the_total_is_near_the_truth(unchecked_shapes):
@@ -71,7 +73,7 @@ def test_guides_follow_a_trend_and_the_shares_of_levels():
     x, noise = random.normal(size=(2, 20_000))
     X = np.column_stack([x, np.exp(x + noise / 5), random.random(20_000) < truth.phi(x)])
     X[::10, 1] = np.nan
-    seed, donors, stand = guides_of(X, categorical=[2], features=[0], bins=20)
+    seed, _, donors, stand = guides_of(X, categorical=[2], features=[0], bins=20)
     members, gaps = np.array_split(np.argsort(x), 20), np.isnan(X[seed, 1])
     partner, level = X[donors[1, stand[:20]], 1], X[donors[2, stand[:20]], 2]
     assert (np.isnan(partner) == gaps).all()

@@ -18,10 +18,13 @@ PROBED_ROWS = 1_000
 class Mixtures(NamedTuple):
     """Rows that are made up of other rows' values.
 
-    A *base* takes each variable from a donor row. Each row is a base with one variable moved again.
+    A *base* is a real row, its seed, with some variables from donor rows. Each row is a base with
+    one variable moved again.
     """
 
-    donors: Int[Array, "bases variables"]
+    seed: Int[Array, " bases"]
+    moved: Int[Array, " moved"]  # the variables that have donors
+    donors: Int[Array, "moved bases"]
     base: Int[Array, " rows"]
     variable: Int[Array, ""]
     donor: Int[Array, " rows"]

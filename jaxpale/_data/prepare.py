@@ -68,7 +68,7 @@ def prepare_concrete(request: Request, with_partners: bool) -> Prepared:
 
 def _for_each(work: Callable[[int], T], items: Sequence[int], rows: int) -> list[T]:
     # On a short table, threads would mostly wait for the interpreter lock.
-    return list(in_threads(work, items, THREADS if rows >= 5_000 else 1))
+    return list(in_threads(work, items, THREADS if rows >= 50_000 else 1))
 
 
 def read_original(request: Request, chosen: Sequence[int]) -> tuple[Original, Any]:

@@ -50,7 +50,8 @@ class Guides(NamedTuple):
     """Neighbouring bins in which the guides stand alike share a *stand*."""
 
     seed: Int[Array, " guides"]
-    donors: Int[Array, "stands guides variables"]
+    moved: Int[Array, " moved"]  # the variables that do not keep the seeds' values
+    donors: Int[Array, "moved stands guides"]
     stand: Int[Array, " bins"]
 
 
@@ -126,27 +127,27 @@ def _seeds(members: Members, feature: Feature) -> Int[Array, " guides"]:
 
 
 def place_guides(course: Course, feature: Feature, scores: Scores) -> Guides:
-    """Every guide's donors in every bin. In the spur they stand as at its fork."""
+    """The guides' donors in every bin. In the spur they stand as at its fork."""
     xp, bins, count = namespace(course.seed), feature.shape.bins, feature.shape.guides
     seed, window, followers = course.seed[:count], course.window[:bins], course.followers
     # The course may be padded. If anything follows a line, each bin has a stand of its own.
     has_lines = bool(followers.exist) if xp is np else len(followers.variable) > 1
-    by_window = xp.moveaxis(course.by_window[..., :count], 0, -1)
-    donors = xp.broadcast_to(seed[:, None], (len(by_window), count, len(scores.count)))
-    donors, stand = ops.set_at(donors, (..., course.windowed), by_window), window
+    moved, donors, stand = course.windowed, course.by_window[..., :count], window
     if has_lines:
-        score = scores.own(seed)[:, followers.variable]
-        origin = basis_of(course.seed_score[:count])
+        origin, goal = basis_of(course.seed_score[:count]), basis_of(course.bin_score[:bins, None])
 
-        def on_lines(some: tuple[Array, Array]) -> Array:
-            carried = followers.carried(score, origin, some[1])
-            moved = xp.where(
-                xp.isnan(score), seed[:, None], scores.donors(carried, followers.variable)
-            )
-            return ops.set_at(some[0], (..., followers.variable), moved)
+        def on_lines(some: Array) -> Int[Array, "some bins guides"]:
+            chosen = Followers(*(part[..., some] for part in followers))
+            score = scores.own(seed, chosen.variable)
+            carried = xp.moveaxis(chosen.carried(score, origin, goal), -1, 0)
+            found = scores.donors(carried, chosen.variable[:, None, None])
+            return xp.where(xp.isnan(score).T[:, None], seed, found)
 
-        by_bin = donors[window], basis_of(course.bin_score[:bins, None])
-        donors = ops.in_batches(on_lines, by_bin, donors[0].size) if xp is np else on_lines(by_bin)
+        each = np.arange(len(followers.variable))
+        following = ops.in_batches(on_lines, each, bins * count) if xp is np else on_lines(each)
+        moved = xp.concatenate([moved, followers.variable])
+        donors = xp.concatenate([donors[:, window], following])
         stand = xp.where(followers.exist, xp.arange(bins), xp.searchsorted(window, window))
     at_fork = stand[xp.maximum(feature.bins.fork - 1, 0)]
-    return Guides(seed, donors, xp.where(xp.arange(bins) == feature.bins.spur, at_fork, stand))
+    stand = xp.where(xp.arange(bins) == feature.bins.spur, at_fork, stand)
+    return Guides(seed, moved, donors, stand)

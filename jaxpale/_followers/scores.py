@@ -10,7 +10,7 @@ from jaxpale._ale import safe_divide
 from jaxpale._engine.ops import Array, cells_of, namespace, set_at, special
 from jaxpale._engine.sorting import group_by, shuffled
 
-F32 = np.float32
+F32, ALL = np.float32, slice(None)
 SAMPLE = 8_192  # rows that the fits read
 TICKS, WIDEST = 2**14, 6.0  # of the scale on which a score is read
 
@@ -38,9 +38,10 @@ class Scores(NamedTuple):
     shared_at_rank: Float[Array, "variables ranks"]
     count: Int[Array, " variables"]  # type: ignore[assignment]  # the rows that have a value
 
-    def own(self, rows: Int[Array, " some"] | slice) -> Float[Array, "some variables"]:
+    def own(self, rows: Array | slice, variables: Array | slice = ALL) -> Float[Array, "some _"]:
         xp, stride = namespace(self.rank, rows), rank_stride(len(self.rank))
-        rank, count = xp.asarray(self.rank)[rows].astype(F32) * stride, self.count.astype(F32)
+        rank = xp.asarray(self.rank)[rows][:, variables].astype(F32) * stride
+        count = self.count[variables].astype(F32)
         middle = (rank + xp.minimum(rank + stride, count)) / 2
         return normal_quantile(xp.where(rank < count, middle / count, np.nan))
 

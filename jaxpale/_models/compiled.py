@@ -18,7 +18,7 @@ from jaxpale._data.sources import gathered
 from jaxpale._engine import progress
 from jaxpale._engine.devices import devices_of, on_device, to_host
 from jaxpale._engine.mesh import AnyMesh, as_on_mesh
-from jaxpale._engine.ops import Array
+from jaxpale._engine.ops import Array, cells_of
 from jaxpale._models.adapted import Function
 from jaxpale._models.program import Program, trace
 from jaxpale._models.readout import Readout
@@ -109,13 +109,9 @@ class CompiledModel:
         """Predictions for `rows`, with each `moved` column taken from rows of its own."""
         buffers, predicted = self._buffers(), []
         for start in range(0, len(rows), self.capacity):
-            own = rows[part := slice(start, start + self.capacity)]
-            for buffer, matrix in zip(buffers, self.x, strict=True):
-                np.take(matrix, own, axis=0, mode="clip", out=buffer[: len(own)])
-            for column, donors in moved.items():
-                which, place = self._locate(column)
-                buffers[which][: len(own), place] = self.x[which][:, place][donors[part]]
-            predicted.append(self._predict(buffers, len(own)))
+            part = slice(start, start + self.capacity)
+            self._fill(buffers, rows[part], {column: own[part] for column, own in moved.items()})
+            predicted.append(self._predict(buffers, len(rows[part])))
         return np.concatenate(predicted)
 
     def assembled(self, donors: np.ndarray) -> np.ndarray:
@@ -128,17 +124,25 @@ class CompiledModel:
                 predicted.append(self._predict(buffers, rows))
             return np.concatenate(predicted)
 
-        return np.stack([*map(of_pass, *self._gathered(donors))])
-
-    def on_rows(self, donors: np.ndarray) -> "CompiledModel":
-        other = copy.copy(self)
-        other.x = tuple(passes[0] for passes in self._gathered(donors[None]))
-        return other
-
-    def _gathered(self, donors: np.ndarray) -> list[np.ndarray]:
         columns: Sequence[Any] = self.model.packing.columns if len(self.x) > 1 else [slice(None)]
         both = zip(self.x, columns, strict=True)
-        return [gathered(matrix, donors[..., own]) for matrix, own in both]
+        return np.stack([*map(of_pass, *(gathered(x, donors[..., own]) for x, own in both))])
+
+    def on_rows(self, rows: np.ndarray, moved: Mapping[int, np.ndarray]) -> "CompiledModel":
+        other = copy.copy(self)
+        other.x = tuple(np.empty((len(rows), own.shape[1]), own.dtype) for own in self.x)
+        self._fill(other.x, rows, moved)
+        return other
+
+    def _fill(
+        self, buffers: Sequence[Any], rows: np.ndarray, moved: Mapping[int, np.ndarray]
+    ) -> None:
+        for which, (buffer, matrix) in enumerate(zip(buffers, self.x, strict=True)):
+            np.take(matrix, rows, axis=0, mode="clip", out=buffer[: len(rows)])
+            if here := [column for column in moved if self._locate(column)[0] == which]:
+                places = np.array([self._locate(column)[1] for column in here])
+                donors = np.array([moved[column] for column in here])
+                buffer[: len(rows), places] = cells_of(matrix, donors, places[:, None]).T
 
     def _buffers(self) -> list[np.ndarray]:
         if not hasattr(self._of_thread, "buffers"):  # fresh memory is slow to touch

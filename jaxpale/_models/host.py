@@ -35,8 +35,8 @@ class Callee(Protocol):
     def assembled(self, donors: Int[np.ndarray, "passes rows columns"]) -> np.ndarray:
         """The same, pass by pass, with each cell from a counted row of its own."""
 
-    def on_rows(self, donors: Int[np.ndarray, "rows columns"]) -> "Callee":
-        """The same model, on a table that is assembled so."""
+    def on_rows(self, rows: np.ndarray, moved: Mapping[int, np.ndarray]) -> "Callee":
+        """The same model, on the table that such a call would predict."""
 
     def for_slopes(self) -> "Callee": ...
 
@@ -54,19 +54,20 @@ class HostFunction:
     chunk: int = 1
 
     def __call__(self, rows: np.ndarray, moved: Mapping[int, np.ndarray]) -> np.ndarray:
+        return read_on_host(self.readout, self.function(self._table(rows, moved)), len(rows))
+
+    def _table(self, rows: np.ndarray, moved: Mapping[int, np.ndarray]) -> Any:
         if self.stand_in is not None:
             rows, moved = self.stand_in[rows], {c: self.stand_in[own] for c, own in moved.items()}
-        returned = self.function(self.source.rebuild(rows, moved))
-        return read_on_host(self.readout, returned, len(rows))
+        return self.source.rebuild(rows, moved)
 
     def assembled(self, donors: np.ndarray) -> np.ndarray:
         returned = map(self.function, self.source.assembled(donors))
         return np.stack([read_on_host(self.readout, own, donors.shape[1]) for own in returned])
 
-    def on_rows(self, donors: np.ndarray) -> "HostFunction":
-        donors = donors if self.stand_in is None else self.stand_in[donors]
-        (table,) = self.source.assembled(donors[None])
-        return dataclasses.replace(self, source=type(self.source)(table), stand_in=None)  # type: ignore[call-arg]
+    def on_rows(self, rows: np.ndarray, moved: Mapping[int, np.ndarray]) -> "HostFunction":
+        source = type(self.source)(self._table(rows, moved))  # type: ignore[call-arg]
+        return dataclasses.replace(self, source=source, stand_in=None)
 
     def for_slopes(self) -> Callee:
         raise ValueError(
@@ -132,19 +133,19 @@ class HostPredictor:
         return predicted.reshape(-1, passes, rows)
 
     def mixed(self, mixtures: Mixtures) -> Float[Array, "outputs rows"]:
-        donors, base, variable, donor, needed = map(np.asarray, mixtures)
+        seed, moved, donors, base, variable, donor, needed = map(np.asarray, mixtures)
         predicted, chosen = np.zeros((self.outputs, len(base))), np.flatnonzero(needed)
         if len(chosen) == 0:
             return predicted
         # The bases are assembled once, into a small table that also has the moved values.
         edges, edge = np.unique(donor[chosen], return_inverse=True)
-        of_edges = edges[:, None].repeat(donors.shape[1], 1)
-        table = np.concatenate([donors, of_edges], dtype=donors.dtype)
-        small = dataclasses.replace(self, callee=self.callee.on_rows(table[:, self._owners]))
+        every = np.hstack([donors, np.tile(edges, (len(moved), 1))], dtype=donors.dtype)
+        columns = self._by_column(dict(zip(moved.tolist(), every, strict=True)))
+        small = dataclasses.replace(self, callee=self.callee.on_rows(np.r_[seed, edges], columns))
         try:
             for batch in self._batches(len(chosen)):
-                moved = {int(variable): len(donors) + edge[batch]}
-                predicted[:, chosen[batch]] = small._predict(base[chosen[batch]], moved)
+                at_edges = {int(variable): len(seed) + edge[batch]}
+                predicted[:, chosen[batch]] = small._predict(base[chosen[batch]], at_edges)
         except Exception as error:
             raise ModelFailure(self.layout.variables.names[int(variable)]) from error
         return predicted
@@ -153,7 +154,7 @@ class HostPredictor:
         self, donors_at: Callable[[Array], Array], needed: Bool[Array, " rows"]
     ) -> Float[Array, "outputs passes rows"]:
         variables, chosen, chunk = self.layout.variables, np.flatnonzero(needed), self.callee.chunk
-        owners = self._owners
+        owners: Any = np.array(variables.of_column) if variables.groups else slice(None)
 
         def predict(batch: slice) -> np.ndarray:
             passes = np.asarray(donors_at(chosen[batch]))
@@ -167,11 +168,9 @@ class HostPredictor:
         progress.advance(found.shape[1] * (len(needed) - len(chosen)))
         return predicted
 
-    @property
-    def _owners(self) -> np.ndarray | slice:
-        """Each column's variable, as an index."""
-        variables = self.layout.variables
-        return np.array(variables.of_column) if variables.groups else slice(None)
+    def _by_column(self, moved: dict[int, np.ndarray]) -> dict[int, np.ndarray]:
+        owners = enumerate(self.layout.variables.of_column)
+        return {column: moved[owner] for column, owner in owners if owner in moved}
 
     def _as_they_stand(self) -> np.ndarray:
         with self._lock:
@@ -202,8 +201,7 @@ class HostPredictor:
 
     def _predict(self, rows: np.ndarray, moved: dict[int, np.ndarray]) -> np.ndarray:
         """For `rows`, with each `moved` variable from rows of its own."""
-        owners = enumerate(self.layout.variables.of_column)
-        columns = {column: moved[owner] for column, owner in owners if owner in moved}
+        columns = self._by_column(moved)
 
         def predict(batch: slice) -> np.ndarray:
             return self.callee(rows[batch], {c: own[batch] for c, own in columns.items()})

@@ -46,7 +46,9 @@ class TracedPredictor:
         return self.batches.together(TracedPredictor._moved, self, variables, donors, needed)
 
     def mixed(self, mixtures: Mixtures) -> Float[Array, "outputs rows"]:
-        return self.batches.together(TracedPredictor._mixed, self, mixtures)
+        donors = jnp.tile(mixtures.seed[:, None], self.variables)
+        donors = donors.at[:, mixtures.moved].set(mixtures.donors.T.astype(donors.dtype))
+        return self.batches.together(TracedPredictor._mixed, self, donors, mixtures)
 
     def assembled(
         self, donors_at: Callable[[Array], Array], needed: Bool[Array, " rows"]
@@ -80,8 +82,8 @@ class TracedPredictor:
         needed = None if needed is None else jnp.tile(needed, passes).ravel()
         return self._predict(at, (jobs, passes, rows), needed)
 
-    def _mixed(self, mixtures: Mixtures) -> Array:
-        bases = self._gathered(lax.stop_gradient(self.x), mixtures.donors)
+    def _mixed(self, donors: Int[Array, "jobs bases variables"], mixtures: Mixtures) -> Array:
+        bases = self._gathered(lax.stop_gradient(self.x), donors)
 
         def at(index: Array) -> Matrices:
             job, row = jnp.divmod(index, mixtures.base.shape[1])

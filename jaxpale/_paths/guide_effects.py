@@ -29,16 +29,16 @@ def ask_guides(predictor: Predictor, guides: Guides, feature: Feature) -> GuideE
     xp, count = namespace(feature.bins.bin), len(guides.seed)
     stops, lower = _stops(guides, feature)
     is_guide = xp.arange(count) < feature.guide_count
-    unmoved = xp.broadcast_to(guides.seed[:, None], guides.donors.shape).reshape(stops.donors.shape)
     failures: list[ModelFailure] = []
 
     def attempt(found: tuple[Array, Array], turn: Array) -> tuple[Array, Array]:
         is_settled = found[1].any()  # then an accelerator gets here too, but needs no row
-        donors = stops.donors if xp is np and turn == 0 else xp.where(turn, unmoved, stops.donors)
+        donors = (
+            stops.donors if xp is np and turn == 0 else xp.where(turn, stops.seed, stops.donors)
+        )
         try:
-            predicted = predictor.mixed(
-                stops._replace(donors=donors, needed=stops.needed & ~is_settled)
-            )
+            needed = stops.needed & ~is_settled
+            predicted = predictor.mixed(stops._replace(donors=donors, needed=needed))
         except ModelFailure as failure:
             failures.append(failure)
             return found
@@ -78,7 +78,9 @@ def _stops(guides: Guides, feature: Feature) -> tuple[Mixtures, Int[Array, " bin
     # With one bin the total does not depend on the guides.
     needed = (stop <= lower[last] + 1) & (last > 0)
     stops = Mixtures(
-        donors=guides.donors.reshape(-1, guides.donors.shape[-1]),
+        seed=xp.tile(guides.seed, guides.donors.shape[1]),
+        moved=guides.moved,
+        donors=guides.donors.reshape(len(guides.moved), -1),
         base=(guides.stand[own, None] * count + xp.arange(count)).ravel(),
         variable=bins.variable,
         donor=xp.repeat(bins.donor[edge], count),
