@@ -43,7 +43,7 @@ def prepare_concrete(request: Request, with_partners: bool) -> Prepared:
     original, unit = read_original(request, range(request.source.shape[1]))
     columns, weight, explained = original.columns, original.weight, request.explained
     levelled = [v for v in explained if columns[v].categorical]
-    count_alike = (request.level_rule == "paper",)
+    count_alike = request.level_rule == "paper"
     orders = {v: level_order(columns, v, weight, count_alike) for v in levelled}
     labels = tuple(_in_order(original.shown[v].labels, orders.get(v)) for v in explained)
     rules = {v: request.edge_rule(v, columns[v]) for v in sorted({*explained, *request.own_bins})}
