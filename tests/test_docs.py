@@ -14,9 +14,9 @@ import pytest
 from support import ROOT, data_file
 
 import jaxpale
-from jaxpale import _results
 from jaxpale._api import explain, features, groups, partners, rows
 from jaxpale._explain import comparison
+from jaxpale._results import loading
 
 
 @pytest.mark.parametrize("page", manual.PAGES, ids=lambda page: page.name)
@@ -37,7 +37,7 @@ def test_a_stale_output_is_noticed():
 
 @pytest.mark.parametrize(
     "module",
-    [explain, features, groups, partners, rows, comparison, jaxpale.baselines, _results],
+    [explain, features, groups, partners, rows, comparison, jaxpale.baselines, loading],
     ids=lambda module: module.__name__,
 )
 def test_docstring_examples(module):

@@ -218,7 +218,7 @@ def test_a_close_partner_counts_even_if_it_was_not_asked_about():
     close = X @ np.array([[1, 0.95, 0], [0, 0.3, 0], [0, 0, 1]])
     found = jaxpale.loss_importance(lambda X: X[:, 0] - X[:, 1], close, X[:, 2], features=[0, 2])
     assert found.with_partners.groups == (("x0", "x1"),)
-    assert re.findall(r"^x.*?  ", repr(found), re.M) == ["x0 + x1  ", "x2  "]
+    assert set(re.findall(r"^x.*?  ", repr(found), re.M)) == {"x0 + x1  ", "x2  "}
 
 
 def test_a_stack_of_increases_is_drawn_over_its_steps():

@@ -83,7 +83,7 @@ def test_a_set_is_one_entry_in_every_view(tmp_path):
 
 
 def test_a_table_that_is_all_one_set_has_a_plot_and_a_page():
-    x = normal(1_000, 1)
+    x = normal(1_000, 2)[:, :1]
     found = jaxpale.explain(lambda X: X.sum(1), np.hstack([x, x**2]))
     assert [tick.get_text() for tick in found.plot().axes[0].get_yticklabels()] == ["x0 + x1"]
     assert "x0 + x1" in words(found.to_html())
