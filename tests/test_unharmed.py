@@ -10,6 +10,7 @@ import pytest
 from flax import nnx
 from numpy.testing import assert_allclose
 from support import table
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import jaxpale
 
@@ -154,3 +155,21 @@ def test_a_cached_partial_in_training_mode_leaves_its_statistics():
     with pytest.raises(ValueError, match="other rows in its batch"):
         main(nnx.cached_partial(predict, net), X)
     assert str(net) == before
+
+
+def test_a_host_model_keeps_its_blas_threads():
+    def threads():
+        return {own["num_threads"] for own in threadpool_info() if own["user_api"] == "blas"}
+
+    seen = []
+
+    def model(X):
+        seen.append(threads())
+        return X[:, 0] * X[:, 1]
+
+    X = np.random.default_rng(0).normal(size=(400, 2))
+    jaxpale.importance(model, X, backend="host")  # which loads all libraries
+    seen.clear()
+    with threadpool_limits(2, user_api="blas"):
+        jaxpale.importance(model, X, backend="host")
+        assert len(seen) > 4 and all(own == {2} for own in [*seen, threads()])

@@ -2,18 +2,15 @@
 
 import contextlib
 import contextvars
-import functools
-import threading
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
-import threadpoolctl
 from jaxtyping import PyTree
 
-from jaxpale._engine import devices, progress
+from jaxpale._engine import blas, devices, progress
 from jaxpale._engine.protocol import Block, Costs, Task, model_rows
 
 T = TypeVar("T")
@@ -48,7 +45,8 @@ class NumpyEngine(NamedTuple):
         return self.compute(function, model, *arrays)
 
     def compute(self, function: Callable[..., T], *arrays: PyTree, **static: Any) -> T:
-        with np.errstate(all="ignore"):  # as in XLA; values that are not finite are reported later
+        # As in XLA, values that are not finite are reported later.
+        with np.errstate(all="ignore"), blas.one_thread():
             return function(*arrays, **static)
 
     def fetch(self, tree: T) -> T:
@@ -75,7 +73,7 @@ def in_threads(
             return function(item)
 
     try:
-        with _one_blas_thread():
+        with blas.one_thread():
             tasks = [
                 pool.submit(contextvars.copy_context().run, as_the_caller, item) for item in items
             ]
@@ -84,17 +82,3 @@ def in_threads(
                 yield tasks.pop().result()
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
-
-
-_blas = functools.cache(lambda: threadpoolctl.ThreadpoolController().select(user_api="blas"))
-_LIMITING = threading.Lock()
-
-
-@contextlib.contextmanager
-def _one_blas_thread() -> Iterator[None]:
-    """Its own would spin beside ours. The limit is the process's, so one call at a time sets it."""
-    with contextlib.ExitStack() as undo:
-        if _LIMITING.acquire(blocking=False):
-            undo.callback(_LIMITING.release)
-            undo.enter_context(_blas().limit(limits=1))
-        yield

@@ -13,6 +13,7 @@ from jaxpale._data.packing import as_numbers
 from jaxpale._data.prepared import Prepared, with_arrays
 from jaxpale._data.sources import ArraySource
 from jaxpale._engine import devices, engine_for
+from jaxpale._engine.blas import as_the_user_has_it
 from jaxpale._engine.jax_engine import JaxEngine
 from jaxpale._engine.mesh import AnyMesh, data_parallel, explicit_mesh
 from jaxpale._engine.numpy_engine import NumpyEngine
@@ -88,7 +89,7 @@ def call_on_host(adapted: Adapted, data: Prepared, setting: Setting, rows: Probe
         source = ArraySource(as_numbers(source, data.original.floats, slice(None), np.dtype(float)))
 
     def function(table: Any) -> Any:
-        with matmul_precision(setting.precision), jax.transfer_guard("allow"):
+        with matmul_precision(setting.precision), jax.transfer_guard("allow"), as_the_user_has_it():
             return plain(table)
 
     returned = function(source.rebuild(rows.rows, {}))

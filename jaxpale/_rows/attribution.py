@@ -29,7 +29,7 @@ from jaxpale._results.terms import Terms
 from jaxpale._rows import forms
 from jaxpale._run import Run, diagnose, regional
 
-CELLS_AT_ONCE, ROWS_AT_ONCE = 2**21, 2**12
+CELLS_AT_ONCE, ROWS_AT_ONCE = 2**21, 2**13
 
 
 class Request(NamedTuple):
@@ -167,7 +167,9 @@ def _walked(run: Run, walks: Walks, ground: Ground, goal: np.ndarray) -> list[np
     """By row: the terms' mean credits and their errors, the base, and the prediction."""
     (references, terms), first = walks.order.shape, len(ground.weight)
     most = min(CELLS_AT_ONCE // goal.shape[1], ROWS_AT_ONCE) // references
-    at_once, each = -(-len(goal) // -(-len(goal) // max(most, 1))), np.arange(references)
+    threads = getattr(run.engine, "threads", 1)
+    batches = threads * -(-len(goal) // (threads * max(most, 1)))  # as many for each thread
+    at_once, each = -(-len(goal) // batches), np.arange(references)
     progress.start("attributions", len(goal) * references * (terms * walks.steps + 1))
 
     @np.errstate(all="ignore")
@@ -184,8 +186,7 @@ def _walked(run: Run, walks: Walks, ground: Ground, goal: np.ndarray) -> list[np
         sets = np.stack([credit[:, own::SETS].mean(1) for own in range(min(SETS, references))])
         return credit.mean(1), sets.std(0, ddof=1) / len(sets) ** 0.5, base.mean(1), before.mean(1)
 
-    starts = range(0, len(goal), at_once)
-    parts = in_threads(of_rows, starts, getattr(run.engine, "threads", 1))
+    parts = in_threads(of_rows, range(0, len(goal), at_once), threads)
     return [np.concatenate(own)[: len(goal)] for own in zip(*parts, strict=True)]
 
 
