@@ -22,10 +22,8 @@ def measure(quick, rounds):
     if importlib.util.find_spec("shap") and not quick:
         import shap
 
-        predict, masker = (
-            workloads.compiled(model),
-            shap.maskers.Independent(X[:REFERENCES], REFERENCES),
-        )
+        predict = workloads.compiled(model)
+        masker = shap.maskers.Independent(X[:REFERENCES], REFERENCES)
         explainer = shap.PermutationExplainer(lambda X: np.asarray(predict(X)), masker)
         # As many model rows as `attribute` asks for.
         runs["shap"] = lambda: explainer(rows, max_evals=STEPS * X.shape[1] + 2, silent=True)
