@@ -30,6 +30,7 @@ from jaxpale._data.scoring import (
 )
 from jaxpale._data.sources import ArraySource
 from jaxpale._data.variables import merge_groups
+from jaxpale._engine.devices import cores
 from jaxpale._engine.numpy_engine import THREADS, in_threads
 from jaxpale._engine.ops import Array, for_each, namespace, stop_gradient
 from jaxpale._engine.protocol import Engine
@@ -68,7 +69,7 @@ def prepare_concrete(request: Request, with_partners: bool) -> Prepared:
 
 def _for_each(work: Callable[[int], T], items: Sequence[int], rows: int) -> list[T]:
     # On a short table, threads would mostly wait for the interpreter lock.
-    return list(in_threads(work, items, THREADS if rows >= 50_000 else 1))
+    return list(in_threads(work, items, min(THREADS, cores()) if rows >= 50_000 else 1))
 
 
 def read_original(request: Request, chosen: Sequence[int]) -> tuple[Original, Any]:

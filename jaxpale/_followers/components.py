@@ -102,16 +102,23 @@ def regress_on_components(
     lie further from the fit, and so have a scale of their own.
     """
     xp, weight, components = namespace(basis), sample.effective_weight(), basis[:, 2:]
-    rows, used = weight @ sample.known, (components != 0).any(0).sum().astype(F32)
+    rows = weight @ sample.known
+    present = safe_divide(rows, weight.sum())
+    used = (components != 0).any(0).sum().astype(F32)
+
+    # The mean is taken out of the sums, since a centred copy of many images would be large.
     mean = safe_divide(weight @ sample.score, rows)
-    centred, present = (sample.score - mean) * sample.known, safe_divide(rows, weight.sum())
-    slopes = safe_divide((components.T * weight) @ centred, present)
-    explained, total = present * (slopes**2).sum(0), weight @ centred**2
+    total = xp.einsum("i,ij,ij->j", weight, sample.score, sample.score) - rows * mean**2
+    weighted = components.T * weight
+    slopes = safe_divide(weighted @ sample.score - weighted @ sample.known * mean, present)
+
+    explained = present * (slopes**2).sum(0)
     chi = explained / xp.maximum(total - explained, 1e-6) * xp.maximum(rows - used - 1, 0)
     follows = (chi > used + 3 * xp.sqrt(2 * used)) & (explained > total / 100)
-    slopes = slopes * xp.where(follows, 1 - safe_divide(used, chi), 0)
+    centre = xp.vstack([mean, mean, slopes * xp.where(follows, 1 - safe_divide(used, chi), 0)])
+
     by_gaps = basis[:, :2].T * weight
     sizes = by_gaps @ sample.known
-    scale = safe_divide(by_gaps @ (abs(centred - components @ slopes) * sample.known), sizes)
+    scale = safe_divide(by_gaps @ (abs(basis @ centre - sample.score) * sample.known), sizes)
     scale = xp.where((sizes > FEW_ROWS).all(0), xp.maximum(scale, 1e-5), 1)
-    return Followers.among(may_follow & follows, xp.vstack([mean, mean, slopes]), scale, leader)
+    return Followers.among(may_follow & follows, centre, scale, leader)
