@@ -1,10 +1,7 @@
 """The data and the small network that the notebooks, tests and benchmark share."""
 
-import io
 import itertools
 import os
-import urllib.request
-import zipfile
 from pathlib import Path
 
 import jax
@@ -37,24 +34,18 @@ def four_predictor_truth(X):
     return 4 * x1 + 3.87 * x2**2 + 2.97 * logistic + 13.86 * (x1 - 0.5) * (x2 - 0.5)
 
 
-def data_file(variable: str, url: str, member: str, name: str) -> Path:
+def data_file(variable: str, url: str, member: str) -> Path:
     """The file that an environment variable names, or else an archive's member, downloaded once."""
     if named := os.environ.get(variable):
         return Path(named)
-    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-    path = cache / "jaxpale" / name
-    if not path.exists():
-        with urllib.request.urlopen(url, timeout=60) as response:
-            content = zipfile.ZipFile(io.BytesIO(response.read())).read(member)
-        path.parent.mkdir(parents=True, exist_ok=True)
-        partial = path.with_suffix(".partial")
-        partial.write_bytes(content)
-        partial.replace(path)
-    return path
+    import pooch
+
+    cache, unzip = pooch.os_cache("jaxpale"), pooch.Unzip([member])
+    return Path(pooch.retrieve(url, known_hash=None, path=cache, processor=unzip)[0])
 
 
 def bike_file(url: str = BIKE_URL) -> Path:
-    return data_file("JAXPALE_BIKE_CSV", url, "hour.csv", "bike_hour.csv")
+    return data_file("JAXPALE_BIKE_CSV", url, "hour.csv")
 
 
 def load_adult(url: str = ADULT_URL, country: bool = False) -> tuple[pd.DataFrame, np.ndarray]:
@@ -62,7 +53,7 @@ def load_adult(url: str = ADULT_URL, country: bool = False) -> tuple[pd.DataFram
 
     UCI Adult, by Becker and Kohavi (1996), doi:10.24432/C5XW20, CC BY 4.0.
     """
-    path = data_file("JAXPALE_ADULT_CSV", url, "adult.data", "adult.csv")
+    path = data_file("JAXPALE_ADULT_CSV", url, "adult.data")
     names = {0: "age", 1: "workclass", 3: "education", 5: "marital status", 6: "occupation"}
     names |= {7: "relationship", 10: "capital gain", 11: "capital loss", 12: "hours a week"}
     names |= {13: "native-country"} if country else {}

@@ -52,6 +52,7 @@ AMBIGUOUS = {
     "day first": DAYS.strftime("%d/%m/%Y"),
     "short years": DAYS.strftime("%d-%b-%y"),
     "percentages": [f"{k}%" for k in range(30)],
+    "trailing minus": [f"{k}.5" + "-" * (k % 2) for k in range(30)],
 }
 WITH_STRAYS = {
     "a stray mark": ["?", *map(str, range(29))],

@@ -1,9 +1,12 @@
 """Every example runs, every public name is documented, and the notebooks execute."""
 
 import doctest
+import functools
+import http.server
 import inspect
 import os
 import re
+import threading
 import zipfile
 
 import examples
@@ -76,28 +79,38 @@ def test_a_notebook_runs_at_reduced_size(path):
     assert any("image/png" in output.get("data", {}) for output in outputs)
 
 
-def test_the_adult_loader_reads_the_archive_without_a_header(tmp_path, monkeypatch):
+@pytest.fixture
+def publish(tmp_path, monkeypatch):
+    """Puts an archive of one file on a local server, and gives its address."""
+
+    def archive(member, text):
+        with zipfile.ZipFile(tmp_path / "data.zip", "w") as written:
+            written.writestr(member, text)
+        return f"http://127.0.0.1:{server.server_port}/data.zip"
+
+    for variable in "JAXPALE_ADULT_CSV", "JAXPALE_BIKE_CSV":
+        monkeypatch.delenv(variable, raising=False)
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    monkeypatch.setattr("pooch.os_cache", lambda name: tmp_path / name)
+    handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=tmp_path)
+    with http.server.HTTPServer(("127.0.0.1", 0), handler) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        yield archive
+        server.shutdown()
+
+
+def test_the_adult_loader_reads_the_archive_without_a_header(publish):
     rows = [
         f"{age}, a, 1, b, 2, c, d, e, f, g, 3, 4, 5, h, {pay}"
         for age, pay in [(30, "<=50K"), (40, ">50K")]
     ]
-    with zipfile.ZipFile(tmp_path / "adult.zip", "w") as written:
-        written.writestr("adult.data", "\n".join(rows) + "\n\n")
-    monkeypatch.delenv("JAXPALE_ADULT_CSV", raising=False)
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    X, y = examples.load_adult((tmp_path / "adult.zip").as_uri())
+    X, y = examples.load_adult(publish("adult.data", "\n".join(rows) + "\n\n"))
     assert (X.age.tolist(), X.education[0], y.tolist()) == ([30, 40], "b", [False, True])
 
 
-def test_the_bike_loader_downloads_once_unless_given_a_file(tmp_path, monkeypatch):
-    archive = tmp_path / "bike.zip"
-    with zipfile.ZipFile(archive, "w") as written:
-        written.writestr("hour.csv", "made up")
-    monkeypatch.delenv("JAXPALE_BIKE_CSV", raising=False)
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    cached = examples.bike_file(archive.as_uri())
-    archive.unlink()
-    assert examples.bike_file(archive.as_uri()) == cached == tmp_path / "jaxpale" / "bike_hour.csv"
-    assert cached.read_text() == "made up"
+def test_the_bike_loader_downloads_once_unless_given_a_file(publish, monkeypatch):
+    assert examples.bike_file(publish("hour.csv", "first")).read_text() == "first"
+    url = publish("hour.csv", "second")
+    assert examples.bike_file(url).read_text() == "first"
     monkeypatch.setenv("JAXPALE_BIKE_CSV", "mine.csv")
-    assert examples.bike_file(archive.as_uri()).name == "mine.csv"
+    assert examples.bike_file(url).name == "mine.csv"

@@ -192,6 +192,11 @@ def test_a_loss_that_does_not_fit_is_refused(model, y, loss, message):
         jaxpale.loss_importance(model, FRAME, y, loss=loss)
 
 
+def test_a_loss_without_targets_is_refused():
+    with pytest.raises(ValueError, match="Pass y as well"):
+        jaxpale.explain(never, np.eye(3), loss="absolute_error")
+
+
 def test_a_linear_model_of_labels_passes():
     assert (
         jaxpale.loss_importance(lambda X: 0.5 + 0.27 * X.a, FRAME, FRAME.a > 0)["a"].increase > 0.2

@@ -2,7 +2,9 @@
 
 import datetime
 import decimal
+import io
 import pickle
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -170,6 +172,15 @@ def test_a_blank_last_line_read_by_polars_is_no_row():
     assert data.layout.labels == (None, None)
     gaps = pl.DataFrame({"a": [None, 1, 2, None], "b": [1, None, 2, None]})
     assert jaxpale.prepare(gaps).layout.rows == 4
+
+
+@pytest.mark.parametrize("read", [pl.read_csv, pd.read_csv])
+def test_a_blank_line_between_rows_is_named(read):
+    X = read(io.BytesIO(b"a,b\n1,2\n,\n3,\n5,8\n,\n"))
+    with pytest.warns(jaxpale.AccuracyWarning, match="null throughout in 1 rows, first in row 1"):
+        assert jaxpale.prepare(X).layout.rows == 4
+    with warnings.catch_warnings(action="error"):
+        assert jaxpale.prepare(X, missing="level").layout.rows == 5
 
 
 def test_labels_that_are_not_strings():

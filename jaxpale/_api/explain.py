@@ -107,6 +107,8 @@ def explain(
             )
         method = method._replace(clusters=plan.clusters)
         check_loss(loss)
+        if y is None and loss is not None:
+            raise ValueError("loss is given, but there are no targets. Pass y as well.")
         targets = None if y is None else read_targets(y, data)
         asked = Questions(method, table.pairs, plan, targets, loss)
         run = Run.start(model, data, calling, method)

@@ -7,10 +7,11 @@ from typing import Any
 import narwhals.stable.v2 as nw
 import numpy as np
 
-from jaxpale._checks import check_distinct
+from jaxpale._checks import check_distinct, warn
 from jaxpale._data.columns import Column, nested_error, read_column
 
 MOST_BLANK_LINES = 5
+_REMEDY = 'Drop them, as with X.dropna(how="all"), or pass missing="level" to keep them.'
 
 
 def is_frame(value: object) -> bool:
@@ -106,21 +107,27 @@ class FrameSource:
         return native if is_dictionary or _is_view(native.type) else None
 
     def without_blank_lines(self) -> "FrameSource":
-        """Blank lines or bare separators at a file's end are read as rows that are null throughout.
+        """Blank lines or bare separators in a file are read as rows that are null throughout.
 
-        They show by being few, and null even in a column that has no other null.
+        They show by being null even in a column that has no other null. A few at the end are
+        dropped. Dropping others would shift the rows against their weights and targets.
         """
         least = min(int(series.null_count()) for series in self.series) if self.shape[1] > 1 else 0
-        tails = [own[-least:].is_null().to_numpy().astype(bool) for own in self.series if least]
-        count = int(np.all(tails, axis=0)[::-1].cumprod().sum()) if tails else 0
-        if count > MOST_BLANK_LINES:
-            raise ValueError(
-                f"The last {count:,} rows of X are null throughout. Drop them with "
-                'X.dropna(how="all"), or pass missing="level" to keep them.'
-            )
-        if not count or count < least:
+        if not least:
             return self
-        return FrameSource((self.native.iloc if self.is_pandas else self.native)[:-count], count)
+        is_blank = np.all([own.is_null().to_numpy().astype(bool) for own in self.series], axis=0)
+        at_the_end = int(is_blank[::-1].cumprod().sum())
+        if at_the_end > MOST_BLANK_LINES:
+            raise ValueError(f"The last {at_the_end:,} rows of X are null throughout. {_REMEDY}")
+        if is_blank.sum() < least:
+            return self
+        if least > at_the_end:
+            warn(
+                f"X is null throughout in {least - at_the_end:,} rows, first in row "
+                f"{is_blank.argmax()}, as from blank lines in a file. Those count. {_REMEDY}"
+            )
+        rows = self.native.iloc if self.is_pandas else self.native
+        return FrameSource(rows[:-at_the_end], at_the_end) if at_the_end else self
 
     def copy(self) -> "FrameSource":
         return FrameSource(nw.from_native(self.native).clone().to_native(), self.blank_lines)

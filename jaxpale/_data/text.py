@@ -36,7 +36,7 @@ _ABOVE = re.compile(
     rf"(?:>=?|≥|over|above|more than) ?{_SIZE}|{_SIZE} ?(?:\+|(?:and|or) (?:over|more|older|above))"
 )
 _UNIT = re.compile(r"(.*[\d+]) ([^\W\d]+?)s?\s*")
-_MARKED_NUMBER = re.compile(r"\s*[-+\u2212(]?[$€£¥]?\s?-?\d[\d.,'_\s]*[%$€£¥)]?\s*")
+_MARKED_NUMBER = re.compile(r"\s*[-+\u2212(]?[$€£¥]?\s?-?\d[\d.,'_\s]*[-%$€£¥)]?\s*")
 _LOCAL_DATE = re.compile(r"\s*\d\d?([-/.])\d\d?\1(\d\d|\d{4})([ T,].*)?")
 
 
