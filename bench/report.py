@@ -11,7 +11,7 @@ RATIOS = {
     "readings": (("loss", "loss floor", 2), ("attribute", "attribute floor", 2)),
 }
 FIRST_JITTED_CALL = 2.5  # guided, over main effects alone
-FIRST_CALL = {"guided": {"tiny": 3, "bike": 2.2, "mid": 1.5, "mixed": 2.1}}  # times effector's
+FIRST_CALL = {"guided": {"tiny": 3, "bike": 1.5, "mid": 1.5, "mixed": 1.5}}  # times effector's
 FIRST_CALL["default"] = dict.fromkeys(FIRST_CALL["guided"], 3)
 REGIONS = 0.33  # times effector's
 MEMORY_GB = {"longest": 1.4, "longest, guided": 1, "pairs": 2}
@@ -55,7 +55,7 @@ def checks(results: dict[str, Any]) -> Iterator[Check]:
     for name, found in results.get("images", {}).items():
         yield Check(f"{name} images: peak GB", found["peak GB"], 3 if name == "large" else 2)
         if "floor" in found:
-            yield Check(f"{name} images: groups / floor", found["seconds"] / found["floor"], 3.8)
+            yield Check(f"{name} images: groups / floor", found["seconds"] / found["floor"], 2)
     if "agreement" in results:
         yield Check(
             "largest gap from the CPU's results", max(results["agreement"].values()), DEVICE_GAP
