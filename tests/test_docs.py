@@ -108,9 +108,11 @@ def test_the_adult_loader_reads_the_archive_without_a_header(publish):
     assert (X.age.tolist(), X.education[0], y.tolist()) == ([30, 40], "b", [False, True])
 
 
-def test_the_bike_loader_downloads_once_unless_given_a_file(publish, monkeypatch):
-    assert examples.bike_file(publish("hour.csv", "first")).read_text() == "first"
-    url = publish("hour.csv", "second")
-    assert examples.bike_file(url).read_text() == "first"
+def test_the_bike_loader_downloads_once_unless_given_a_file(publish, tmp_path, monkeypatch):
+    url = publish("hour.csv", "made up")
+    cached = examples.bike_file(url)
+    (tmp_path / "data.zip").unlink()
+    assert examples.bike_file(url) == cached and cached.is_relative_to(tmp_path / "jaxpale")
+    assert cached.read_text() == "made up"
     monkeypatch.setenv("JAXPALE_BIKE_CSV", "mine.csv")
     assert examples.bike_file(url).name == "mine.csv"
