@@ -99,8 +99,9 @@ def explain(
     with progress_bar(progress, X, params), recorded_warnings() as warned:
         data = regional.with_original("explain", read_table(X, table, on_host=True))
         read_pairs(data.layout, table.pairs, read_pair_bins(data.layout, None), least=0)
-        plan = GroupPlan({}, None, JOURNEYS, STEPS, raw_key(key), read_clusters(clusters, data))
-        if groups is not None:
+        if groups is None:
+            plan = GroupPlan({}, None, JOURNEYS, STEPS, raw_key(key), read_clusters(clusters, data))
+        else:
             by_group = table._replace(features=None)
             plan = read_group_plan(
                 data, by_group, journeys=JOURNEYS, steps=STEPS, key=key, clusters=clusters

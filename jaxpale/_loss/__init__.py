@@ -12,7 +12,6 @@ from jaxtyping import Float
 from jaxpale import _checks
 from jaxpale._ale import mean_and_deviation, norm, safe_divide
 from jaxpale._data.groups import joined_sets
-from jaxpale._data.whole import ground_of
 from jaxpale._engine.devices import is_traced
 from jaxpale._engine.ops import Array, for_each, namespace, pytree
 from jaxpale._followers.routes import Ends
@@ -64,7 +63,7 @@ def close_partners(run: Run, plan: GroupPlan, known: Sequence[np.ndarray] = ()) 
     """
     if is_traced(run.table):
         return []
-    ground = run.engine.fetch(ground_of(run.site)) if run.site.device else ground_of(run.site)
+    ground = run.engine.fetch(run.ground) if run.site.device else run.ground
     planned, sample = np.concatenate(list(plan.members.values())), ground.sample
     score = ground.scores.shared(sample.row[:, None], np.arange(len(ground.has_order)))
     score = np.nan_to_num(score) * ground.has_order
@@ -92,13 +91,8 @@ def run_loss(
         travelled = read_journeys(run, plan, reading)
         unit = xp.arange(len(own)) if plan.clusters is None else xp.asarray(plan.clusters)
         found = (*for_each(lambda one: _increase(one, own, chosen, unit), travelled), mean)
-        if not run.facts.traced and not all(np.isfinite(part).all() for part in found):
-            raise ValueError(
-                "The loss is not finite for some predictions, which may be sums of steps. Pass a "
-                "loss of logits or of quantities, or loss='log_loss' for probabilities."
-            )
         if not run.facts.traced:
-            diagnose.check_range(run, np.abs(np.hstack(found)))
+            _check(run, np.hstack(found))
         increase, stderr, own_loss = (xp.asarray(part).astype(run.facts.dtype) for part in found)
         return LossImportance(
             **run.engine.deliver({"increase": increase, "stderr": stderr, "loss": own_loss}),
@@ -113,6 +107,15 @@ def run_loss(
 
     diagnose.review(run, None, by_differences=True)
     return result(plan, result(plan.of_sets(sets, run.data.layout), None) if sets else None)
+
+
+def _check(run: Run, values: np.ndarray) -> None:
+    if not np.isfinite(values).all():
+        raise ValueError(
+            "The loss is not finite for some predictions, which may be sums of steps. Pass a "
+            "loss of logits or of quantities, or loss='log_loss' for probabilities."
+        )
+    diagnose.check_range(run, np.abs(values))
 
 
 @np.errstate(all="ignore")

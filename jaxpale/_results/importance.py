@@ -323,7 +323,8 @@ class Importance(Tabular, Measures):
             return None
         title = f"ALE importance, in units of {units(self._link, self.outputs)}"
         if self._stacked:
-            shown = {name: getattr(self.overall, name) for name in ("total", "main", "interaction")}
+            overall = self.overall
+            shown = {name: getattr(overall, name) for name in ("total", "main", "interaction")}
             return stacked_table(title, "feature", self.features, shown, self.outputs)
         columns, errors = self._shown(False), None if self.stderr is None else self._shown(True)
         outputs = self.outputs if len(self.outputs) <= OUTPUTS_SHOWN else ()

@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxpale._ale.local_effects import Predictor
-from jaxpale._data.whole import ground_of
 from jaxpale._engine import progress
 from jaxpale._engine.jax_engine import padded
 from jaxpale._engine.once import Fits
@@ -90,7 +89,7 @@ def read_journeys(run: Run, plan: GroupPlan, reading: Reading) -> Any:
     """The stacked summaries of all groups."""
     engine, layout, members = run.engine, run.table.layout, list(plan.members.values())
     progress.say("sorting the table")
-    groups, ground = Groups.of(members, layout.unordered), ground_of(run.site)
+    groups, ground = Groups.of(members, layout.unordered), run.ground
     key = "routes", groups.members.shape, groups.members.tobytes()
     routes = run.site.fit_all(key, plan_route, groups, ground, _size_of_a_route(run, groups))
     places = engine.compute(draw_places, engine.place(plan.key), journeys=plan.journeys)
