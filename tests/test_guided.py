@@ -79,10 +79,8 @@ def test_guides_follow_a_trend_and_the_shares_of_levels():
     assert (np.isnan(partner) == gaps).all()
     residual = np.log(partner[1:-1, ~gaps]) - [[x[rows].mean()] for rows in members[1:-1]]
     assert abs(residual - noise[seed][~gaps] / 5).mean() < 0.02
-    window, share = (
-        7 * (2 * np.arange(20) + 1) // 40,
-        np.array([X[own, 2].mean() for own in members]),
-    )
+    window = 7 * (2 * np.arange(20) + 1) // 40
+    share = np.array([X[own, 2].mean() for own in members])
     of_windows = [share[window == own].mean() for own in window]
     assert_allclose(level.mean(1), of_windows, atol=3 * 0.5 / len(seed) ** 0.5)
 

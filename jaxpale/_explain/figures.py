@@ -100,9 +100,22 @@ def overview(ranking: Findings, findings: Findings) -> Any:
     note = _style.left_out(BARS, len(ranking.entries), "features")
     draw_entries(ranking.entries[:BARS], bars, note)
     _draw_shares(ranking, shares)
-    if ranking.output is None and right:
-        right[0].suptitle(f"In units of {findings.units}", fontsize="medium", **_style.PLAIN)
-    rows = right and right[0].subfigures(len(heights), squeeze=False, height_ratios=heights)[:, 0]
+    if curves:
+        if ranking.output is None:
+            right[0].suptitle(f"In units of {findings.units}", fontsize="medium", **_style.PLAIN)
+        rows = right[0].subfigures(len(heights), squeeze=False, height_ratios=heights)[:, 0]
+        _draw_panels(findings, curves, pairs, rows)
+    for ax in figure.axes:
+        ax.spines[["top", "right"]].set_visible(False)
+    if caveats := ranking.caveats(for_coders=True):
+        figure.supxlabel("\n".join(caveats), fontsize="small", **_style.PLAIN)
+    return figure
+
+
+def _draw_panels(
+    findings: Findings, curves: list[int], pairs: list[tuple[int, int]], rows: Any
+) -> None:
+    """Two curves to a row, and the pairs in the last."""
     panels = [rows[place // 2].add_subplot(1, 2, 1 + place % 2) for place in range(len(curves))]
     for feature, panel in zip(curves, panels, strict=True):
         draw_curve(findings, feature, panel)
@@ -111,11 +124,6 @@ def overview(ranking: Findings, findings: Findings) -> Any:
     _style.share_scale(panels, "y")
     for place, pair in enumerate(pairs, 1):
         draw_pair(findings, pair, rows[-1].add_subplot(1, PAIRS, place))
-    for ax in figure.axes:
-        ax.spines[["top", "right"]].set_visible(False)
-    if caveats := ranking.caveats(for_coders=True):
-        figure.supxlabel("\n".join(caveats), fontsize="small", **_style.PLAIN)
-    return figure
 
 
 def draw_entries(entries: list[Entry], ax: Any, note: str | None) -> None:

@@ -301,13 +301,15 @@ class Findings:
         columns["partners"] = [", ".join(map(str, own.partners)) for own, _ in rows]
         if self.sets:
             sets = [entry if entry.members else None for _, entry in rows]
-            columns["redundant_set"] = [own and name_of(own.name) for own in sets]
-            columns["set_total"] = np.array([own and own.total for own in sets], float)
+            columns["redundant_set"] = [name_of(own.name) if own else None for own in sets]
+            columns["set_total"] = np.array([own.total if own else np.nan for own in sets])
         if self.found.loss is not None:
             line_of = {
                 name: own for own in self.loss_lines() for name in self._features_of(own.name)
             }
-            names, *values = map(list, zip(*(line_of[own.name] for own, _ in rows), strict=True))
-            columns |= zip(("loss", "loss_stderr", "verdict"), values, strict=True)
-            columns["loss_of"] = [*map(name_of, names)]
+            lines = [line_of[own.name] for own, _ in rows]
+            columns["loss"] = [line.increase for line in lines]
+            columns["loss_stderr"] = [line.stderr for line in lines]
+            columns["verdict"] = [line.verdict for line in lines]
+            columns["loss_of"] = [name_of(line.name) for line in lines]
         return columns

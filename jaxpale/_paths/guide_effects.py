@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxpale import _checks
@@ -33,11 +32,9 @@ def ask_guides(predictor: Predictor, guides: Guides, feature: Feature) -> GuideE
 
     def attempt(found: tuple[Array, Array], turn: Array) -> tuple[Array, Array]:
         is_settled = found[1].any()  # then an accelerator gets here too, but needs no row
-        donors = (
-            stops.donors if xp is np and turn == 0 else xp.where(turn, stops.seed, stops.donors)
-        )
+        donors = xp.where(turn, stops.seed, stops.donors)
+        needed = stops.needed & ~is_settled
         try:
-            needed = stops.needed & ~is_settled
             predicted = predictor.mixed(stops._replace(donors=donors, needed=needed))
         except ModelFailure as failure:
             failures.append(failure)
