@@ -115,9 +115,9 @@ def test_the_files_of_format_1_still_open():
 
 
 @pytest.mark.parametrize(
-    "path", sorted(STORED.with_name("format_2").glob("*")), ids=lambda p: p.stem
+    "path", sorted(STORED.parent.glob("format_[23]/*")), ids=lambda p: f"{p.parent.name}-{p.stem}"
 )
-def test_the_files_of_format_2_open_whole(path, tmp_path):
+def test_the_files_of_formats_2_and_3_open_whole(path, tmp_path):
     def holds(new, old):
         if isinstance(old, dict):
             return all(holds(new[key], own) for key, own in old.items() if key != "other_rules")
