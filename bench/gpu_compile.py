@@ -18,6 +18,7 @@ import jax
 import jax.numpy as jnp
 
 import jaxpale
+from jaxpale._engine.devices import pretending
 
 DEVICE = "NVIDIA H100 80GB HBM3"
 TABLES = ((20_000, 20), (20_000, 100), (10_000, 2_000), (10_000, 5_000), (2_000_000, 30))
@@ -70,9 +71,10 @@ def traced(rows, columns, outputs=1, sharding=None, **options):
         return jax.ShapeDtypeStruct(shape, "float32", sharding=sharding)
 
     explain = jax.jit(lambda weights, X: jaxpale.importance(network, X, params=weights, **options))
-    return explain.trace(
-        [array(columns, 128), array(128, 128), array(128, outputs)], array(rows, columns)
-    )
+    weights = [array(columns, 128), array(128, 128), array(128, outputs)]
+    # Where only a CPU is present, a trace would have its sizes and kernels alone.
+    with pretending(accelerators=range(jax.local_device_count())):
+        return explain.trace(weights, array(rows, columns))
 
 
 if __name__ == "__main__":

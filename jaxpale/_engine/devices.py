@@ -1,5 +1,6 @@
 """Where arrays are, and how much work suits a device."""
 
+import traceback
 import contextlib
 import contextvars
 import os
@@ -103,9 +104,17 @@ def tracing_for(platform: Platform) -> Iterator[None]:
 
 
 def for_either_platform(work: Callable[[Platform], T]) -> T:
-    """Trace `work` for both: only the compiler knows which platform a trace is for."""
+    """Trace `work` for both, unless it can only run on a CPU. A trace does not know its platform."""
     on_cpu = platform_of(host_device())
+    if jax.default_backend() == "cpu" and not _is_exporting():
+        return work(on_cpu)
     return lax.platform_dependent(cpu=lambda: work(on_cpu), default=lambda: work(ACCELERATOR))
+
+
+def _is_exporting() -> bool:
+    """JAX tells a trace nothing of an export, so look for one among the callers."""
+    callers = (frame.f_globals.get("__name__") for frame, _ in traceback.walk_stack(None))
+    return jax.export.export.__module__ in callers
 
 
 def within_free_memory(platform: Platform, statistics: dict[str, int] | None) -> Platform:
