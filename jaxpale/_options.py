@@ -64,8 +64,8 @@ class Method(NamedTuple):
         return self._replace(clusters=read_clusters(clusters, data))
 
     @property
-    def follows_partners(self) -> bool:
-        return any(rule.follows_partners for rule in self.rules)
+    def needs_scores(self) -> bool:
+        return any(rule.needs_scores for rule in self.rules)
 
 
 def read_groups(groups: Any, layout: Layout) -> dict[Hashable, list[int]]:
@@ -241,10 +241,10 @@ def read_search(
     data: Prepared, by: Any, limits: Limits, among: Sequence[int] | None = None
 ) -> Search:
     """`among` has the variables that a search may split on; by default all."""
-    assert data.original is not None and data.partners is not None
-    columns, order = data.original.columns, to_host(data.partners.scores.order)
+    assert data.original is not None and data.scored is not None
+    columns, order = data.original.columns, to_host(data.scored.scores.order)
     if by is None:
-        allowed = np.flatnonzero(to_host(data.partners.allowed)).tolist()
+        allowed = np.flatnonzero(to_host(data.scored.may_follow)).tolist()
         allowed = allowed if among is None else sorted(set(allowed).intersection(among))
         orders = {variable: order[variable].astype(int) for variable in allowed}
         return Greedy(columns, orders, limits)

@@ -139,7 +139,7 @@ def _table(
     X: Any, options: TableOptions, groups: Any
 ) -> tuple[Prepared, dict[Hashable, list[int]]]:
     """The table, and the variables of each feature or group that is to be reported."""
-    data = read_table(X, options, partners=False)
+    data = read_table(X, options, with_scores=False)
     if data.weight is not None:
         raise ValueError("The baselines take no sample_weight. Pass X, or prepare it without one.")
     features = {name: [v] for name, v in zip(data.features, data.layout.explained, strict=True)}

@@ -66,16 +66,6 @@ def compiled(function, *args, **options):
         return function(*args, **options)
 
 
-@contextlib.contextmanager
-def or_refused(cause):
-    """The block may instead raise a ValueError or TypeError that names the cause."""
-    try:
-        yield
-    except (ValueError, TypeError) as error:
-        if not re.search(cause, " ".join([str(error), *getattr(error, "__notes__", [])])):
-            raise
-
-
 def seeded(framework):
     """PyTorch or Keras with its generator seeded, or else the test is skipped."""
     library = pytest.importorskip(framework)

@@ -22,6 +22,7 @@ def as_accelerator(pretend):
     return lambda **sizes: pretend(accelerators=range(4), sizes=ACCELERATOR._replace(**sizes))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weight", [None, np.arange(ROWS) % 3], ids=["", "weights"])
 def test_its_kernels_give_the_same_results(as_accelerator, weight):
     def run():
@@ -83,14 +84,14 @@ def test_running_out_of_memory_halves_the_sizes(as_accelerator, monkeypatch, exp
     expected, budgets, compiled = explain(), [], jax_engine.compiled
 
     def small_card(stage, *arrays):
-        budgets.append(stage.platform.budget)
-        if stage.platform.budget > limit:
+        budgets.append(stage.platform.batch_cells)
+        if stage.platform.batch_cells > limit:
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
         return compiled(stage, *arrays)
 
     as_accelerator()
     monkeypatch.setattr(jax_engine, "compiled", small_card)
-    limit = ACCELERATOR.budget // 4
+    limit = ACCELERATOR.batch_cells // 4
     assert_same(explain(), expected)
     assert list(dict.fromkeys(budgets)) == [4 * limit, 2 * limit, limit]
     limit = 0
@@ -98,9 +99,11 @@ def test_running_out_of_memory_halves_the_sizes(as_accelerator, monkeypatch, exp
         explain()
 
 
-def test_the_budget_follows_the_free_memory():
-    card = {"bytes_limit": 8 * 10**9, "bytes_in_use": 7 * 10**9}
-    assert 10**9 / 6 < devices.within_free_memory(ACCELERATOR, card).budget <= 10**9 / 3
+@pytest.mark.parametrize(("free", "halvings"), [(10**9, 3), (75 * 10**9, 0)])
+def test_the_budget_is_a_third_of_the_free_memory(free, halvings):
+    card = {"bytes_limit": 80 * 10**9, "bytes_in_use": 80 * 10**9 - free}
+    sizes = devices.within_free_memory(ACCELERATOR, card)
+    assert (sizes.budget, sizes.batch_cells) == (free // 3, ACCELERATOR.batch_cells >> halvings)
 
 
 def accelerator_equations(rows, columns, outputs=1):
@@ -110,6 +113,7 @@ def accelerator_equations(rows, columns, outputs=1):
     return [inner for eqn in top for inner in (eqn, *_inner_equations(eqn))]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "shape", [(10_000, 2_000), (10_000, 5_000), (2_000_000, 30), (100_000, 100, 50)], ids=str
 )

@@ -9,6 +9,7 @@ import jaxpale
 from bench import clusters
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", clusters.TABLES)
 def test_intervals_cover(unchecked_shapes, kind):
     assert min(clusters.coverage(kind, clustered=True, tables=200).values()) >= 0.9

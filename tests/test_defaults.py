@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from support import or_refused, seeded
+from support import seeded
 
 import jaxpale
 
@@ -74,8 +74,7 @@ def test_a_module_that_centres_timestamps_in_64_bits_gets_them_whole():
             return self.layer(((rows - 1.7e9) / 29).float())
 
     times = 1.7e9 + random(1).uniform(0, 100, (ROWS, 1))
-    with or_refused("float32|32 bits"):
-        assert float(importance(Recent(), times).main[0]) == near(times.std() / 29)
+    assert float(importance(Recent(), times).main[0]) == near(times.std() / 29)
 
 
 def test_guides_that_the_model_cannot_predict_do_not_inflate_the_total():
@@ -129,47 +128,54 @@ def test_a_model_that_scales_by_its_batch_is_refused():
     def model(rows):
         return (rows - rows.min(0)) / (rows.max(0) - rows.min(0)) @ SLOPES
 
-    with or_refused("batch"):
-        assert float(importance(model, X).total[0]) == near(X[:, 0].std() / np.ptp(X[:, 0]))
+    with pytest.raises(ValueError, match="depends on the other rows in its batch"):
+        importance(model, X)
 
 
 def test_a_model_that_looks_rows_up_by_their_index_is_refused():
     rate = pd.Series(np.r_[np.ones(ROWS), random(6).uniform(2, 4, ROWS)])
     table = FRAME.set_axis(np.arange(ROWS, 2 * ROWS))
-    with or_refused("index"):
-        result = importance(lambda t: t["a"] * rate.loc[t.index].to_numpy() + t["b"], table)
-        assert float(result["c"].total) < 0.01
+    with pytest.raises(ValueError, match="depend on the frame's index"):
+        importance(lambda t: t["a"] * rate.loc[t.index].to_numpy() + t["b"], table)
+    result = importance(
+        lambda t: t["a"] * rate.loc[t["index"]].to_numpy() + t["b"], table.reset_index()
+    )
+    assert float(result["c"].total) == 0
 
 
 def test_weights_with_the_index_in_another_order_are_not_matched_by_position():
     weight = pd.Series(np.where(abs(X[:, 0]) > 1, 10.0, 1.0))
-    with or_refused("index"):
-        result = importance(lambda t: t["a"], FRAME.sort_values("b"), sample_weight=weight)
-        assert float(result["a"].main) == near(np.cov(X[:, 0], aweights=weight, ddof=0) ** 0.5)
+    with pytest.raises(ValueError, match=r"sample_weight.loc\[X.index\]"):
+        importance(lambda t: t["a"], FRAME.sort_values("b"), sample_weight=weight)
+    table = FRAME.sort_values("b")
+    result = importance(lambda t: t["a"], table, sample_weight=weight.loc[table.index])
+    assert float(result["a"].main) == near(np.cov(X[:, 0], aweights=weight, ddof=0) ** 0.5)
 
 
 def test_targets_with_the_index_in_another_order_are_not_matched_by_position():
-    with or_refused("index"):
-        result = jaxpale.baselines.permutation(
-            lambda t: t @ SLOPES, FRAME.sort_values("b"), FRAME @ SLOPES, repeats=2
-        )
-        assert result.to_frame()["permutation"].max() == near(2**0.5, rel=0.1)
+    with pytest.raises(ValueError, match=r"y.loc\[X.index\]"):
+        jaxpale.baselines.permutation(lambda t: t @ SLOPES, FRAME.sort_values("b"), FRAME @ SLOPES)
+    table = FRAME.sort_values("b")
+    y = (FRAME @ SLOPES).loc[table.index]
+    result = jaxpale.baselines.permutation(lambda t: t @ SLOPES, table, y, repeats=2)
+    assert result.to_frame()["permutation"].max() == near(2**0.5, rel=0.1)
 
 
 def test_a_list_of_a_dicts_keys_does_not_swap_their_names():
     batch = {"size": X[:, 0], "age": X[:, 1]}
-    with or_refused("feature_names"):
-        result = importance(lambda b: b["size"] + b["age"] / 2, batch, feature_names=list(batch))
-        assert float(result["size"].main) == near(X[:, 0].std())
+    with pytest.raises(ValueError, match="in the order of their sorted keys"):
+        importance(lambda b: b["size"] + b["age"] / 2, batch, feature_names=list(batch))
+    result = importance(lambda b: b["size"] + b["age"] / 2, batch, feature_names={"size": "Size"})
+    assert float(result["Size"].main) == near(X[:, 0].std())
 
 
 def test_an_array_whose_names_contradict_the_models_is_not_read_by_position():
     from sklearn.linear_model import LinearRegression
 
     model, names = LinearRegression().fit(FRAME, FRAME @ SLOPES), ["c", "b", "a"]
-    with or_refused("order|places|position"):
-        result = importance(model, FRAME[names].to_numpy(), feature_names=names)
-        assert float(result["c"].main) == near(0.1 * X[:, 2].std())
+    with pytest.raises(ValueError, match="'c', 'a' in other places"):
+        importance(model, FRAME[names].to_numpy(), feature_names=names)
+    assert float(importance(model, FRAME[names])["c"].main) == near(0.1 * X[:, 2].std())
 
 
 def test_importances_do_not_depend_on_how_clusters_are_numbered():
@@ -178,9 +184,10 @@ def test_importances_do_not_depend_on_how_clusters_are_numbered():
     corners, table = np.array([[1.0, 1], [1, -1], [-1, 1], [-1, -1]]), X[:, :2]
     orders = [0, 1, 2, 3], [0, 2, 1, 3]
     models = [KMeans(4, init=corners[order], n_init=1).fit(table) for order in orders]
-    with or_refused("label"):
-        one, other = (np.linalg.norm(importance(own, table).main[0]) for own in models)
-        assert one == near(other)
+    with pytest.raises(TypeError, match=r"returns labels.*model.transform"):
+        importance(models[0], table)
+    one, other = (importance(model.transform, table).overall.main for model in models)
+    assert float(one[0]) == near(float(other[0]))
 
 
 def test_two_words_among_numbers_are_not_one_missing_value():
@@ -190,8 +197,9 @@ def test_two_words_among_numbers_are_not_one_missing_value():
     def model(table):
         return pd.to_numeric(table["dose"].replace({"<LOD": "0", ">ULOQ": "40"}))
 
-    with or_refused("'dose'"):
-        assert float(importance(model, table).main[0]) == near(model(table).std())
+    with pytest.raises(ValueError, match="'dose' holds '<LOD', '>ULOQ'"):
+        importance(model, table)
+    assert float(importance(model, table, categorical="dose").main[0]) == near(model(table).std())
 
 
 def test_sorting_a_frame_does_not_drop_its_rows_without_values():
@@ -201,9 +209,10 @@ def test_sorting_a_frame_does_not_drop_its_rows_without_values():
     def model(table):
         return table["a"].fillna(5) + table["b"].fillna(0)
 
-    with or_refused("blank|null|empty"):
-        result = importance(model, table.sort_values("a"))
-        assert float(result["a"].main) == near(table["a"].fillna(5).std())
+    with pytest.raises(ValueError, match="last 400 rows of X are null"):
+        importance(model, table.sort_values("a"))
+    result = importance(model, table.sort_values("a"), missing="level")
+    assert float(result["a"].main) == near(table["a"].fillna(5).std())
 
 
 def test_log_odds_of_a_forests_exact_0_and_1_are_refused():
@@ -211,8 +220,8 @@ def test_log_odds_of_a_forests_exact_0_and_1_are_refused():
 
     y = 2 * X[:, 0] + X[:, 1] + random(3).logistic(size=ROWS) > 0
     model = RandomForestClassifier(30, random_state=0).fit(X, y)
-    with or_refused("link"):
-        assert float(importance(model, X, link="logit").total[2]) < 2
+    with pytest.raises(ValueError, match="link='logit' has no value at exactly 0 or 1"):
+        importance(model, X, link="logit")
 
 
 def test_a_function_that_means_something_else_in_jax_is_not_differentiated():
@@ -222,28 +231,32 @@ def test_a_function_that_means_something_else_in_jax_is_not_differentiated():
         return rows[:, 0] * rows[:, 1] / 1e9
 
     expected = table[:, 0].std() * table[:, 1].mean() / 1e9
-    with or_refused("JAX"):
-        result = importance(model, table, local_effects="gradient")
-        assert float(result.main[0]) == near(expected, rel=0.1)
+    with pytest.raises(ValueError, match="predicts otherwise from a JAX array"):
+        importance(model, table, local_effects="gradient")
+    assert float(importance(model, table).main[0]) == near(expected, rel=0.1)
 
 
 def test_tiny_predictions_do_not_get_an_importance_of_0():
-    with or_refused("underflow|[Rr]escale"):
+    with pytest.raises(ValueError, match=r"underflow float32. Rescale"):
+        importance(lambda rows: 1e-50 * np.asarray(rows) @ SLOPES, X)
+    with jax.enable_x64(True):
         result = importance(lambda rows: 1e-50 * np.asarray(rows) @ SLOPES, X)
         assert float(result.main[0]) == near(1e-50 * X[:, 0].std())
 
 
 def test_edges_that_all_miss_the_column_are_refused():
-    with or_refused("edges"):
-        result = importance(lambda t: t["a"] ** 2, FRAME, bins={"a": [30, 45, 60]})
-        assert float(result["a"].main) == near(np.std(X[:, 0] ** 2), rel=0.1)
+    with pytest.raises(ValueError, match="lie outside the column's values"):
+        importance(lambda t: t["a"] ** 2, FRAME, bins={"a": [30, 45, 60]})
 
 
 def test_a_flag_is_not_reported_as_ignored_with_midpoints():
     table = np.c_[X[:, 0] > 0, X[:, 1]]
-    with or_refused("midpoint"):
-        result = importance(lambda t: 2 * t[:, 0] + t[:, 1], table, within_bin="midpoint")
-        assert float(result.main[0]) == near(1)
+    with pytest.raises(ValueError, match="'midpoint' gives a main importance of 0"):
+        importance(lambda t: 2 * t[:, 0] + t[:, 1], table, within_bin="midpoint")
+    result = importance(
+        lambda t: 2 * t[:, 0] + t[:, 1], table, within_bin="midpoint", categorical=[0]
+    )
+    assert float(result.main[0]) == near(1)
 
 
 def test_permutation_refuses_logits_against_labels():

@@ -65,6 +65,7 @@ def test_every_public_name_is_documented():
                 assert public.__doc__
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
 def test_a_notebook_runs_at_reduced_size(path):
     notebook, environment = nbformat.read(path, 4), os.environ | {"JAXPALE_QUICK": "1"}

@@ -39,7 +39,7 @@ from jaxpale._paths.rules import PathRule
 
 # Each imports only from those before it.
 LAYERS = (
-    "_checks _engine _ale _followers _data _models _paths _regions _results _options _run _loss "
+    "_checks _engine _ale _plans _data _models _paths _regions _results _options _run _loss "
     "_rows plot _explain _api baselines"
 )
 
@@ -53,6 +53,7 @@ def assert_same_kinds(one, other):
         assert (type(a), a.dtype, a.shape) == (type(b), b.dtype, b.shape)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "weight", [None, np.random.default_rng(0).lognormal(size=ROWS)], ids=["", "weights"]
 )
@@ -98,6 +99,7 @@ def test_a_shortlist_goes_by_neither_the_engine_nor_the_other_features(monkeypat
     assert_allclose(totals(X, features=[0, 1], categorical=[1, 2]), padded, rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_an_eager_call_compiles_the_model_alone_and_once():
     model, X = Network(), np.column_stack([table()[:, :2], mixed_table()[:, 2]])
     jax.clear_caches()

@@ -73,6 +73,7 @@ def test_local_effects_are_asked_for_once():
     assert rows_of(jaxpale.explain) == curves + 3 * 4 * len(table())
 
 
+@pytest.mark.slow
 def test_both_engines_and_a_mesh_agree():
     X, options = (
         np.tile(mixed_table(), (7, 1)),

@@ -213,7 +213,11 @@ def fitted(kind, rows, y):
     return None
 
 
-def test_every_estimator_of_scikit_learn_works_or_gets_advice_that_does():
+OF_SEVERAL_TARGETS = {"MultiOutputClassifier"}
+OF_LABELS_ALONE = {"OutputCodeClassifier", "VotingClassifier"}
+
+
+def test_every_estimator_of_scikit_learn_is_explained():
     rows, explained = abs(X[:90]).round(1), 0
     for name, kind in all_estimators(["regressor", "classifier"]):
         is_classifier = issubclass(kind, base.ClassifierMixin)
@@ -225,14 +229,16 @@ def test_every_estimator_of_scikit_learn_works_or_gets_advice_that_does():
             )
             if model is None or name.startswith("Radius"):  # which predict nothing far from a row
                 continue
-            try:
+            if name in OF_SEVERAL_TARGETS:
+                with pytest.raises(TypeError, match="output=0"):
+                    main(model, rows)
+                result = main(model, rows, output=0)
+            elif name in OF_LABELS_ALONE:
+                with pytest.raises(TypeError, match=r"model.predict\(X\) == label"):
+                    main(model, rows)
+                result = main(lambda A, model=model: model.predict(A) == 1, rows)
+            else:
                 result = main(model, rows)
-            except TypeError as error:
-                if "output=0" in str(error):
-                    result = main(model, rows, output=0)
-                else:
-                    assert "model.predict(X) == label" in str(error), name
-                    result = main(lambda A, model=model: model.predict(A) == 1, rows)
         assert np.isfinite(result).all(), name
         assert result.any() or name.startswith(
             ("Dummy", "Quantile", "Bernoulli", "Lasso", "Elastic", "MultiTask")

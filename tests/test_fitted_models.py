@@ -2,7 +2,6 @@
 
 import functools
 import json
-import re
 
 import numpy as np
 import pandas as pd
@@ -32,27 +31,11 @@ def by_name(model, table, **options):
     return {name: np.asarray(own) for name, own in zip(found.features, found.main, strict=True)}
 
 
-def right_or_advised(check, advice):
-    """An error will do if it gives this advice, and not advice that fails too."""
-    try:
-        check()
-    except (ValueError, TypeError) as error:
-        message = " ".join([str(error), *getattr(error, "__notes__", [])])
-        assert re.search(advice, message) and "output=" not in message, message
-
-
 ARRAY = np.random.default_rng(0).normal(size=(400, 3)).astype("float32")
 
 
 def flat_main(model, table):
     return np.ravel(jaxpale.importance(model, table, paths=()).main)
-
-
-def right_or_told(check, advice):
-    try:
-        check()
-    except (ValueError, TypeError) as error:
-        assert re.search(advice, " ".join([str(error), *getattr(error, "__notes__", [])]))
 
 
 def test_a_negative_binomial_model_gets_its_columns_in_its_own_order():
@@ -92,10 +75,10 @@ def test_one_binary_target_of_several_is_not_counted_twice():
 def test_a_cox_model_is_explained():
     sm = pytest.importorskip("statsmodels.api")
     model = sm.PHReg(np.random.default_rng(1).exponential(np.exp(-SCORE)), X).fit()
-    right_or_advised(
-        lambda: assert_allclose(main(model, X), np.abs(model.params) * X.std(ddof=0), rtol=0.02),
-        "lambda|function of",
-    )
+    with pytest.raises(TypeError, match="does not take a table first"):
+        main(model, X)
+    found = main(lambda X: model.predict(exog=X).predicted_values, X)
+    assert_allclose(found, np.abs(model.params) * X.std(ddof=0), rtol=0.02)
 
 
 def test_a_flax_lstm_in_eval_mode_may_be_behind_a_function():
@@ -159,12 +142,7 @@ def test_a_module_whose_first_parameter_is_a_float64_scalar():
 
 def test_an_arrow_record_batch_is_a_table():
     batch = pytest.importorskip("pyarrow").record_batch({"a": ARRAY[:, 0], "b": ARRAY[:, 1]})
-    right_or_told(
-        lambda: assert_allclose(
-            flat_main(lambda t: np.asarray(t["a"]), batch)[0], ARRAY[:, 0].std(), 1e-3
-        ),
-        "Table",
-    )
+    assert_allclose(flat_main(lambda t: np.asarray(t["a"]), batch)[0], ARRAY[:, 0].std(), 1e-3)
 
 
 def test_a_loader_is_refused_with_the_remedy():

@@ -9,7 +9,7 @@ from support import assert_same, curved, mixed_table, network, normal, table, we
 
 import jaxpale
 from bench import group_truth, truth
-from jaxpale._followers import lines
+from jaxpale._plans import lines
 
 
 @pytest.mark.parametrize("name", group_truth.WILD)
@@ -73,9 +73,9 @@ def test_the_variance_of_few_journeys_is_unbiased_and_new_keys_trace_nothing():
 @pytest.fixture
 def fits(monkeypatch):
     """The type of the arrays of each fit of lines."""
-    kinds, of = [], lines.Design.of
+    kinds, of = [], lines.LineFit.of
     monkeypatch.setattr(
-        lines.Design, "of", lambda score, *rest: kinds.append(type(score)) or of(score, *rest)
+        lines.LineFit, "of", lambda score, *rest: kinds.append(type(score)) or of(score, *rest)
     )
     return kinds
 

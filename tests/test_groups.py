@@ -29,6 +29,7 @@ def two_channels(X):
     return X[:, :, 0].mean(1) * X[:, -1, 1] + X[:, 2, 0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", group_truth.CASES)
 def test_known_totals(name):
     case = group_truth.CASES[name]
@@ -151,6 +152,7 @@ def test_every_way_to_call_agrees(pretend):
         assert_same(found, expected, rtol=2e-3)
 
 
+@pytest.mark.slow
 def test_scan_and_vmap_stack_results():
     def of_params(params):
         return jaxpale.group_importance(network, table(), GROUPS, params=params, **FEW)

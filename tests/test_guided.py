@@ -1,5 +1,7 @@
 """Guided paths: against known totals, a plain reference, and models that dislike new rows."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,21 +14,29 @@ from support import Counted, assert_same, curved, table
 import jaxpale
 from bench import accuracy, coverage, truth
 from jaxpale._data.prepared import features_of
-from jaxpale._followers.guides import Guides, Terrain, place_guides, plan_course
 from jaxpale._paths import connected
+from jaxpale._plans.guides import fit_guides, place_guides
+from jaxpale._plans.scores import Sample
+
+
+class Placed(NamedTuple):
+    seed: np.ndarray
+    donors: np.ndarray  # by column, stand and guide
+    stand: np.ndarray
 
 
 def guides_of(X, **options):
     data = jax.device_get(jaxpale.prepare(X, **options))
-    feature = features_of(data).job(0, data.layout.shapes[0])
+    feature, scores = features_of(data).job(0, data.layout.shapes[0]), data.scored.scores
     with np.errstate(all="ignore"):
-        course = plan_course(feature, Terrain.of(data.partners, data.weight))
-        seed, moved, donors, stand = place_guides(course, feature, data.partners.scores)
-    every = np.tile(seed, (X.shape[1], donors.shape[1], 1))
+        fit = fit_guides(feature, data.scored, Sample.of(scores, data.weight))
+        moved, donors, stand = place_guides(fit, feature, scores)
+    every = np.tile(fit.seed, (X.shape[1], donors.shape[1], 1))
     every[moved] = donors
-    return Guides(seed, np.arange(X.shape[1]), every, stand)
+    return Placed(fit.seed, every, stand)
 
 
+@pytest.mark.slow
 def test_the_total_is_near_the_truth(unchecked_shapes):
     small, large = accuracy.errors(truth.CASES, rules=["guided"]).values()
     assert accuracy.mean_error(small, "guided") <= 0.028
@@ -34,6 +44,7 @@ def test_the_total_is_near_the_truth(unchecked_shapes):
     assert max(abs(own["guided"].mean()) for own in large.values()) <= 0.08
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", coverage.CASES)
 def test_intervals_cover_the_truth(unchecked_shapes, case):
     for summary in coverage.measure(case, samples=400, replicates=100).values():
@@ -73,7 +84,7 @@ def test_guides_follow_a_trend_and_the_shares_of_levels():
     x, noise = random.normal(size=(2, 20_000))
     X = np.column_stack([x, np.exp(x + noise / 5), random.random(20_000) < truth.phi(x)])
     X[::10, 1] = np.nan
-    seed, _, donors, stand = guides_of(X, categorical=[2], features=[0], bins=20)
+    seed, donors, stand = guides_of(X, categorical=[2], features=[0], bins=20)
     members, gaps = np.array_split(np.argsort(x), 20), np.isnan(X[seed, 1])
     partner, level = X[donors[1, stand[:20]], 1], X[donors[2, stand[:20]], 2]
     assert (np.isnan(partner) == gaps).all()
@@ -182,6 +193,7 @@ def test_rounding_does_not_disturb_a_rare_partner():
     assert_allclose(offset.total, plain_total, rtol=0.01)
 
 
+@pytest.mark.slow
 def test_a_confident_classifier_on_a_short_table(unchecked_shapes):
     found = coverage.confident_classifier()
     assert abs(found.bias) < 0.04 and found.coverage >= 0.85

@@ -114,6 +114,7 @@ def test_a_norm_stays_in_range(run, unit):
     )
 
 
+@pytest.mark.slow
 def test_a_whole_call_runs_where_promotion_is_forbidden():
     X, options = mixed_table(), {"categorical": [2], "sample_weight": np.arange(400) % 3}
     expected, data = (

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from support import adult, assert_same, or_refused
+from support import adult, assert_same
 
 import jaxpale
 from bench import level_truth, real_tables
@@ -85,9 +85,8 @@ def test_the_strongest_pair_is_the_one_that_moves_predictions_most_despite_gaps(
 def test_memory_for_a_categorical_feature_is_linear_in_the_paths():
     X = np.c_[np.arange(300) % 3, random().normal(size=300)]
     options = {"categorical": [0], "features": [0], "n_paths": 16_384, "paths": "guided"}
-    with or_refused("n_paths"):
-        peak = peak_megabytes(lambda: jaxpale.importance(lambda X: X[:, 0] * X[:, 1], X, **options))
-        assert peak < 150
+    peak = peak_megabytes(lambda: jaxpale.importance(lambda X: X[:, 0] * X[:, 1], X, **options))
+    assert peak < 150
 
 
 def test_codes_that_a_pipeline_encodes_are_explained_as_levels():
@@ -166,6 +165,7 @@ def test_an_additive_feature_of_a_thousand_levels_is_exact():
     assert_same([found.main[0], found.total[0]], [effect.std()] * 2)
 
 
+@pytest.mark.slow
 def test_many_levels_under_jit_grad_and_a_mesh():
     data = jaxpale.prepare(CASE.sample(400), categorical=[0, 2], features=[0, 1])
 
@@ -235,6 +235,7 @@ def test_pairs_have_standard_errors():
     assert 2 / 3 < stderr.mean() / size.std() < 3 / 2
 
 
+@pytest.mark.slow
 def test_adult_against_brute_force():
     gaps = real_tables.gaps(*adult(), rows=4_000, trees=60)
     assert {"occupation", "native-country"} < gaps.keys() and len(gaps) > 4

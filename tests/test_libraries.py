@@ -26,15 +26,6 @@ def main(model, table, **options):
     return np.asarray(jaxpale.importance(model, table, paths=(), **options).main)
 
 
-def right_or_refused(check, *causes):
-    """A ValueError or TypeError of jaxpale's own will do, if it names one of the causes."""
-    try:
-        check()
-    except (ValueError, TypeError) as error:
-        if not any(cause in str(error).lower() for cause in causes):
-            raise
-
-
 def small_net():
     torch = seeded("torch")
     layers = torch.nn.Linear(3, 4), torch.nn.Tanh(), torch.nn.Linear(4, 1)
@@ -48,11 +39,10 @@ def test_a_polars_series_in_a_dict_keeps_its_nulls():
     def model(batch):
         return 5.0 * batch["income"].is_null().to_numpy() + np.asarray(batch["other"])
 
-    def check():
-        found = main(model, {"income": income, "other": X[:, 1]})
-        assert_allclose(found[0], 5 * (KIND == 0).std(), rtol=0.02)
-
-    right_or_refused(check, "null", "series")
+    with pytest.raises(ValueError, match=r"The nulls of 'income' would be lost.*one frame"):
+        main(model, {"income": income, "other": X[:, 1]})
+    found = main(model, pl.DataFrame({"income": income, "other": X[:, 1]}))
+    assert_allclose(found[0], 5 * (KIND == 0).std(), rtol=0.02)
 
 
 def test_a_frame_in_a_tuple_keeps_its_large_integers():
@@ -61,31 +51,23 @@ def test_a_frame_in_a_tuple_keeps_its_large_integers():
     def model(frame, other):
         return (frame["shop"] - 2**60).to_numpy() + np.asarray(other)
 
-    def check():
-        assert_allclose(main(model, (frame, X[:, 1]))[0], KIND.std(), rtol=0.02)
-
-    right_or_refused(check, "shop", "dtype", "integer")
+    with pytest.raises(ValueError, match="The large integers of 'shop' would be lost"):
+        main(model, (frame, X[:, 1]))
 
 
 def test_a_curve_is_read_at_a_date_beyond_the_range_of_nanoseconds():
     table = pd.DataFrame({"end": DAYS.astype("M8[ns]"), "size": X[:, 0]})
     curve = jaxpale.effects(lambda t: t["end"].dt.month + t["size"], table)["end"]
 
-    def check():
-        assert_allclose(curve(np.array(["9999-12-31"], "M8[us]")), curve.values[-1], rtol=1e-4)
-
-    right_or_refused(check, "'end'")
+    assert_allclose(curve(np.array(["9999-12-31"], "M8[us]")), curve.values[-1], rtol=1e-4)
 
 
 def test_rows_are_explained_when_a_column_counts_in_months():
     table = {"month": DAYS.astype("M8[M]"), "size": X[:, 0]}
     found = jaxpale.explain(lambda t: t["month"].astype(int) + t["size"], table, bootstrap=0)
 
-    def check():
-        terms = found.terms({name: column[:5] for name, column in table.items()})
-        assert_allclose(terms.remainder, 0, atol=1e-2)
-
-    right_or_refused(check, "'month'")
+    terms = found.terms({name: column[:5] for name, column in table.items()})
+    assert_allclose(terms.remainder, 0, atol=1e-2)
 
 
 def test_a_module_may_set_cudnn_flags_in_its_forward_pass():
@@ -122,7 +104,7 @@ def test_an_embedding_with_a_greatest_norm_keeps_its_weights():
     table = torch.nn.Embedding(3, 4, max_norm=0.5)
     net = torch.nn.Sequential(table, torch.nn.Flatten(), torch.nn.Linear(4, 1))
     before = table.weight.detach().clone()
-    right_or_refused(lambda: main(net, KIND[:, None], categorical=[0]), "max_norm")
+    assert main(net, KIND[:, None], categorical=[0])[0] > 0
     assert torch.equal(table.weight, before)
 
 
@@ -174,7 +156,9 @@ def test_a_flax_module_may_hold_hijax_variables():
     plain = nnx.Linear(3, 1, rngs=nnx.Rngs(0))
     with nnx.var_defaults(hijax=True):
         net = nnx.Linear(3, 1, rngs=nnx.Rngs(0))
-    right_or_refused(lambda: assert_allclose(main(net, X), main(plain, X), rtol=1e-4), "hijax")
+    with pytest.raises(TypeError, match="holds hijax variables"):
+        main(net, X)
+    assert_allclose(main(nnx.vars_as(net, hijax=False), X), main(plain, X), rtol=1e-4)
 
 
 def test_a_flax_layer_that_follows_the_view_protocol_runs_in_eval_mode():

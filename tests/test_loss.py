@@ -94,6 +94,7 @@ def test_models_that_agree_near_the_data_get_the_same():
     assert_allclose(*both, rtol=0.05)
 
 
+@pytest.mark.slow
 def test_intervals_cover(unchecked_shapes):
     def covers(seed):
         X = normal(500, 3, 0.7, seed)

@@ -7,7 +7,6 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
-from support import or_refused
 
 import jaxpale
 
@@ -56,24 +55,29 @@ def test_slices_of_a_frame_follow_its_columns_names():
     X = pd.DataFrame(random().normal(size=(300, 3)), columns=["a", "b", "c"])
     groups = jaxpale.slices(X, axis=0, names=["a", "b", "c"])
     assert list(groups["a"]) == ["a"]
-    with or_refused("order|cut from"):
-        result = jaxpale.group_importance(lambda X: X["a"], X[["c", "b", "a"]], groups)
-        assert result["a"].total > 0.5
+    with pytest.raises(
+        ValueError, match="was cut from a table that has the columns of X in another order"
+    ):
+        jaxpale.group_importance(lambda X: X["a"], X[["c", "b", "a"]], groups)
 
 
 def test_a_mask_of_0_and_1_is_not_read_as_positions():
     X = np.random.default_rng(0).normal(size=(500, 4))
     groups = {"last two": np.array([0, 0, 1, 1])}
-    with or_refused("mask|boolean|twice|repeat|more than once"):
-        result = jaxpale.group_importance(lambda X: np.asarray(X)[:, 2:].sum(1), X, groups)
-        assert float(result.total[0]) == pytest.approx(2**0.5, rel=0.15)
+    with pytest.raises(ValueError, match="If it is a mask, pass booleans"):
+        jaxpale.group_importance(lambda X: np.asarray(X)[:, 2:].sum(1), X, groups)
+    groups = {"last two": groups["last two"].astype(bool)}
+    result = jaxpale.group_importance(lambda X: np.asarray(X)[:, 2:].sum(1), X, groups)
+    assert float(result.total[0]) == pytest.approx(2**0.5, rel=0.15)
 
 
 def test_a_boolean_series_as_a_mask_is_matched_by_name():
     mask = pd.Series({"floor": True, "age": False, "size": False})
-    with or_refused("index|order"):
-        total = jaxpale.group_importance(lambda X: X.floor, numbers(), {"top": mask}).total[0]
-        assert float(total) == pytest.approx(1, rel=0.15)
+    with pytest.raises(ValueError, match="whose index has the columns of X in another order"):
+        jaxpale.group_importance(lambda X: X.floor, numbers(), {"top": mask})
+    in_order = {"top": mask[numbers().columns]}
+    total = jaxpale.group_importance(lambda X: X.floor, numbers(), in_order).total[0]
+    assert float(total) == pytest.approx(1, rel=0.15)
 
 
 def test_groups_refuse_an_infinite_input_as_features_do():

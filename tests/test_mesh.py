@@ -66,6 +66,7 @@ def test_other_ways_to_local_effects(options):
     assert_same(spread, jaxpale.importance(network, table(), **options))
 
 
+@pytest.mark.slow
 def test_gradients_under_jit():
     data = jaxpale.prepare(table())
 
@@ -82,6 +83,7 @@ def test_gradients_under_jit():
         assert_same(gradient(make_mesh(kind)), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("jit", [False, True], ids=["eager", "jit"])
 @pytest.mark.parametrize("pass_mesh", [False, True], ids=["no mesh", "mesh"])
 @pytest.mark.parametrize("kind", [AxisType.Explicit, AxisType.Auto])
@@ -101,6 +103,7 @@ def test_rows_that_arrive_sharded(kind, pass_mesh, jit):
         assert_same((jax.jit(explain) if jit else explain)(params, X), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spec", [P(), P("rows")], ids=["whole", "split"])
 @pytest.mark.core
 def test_a_closure_over_weights_on_an_explicit_mesh(spec):
@@ -121,6 +124,7 @@ def test_a_closure_over_weights_on_an_explicit_mesh(spec):
     assert_same(penalty(placed, mesh), expected[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("jit", [False, True], ids=["eager", "jit"])
 def test_each_device_does_its_share(monkeypatch, jit):
     """Work outside the mesh's manual axes is not counted, so the sums then fall short."""
@@ -169,6 +173,7 @@ def test_memory_on_one_device_does_not_grow_with_the_models_width():
     assert memory.temp_size_in_bytes < 50_000 * 8192 * 4 / 2
 
 
+@pytest.mark.slow
 def test_two_processes_each_holding_half_of_the_rows():
     try:
         address = ipaddress.ip_address(socket.gethostbyname(socket.gethostname()))

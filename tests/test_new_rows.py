@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from support import or_refused
 
 import jaxpale
 
@@ -45,8 +44,7 @@ def reloaded(found, folder):
 def test_a_new_row_gets_the_category_codes_of_the_table():
     found = explain(lambda X: X["size"] + 3.0 * X.district.cat.codes, flats())
     row = pd.DataFrame({"size": [0.5], "age": [0.0], "district": pd.Categorical(["west"])})
-    with or_refused("district"):
-        assert found.terms(row).prediction[0] == pytest.approx(6.5)
+    assert found.terms(row).prediction[0] == pytest.approx(6.5)
 
 
 def test_a_level_typed_as_text_is_explained_for_lightgbm():
@@ -57,15 +55,13 @@ def test_a_level_typed_as_text_is_explained_for_lightgbm():
     found = explain(model, X, pairs=0)
     row = pd.DataFrame({"size": [0.5], "age": [0.0], "district": ["west"]})
     expected = model.predict(row.astype(X.dtypes))
-    with or_refused("district"):
-        assert found.terms(row).prediction == pytest.approx(expected)
+    assert found.terms(row).prediction == pytest.approx(expected)
 
 
 def test_a_dict_of_columns_is_a_row_of_an_explained_frame():
     found = explain(lambda X: X["size"] + 2 * X["age"], numbers())
     row = {"size": np.array([1.0]), "age": np.array([2.0]), "floor": np.array([0.0])}
-    with or_refused(r"frame\b"):
-        assert found.terms(row).prediction[0] == pytest.approx(5)
+    assert found.terms(row).prediction[0] == pytest.approx(5)
 
 
 def test_a_typed_number_finds_its_float32_level():
@@ -73,8 +69,7 @@ def test_a_typed_number_finds_its_float32_level():
     X = np.c_[random.choice([0.1, 0.2, 0.3], 400), random.normal(size=400)].astype("float32")
     found = explain(lambda X: 3.0 * (abs(np.asarray(X)[:, 0] - 0.2) < 0.01), X, categorical=[0])
     expected = found.terms(np.float32([[0.2, 0]])).values[0, 0]
-    with or_refused("float32|dtype"):
-        assert found.terms([[0.2, 0.0]]).values[0, 0] == pytest.approx(expected)
+    assert found.terms([[0.2, 0.0]]).values[0, 0] == pytest.approx(expected)
 
 
 def test_rows_with_swapped_axes_are_refused():
@@ -98,9 +93,10 @@ def test_asking_for_class_0_does_not_give_class_1():
     X = numbers()
     model = LogisticRegression().fit(X, (X["size"] > -0.5).astype(int))
     found = explain(model, X, pairs=0)
-    with or_refused("output|class"):
-        prediction = found.terms(X[:1], output=0).prediction[0]
-        assert prediction == pytest.approx(model.predict_proba(X[:1])[0, 0], abs=1e-5)
+    with pytest.raises(ValueError, match="There is no output 0"):
+        found.terms(X[:1], output=0)
+    prediction = explain(model, X, pairs=0, output=0).terms(X[:1]).prediction[0]
+    assert prediction == pytest.approx(model.predict_proba(X[:1])[0, 0], abs=1e-5)
 
 
 def test_terms_do_not_silently_mix_old_curves_with_a_refitted_model():
@@ -110,8 +106,8 @@ def test_terms_do_not_silently_mix_old_curves_with_a_refitted_model():
     model = LinearRegression().fit(X, X @ [1, 2, 3])
     found = explain(model, X)
     model.fit(X, X @ [-1, -2, -3])
-    with or_refused("model"):
-        assert abs(found.terms(X[:1]).remainder[0]) < 1e-3
+    with pytest.raises(ValueError, match="The model has changed"):
+        found.terms(X[:1])
 
 
 def test_a_large_mean_leaves_no_remainder_for_an_additive_float64_model():
@@ -162,9 +158,8 @@ def test_terms_do_not_match_a_frame_with_other_names_by_position():
     draw = random()
     X = pd.DataFrame({"age": draw.uniform(20, 70, 300), "income": draw.uniform(1e3, 5e3, 300)})
     found = explain(lambda X: np.asarray(X) @ [1, 0.01], X)
-    with or_refused("age|AGE"):
-        terms = found.terms(pd.DataFrame({"INCOME": [2_000.0], "AGE": [30.0]}))
-        assert terms.prediction[0] == pytest.approx(50)
+    with pytest.raises(ValueError, match="no column 'age'"):
+        found.terms(pd.DataFrame({"INCOME": [2_000.0], "AGE": [30.0]}))
 
 
 def test_a_loaded_explanation_refuses_rows_with_an_extra_column(tmp_path):
@@ -179,26 +174,23 @@ def test_terms_know_a_float32_level_that_is_typed_as_a_number():
     X = np.c_[draw.choice([0.1, 0.2, 0.3], 300), draw.normal(size=300)].astype("float32")
     found = explain(lambda X: 100 * X[:, 0] + X[:, 1], X, categorical=[0])
     expected = found.terms(np.float32([[0.1, 0]])).values[0, 0]
-    with or_refused("x0"):
-        assert found.terms([[0.1, 0.0]]).values[0, 0] == pytest.approx(expected)
+    assert found.terms([[0.1, 0.0]]).values[0, 0] == pytest.approx(expected)
 
 
 def test_terms_give_the_model_a_category_with_the_tables_codes():
     draw = random()
     X = pd.DataFrame({"c": pd.Categorical(draw.choice([*"abc"], 300)), "x": draw.normal(size=300)})
     found = explain(lambda X: 10.0 * X["c"].cat.codes + X["x"], X)
-    with or_refused("'c'"):
-        terms = found.terms(pd.DataFrame({"c": pd.Categorical(["c"]), "x": [0.0]}))
-        assert terms.prediction[0] == pytest.approx(20)
+    terms = found.terms(pd.DataFrame({"c": pd.Categorical(["c"]), "x": [0.0]}))
+    assert terms.prediction[0] == pytest.approx(20)
 
 
 def test_a_date_far_past_the_table_keeps_the_term_of_the_last_edge():
     X = pd.DataFrame({"end": pd.date_range("2024-01-01", periods=300).as_unit("ns"), "x": 0.0})
     found = explain(lambda X: np.minimum(12 * (X["end"].dt.year - 2024) + X["end"].dt.month, 10), X)
     rows = pd.DataFrame({"end": np.array(["9999-12-31", "2030-01-01"], "M8[s]"), "x": 0.0})
-    with or_refused("'end'"):
-        never, later = found.terms(rows).values[:, 0]
-        assert never == pytest.approx(later)
+    never, later = found.terms(rows).values[:, 0]
+    assert never == pytest.approx(later)
 
 
 def test_terms_do_not_drop_a_unit_that_differs_from_the_tables():
@@ -209,8 +201,8 @@ def test_terms_do_not_drop_a_unit_that_differs_from_the_tables():
         return np.array([int(own.split()[0]) * (12 if "year" in own else 1) for own in X["term"]])
 
     found = explain(model, X)
-    with or_refused("'term'"):
-        assert found.terms(pd.DataFrame({"term": ["4 years"], "x": 0.0})).values[0, 0] >= 0
+    with pytest.raises(ValueError, match="'term' is in years, but was in months"):
+        found.terms(pd.DataFrame({"term": ["4 years"], "x": 0.0}))
 
 
 def test_terms_for_class_0_are_not_those_of_class_1():
@@ -219,25 +211,21 @@ def test_terms_for_class_0_are_not_those_of_class_1():
     X = random().normal(size=(300, 2))
     model = LogisticRegression().fit(X, (X[:, 0] > 0).astype(int))
     found = explain(model, X)
-    with or_refused("output|class"):
-        predicted = found.terms(X[:5], output=0).prediction
-        assert predicted == pytest.approx(model.predict_proba(X[:5])[:, 0])
+    with pytest.raises(ValueError, match="There is no output 0"):
+        found.terms(X[:5], output=0)
 
 
 def test_terms_take_a_named_frame_for_a_model_of_arrays():
     X = random().normal(size=(300, 2))
     found = explain(lambda X: np.asarray(X[:, 0] * X[:, 1]), X, feature_names=["a", "b"])
-    with or_refused("array|frame"):
-        assert found.terms(pd.DataFrame({"a": [2.0], "b": [3.0]})).prediction[0] == pytest.approx(6)
+    assert found.terms(pd.DataFrame({"a": [2.0], "b": [3.0]})).prediction[0] == pytest.approx(6)
 
 
 def test_an_error_about_one_row_does_not_count_two():
     X = random().normal(size=(300, 2))
     found = explain(lambda X: X[:, 0] + X[:, 1], X)
-    try:
+    with pytest.raises(ValueError, match="not finite for 1 rows"):
         found.terms([[np.nan, 0.0]])
-    except ValueError as error:
-        assert "2 rows" not in str(error)
 
 
 def test_a_date_is_the_same_level_in_any_unit():

@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 from matplotlib import pyplot
 from matplotlib.figure import Figure
-from support import normal, or_refused, words
+from support import normal, words
 
 import jaxpale
 
@@ -130,8 +130,7 @@ def test_the_report_does_not_vouch_for_staying_on_the_data_when_it_cannot():
 def test_a_report_survives_a_level_that_was_read_from_another_encoding():
     X = pd.DataFrame({"file": pd.Series(["caf\udce9", "tea"] * 20, dtype=object), "x": 0.0})
     found = explain(lambda X: 2.0 * (X["file"] == "tea"), X)
-    with or_refused("^(?!set_text).*('file'|label|level)"):
-        found.to_html().encode()
+    found.to_html().encode()
 
 
 def test_a_report_that_cannot_be_written_leaves_the_old_one(tmp_path):

@@ -22,6 +22,7 @@ def pairs_of(result):
     return set(zip(frame["first"], frame["second"], strict=True))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("neighbours", [0.0, 0.8])
 def test_planted_pairs_are_found_and_no_bystander(neighbours, unchecked_shapes):
     X = normal(10_000, 100, neighbours)
@@ -30,6 +31,7 @@ def test_planted_pairs_are_found_and_no_bystander(neighbours, unchecked_shapes):
     assert found.partners("x4") == {} and list(found.partners(3)) == ["x40"]
 
 
+@pytest.mark.slow
 def test_on_a_network_the_pairs_found_hold_most_of_the_best_ten(unchecked_shapes):
     assert partners.share_of_the_best_ten(seed=0) > 0.9
 

@@ -51,6 +51,7 @@ def draw(size, seed, distinct=0, gaps=False):
     return X, {"bins": bins, "n_paths": paths, "categorical": [LEVELS]}
 
 
+@pytest.mark.slow
 @each_size
 @settings(max_examples=12)
 @given(tables)

@@ -118,6 +118,7 @@ def test_a_curve_beyond_the_range_of_a_probability_is_flagged():
     assert "For 'x0', 'x1', the curve spans more than a probability can" in str(found)
 
 
+@pytest.mark.slow
 def test_with_a_thousand_features_it_stays_short(unchecked_shapes):
     X = np.random.default_rng(0).normal(size=(200, 1_000))
     slopes = np.linspace(0, 1, 1_000)

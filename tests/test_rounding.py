@@ -62,6 +62,7 @@ def test_a_half_precision_torch_module_that_returns_float32_is_warned_of(dtype):
         main(Net(layer).to(getattr(torch, dtype)), X + np.array([170, 0, 0]))
 
 
+@pytest.mark.slow
 def test_mixed_precision_keras_on_torch_is_warned_of():
     seeded("keras"), seeded("torch")
     script = """

@@ -101,6 +101,7 @@ def test_vmap_over_an_ensemble_and_its_tables():
     assert "stacked" in repr(result)
 
 
+@pytest.mark.slow
 def test_vmap_over_tables():
     tables = [table(), mixed_table()]
     result = jax.jit(jax.vmap(lambda X: jaxpale.importance(curved, X)))(np.stack(tables))

@@ -135,6 +135,7 @@ def test_draws_that_are_too_many_to_store_are_the_same_draws(monkeypatch):
         assert_allclose(draws.weights(batch), stored.weights(batch), rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("at_once", [1, 3])
 def test_errors_are_the_spread_of_calls_weighted_by_the_draws(engine, at_once, monkeypatch):
     # The second batch of three holds a replicate that was not asked for.

@@ -124,9 +124,9 @@ class Members(NamedTuple):
     def exact_means(self, values: Float[Array, "*columns members"]) -> Array:
         """A second pass makes them exact for equal values."""
         rough = self.means(values)
-        return rough + self.means(values - self.own(rough))
+        return rough + self.means(values - self.from_bins(rough))
 
-    def own(self, per_bin: Array) -> Array:
+    def from_bins(self, per_bin: Array) -> Array:
         """Each member's entry of an array over bins, and 0 for placeholders."""
         xp = namespace(per_bin, self.bin)
         return xp.concatenate([per_bin, xp.zeros_like(per_bin[..., :1])], -1).take(self.bin, -1)

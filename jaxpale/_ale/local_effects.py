@@ -123,17 +123,27 @@ class LocalEffects(NamedTuple):
 
     @classmethod
     def of(cls, feature: Feature, values: Float[Array, "outputs members"]) -> "LocalEffects":
-        xp, members, values = namespace(values), feature.members(), values.astype(float)
+        members = feature.members()
+        return cls.among(members, Occupancy.of(feature, members, feature.weight), feature, values)
+
+    @classmethod
+    def among(
+        cls,
+        members: Members,
+        rows: Occupancy,
+        feature: Feature,
+        values: Float[Array, "outputs members"],
+    ) -> "LocalEffects":
+        xp = namespace(values)
         # The one bin of a constant column has no width, and so no effect.
         counted = (members.bin < members.bins) & (members.bin >= (feature.bins.n_bins == 0))
-        values = xp.where(counted, values, 0)
+        values = xp.where(counted, values.astype(float), 0)
         finite = xp.isfinite(values).all(-1) & feature.bins.usable
         values = xp.where(finite[:, None], values, 0)
         unit = unit_of(values)
         values = values / unit[:, None]
         means = members.exact_means(values)
-        residual = values - members.own(means)
-        rows = Occupancy.of(feature, members, feature.weight)
+        residual = values - members.from_bins(means)
         return cls(values, residual, means, members.means(residual**2), unit, finite, members, rows)
 
     def reweighted(
@@ -168,10 +178,13 @@ def edge_donors(feature: Feature) -> Int[Array, "visits rows"]:
 
 
 def at_edges(
-    predictor: Predictor, feature: Feature, needed: Bool[Array, " rows"] | None = None
+    predictor: Predictor,
+    feature: Feature,
+    donors: Int[Array, "visits rows"],
+    needed: Bool[Array, " rows"] | None = None,
 ) -> Float[Array, "outputs visits rows"]:
-    xp, donors = namespace(feature.bins.bin), edge_donors(feature)[:, None]
-    return predictor.moved(xp.full((len(donors), 1), feature.bins.variable), donors, needed)
+    variables = namespace(donors).full((len(donors), 1), feature.bins.variable)
+    return predictor.moved(variables, donors[:, None], needed)
 
 
 def differences(predicted: Float[Array, "outputs visits rows"]) -> Float[Array, "outputs members"]:
@@ -203,11 +216,13 @@ def from_slopes(
     xp, members = namespace(slope), feature.members()
     width = xp.diff(feature.bins.offset).astype(float)
     position = feature.bins.position.astype(float)
-    effect = slope * members.own(width)
-    position -= members.own(members.means(position))
-    centred = effect - members.own(members.means(effect))
+    effect = slope * members.from_bins(width)
+    position -= members.from_bins(members.means(position))
+    centred = effect - members.from_bins(members.means(effect))
     trend = safe_divide(members.means(position * centred), members.means(position**2))
-    return effect - members.own(_with_borrowed_curvature(trend, width, members.count)) * position
+    return (
+        effect - members.from_bins(_with_borrowed_curvature(trend, width, members.count)) * position
+    )
 
 
 def _with_borrowed_curvature(
@@ -230,10 +245,12 @@ def _with_borrowed_curvature(
 
 @pytree
 class ByDifferences:
-    def __call__(self, predictor: Predictor, feature: Feature) -> tuple[LocalEffects, Array]:
-        """The local effects, and their `chords`."""
-        predicted = at_edges(predictor, feature)
-        return LocalEffects.of(feature, differences(predicted)), chords(predicted, feature)
+    def __call__(
+        self, predictor: Predictor, feature: Feature, donors: Array
+    ) -> tuple[Array, Array]:
+        """The members' local effects, and their `chords`. `donors` are the `edge_donors`."""
+        predicted = at_edges(predictor, feature, donors)
+        return differences(predicted), chords(predicted, feature)
 
 
 @pytree
@@ -243,18 +260,19 @@ class ByGradient:
     slopes: Float[Array, "columns outputs rows"]
     column: Int[Array, " variables"]  # -1 for integers, which have no slope
 
-    def __call__(self, predictor: Predictor, feature: Feature) -> tuple[LocalEffects, Array]:
+    def __call__(
+        self, predictor: Predictor, feature: Feature, donors: Array
+    ) -> tuple[Array, Array]:
         if feature.shape.has_shared_members or feature.shape.is_rough:
-            return ByDifferences()(predictor, feature)
+            return ByDifferences()(predictor, feature, donors)
         column = self.column[feature.bins.variable]
         has_slope = feature.bins.smooth & (column >= 0)
         sloped = has_slope & ~feature.in_spur
-        predicted = at_edges(predictor, feature, needed=~sloped)
+        predicted = at_edges(predictor, feature, donors, needed=~sloped)
         values = differences(predicted).astype(float)
 
         def with_slopes() -> Array:
-            own = from_slopes(self.slopes[column], feature.only(sloped))
-            return namespace(own).where(sloped, own, values)
+            effects = from_slopes(self.slopes[column], feature.only(sloped))
+            return namespace(effects).where(sloped, effects, values)
 
-        local = LocalEffects.of(feature, cond(has_slope, with_slopes, lambda: values))
-        return local, chords(predicted, feature, ~sloped)
+        return cond(has_slope, with_slopes, lambda: values), chords(predicted, feature, ~sloped)

@@ -136,7 +136,7 @@ def noise_of_pair(
     else:
         values = xp.where(members.bin < members.bins, effects.astype(float), 0)
         unbiased = xp.sqrt(safe_divide(members.count, xp.maximum(members.count - 1, 0)))
-        residual = (values - members.own(members.means(values))) * members.own(unbiased)
+        residual = (values - members.from_bins(members.means(values))) * members.from_bins(unbiased)
         factors = xp.tile(weight * draws, len(members.bin) // len(weight))
         means = _mean_effects(residual, pair, members._replace(weight=factors))
     return norm(_surface(means, pair, counts_gaps)[1]) / len(draws) ** 0.5

@@ -56,7 +56,7 @@ def widths(members: Members) -> Float[Array, "... members"]:
     A member's start is then its slot plus a running sum of `width - 1`, which stays small and so
     keeps its precision in a long table.
     """
-    scale = members.own(safe_divide(members.count, members.size))
+    scale = members.from_bins(safe_divide(members.count, members.size))
     return namespace(scale).where(members.bin < members.bins, members.counted_weight * scale, 1)
 
 

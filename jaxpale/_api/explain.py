@@ -26,11 +26,11 @@ from jaxpale._data.per_row import read_clusters
 from jaxpale._data.request import TableOptions
 from jaxpale._explain import Questions, run_explanation
 from jaxpale._explain.explanation import Explanation
-from jaxpale._followers.journeys import JOURNEYS, STEPS
 from jaxpale._loss.losses import check_loss
 from jaxpale._loss.targets import read_targets
 from jaxpale._models.connect import ModelOptions
 from jaxpale._options import GroupPlan, Method, raw_key, read_group_plan, read_pair_bins, read_pairs
+from jaxpale._plans.journeys import JOURNEYS, STEPS
 from jaxpale._run import Run, regional
 
 

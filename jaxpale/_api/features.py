@@ -186,7 +186,7 @@ def importance(
     table = TableOptions.among(locals())
     calling = ModelOptions.among(locals())
     with progress_bar(progress, X, params):
-        data = read_table(X, table, partners=method.follows_partners)
+        data = read_table(X, table, with_scores=method.needs_scores)
         members = read_groups(groups, data.layout)
         method = method.with_clusters(clusters, data)
         run = Run.start(model, data, calling, method)
@@ -243,7 +243,7 @@ def effects(
     table = TableOptions.among(locals())
     calling = ModelOptions.among(locals())
     with progress_bar(progress, X, params):
-        data = read_table(X, table, partners=method.follows_partners)
+        data = read_table(X, table, with_scores=method.needs_scores)
         members = read_groups(groups, data.layout)
         method = method.with_clusters(clusters, data)
         run = Run.start(model, data, calling, method)

@@ -19,12 +19,12 @@ from jaxpale._api import (
 from jaxpale._data.groups import Slices, cut
 from jaxpale._data.request import TableOptions
 from jaxpale._data.whole import read_whole, variables_of
-from jaxpale._followers.journeys import JOURNEYS, STEPS
 from jaxpale._loss import close_partners, default_journeys, run_loss
 from jaxpale._loss.losses import check_loss
 from jaxpale._loss.targets import read_targets
 from jaxpale._models.connect import ModelOptions
 from jaxpale._options import read_group_plan
+from jaxpale._plans.journeys import JOURNEYS, STEPS
 from jaxpale._results.groups import GroupImportance
 from jaxpale._results.loss import LossImportance
 from jaxpale._run import Run

@@ -86,7 +86,7 @@ def interactions(
     table = TableOptions.among(locals())
     calling = ModelOptions.among(locals())
     with progress_bar(progress, X, params):
-        data = read_table(X, table, partners=False)
+        data = read_table(X, table, with_scores=False)
         rule = read_pair_bins(data.layout, pair_bins)
         read_pairs(data.layout, table.pairs, rule)  # so that bad pairs are refused at once
         method = Method.checked(bootstrap=bootstrap, key=key).with_clusters(clusters, data)

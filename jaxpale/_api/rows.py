@@ -11,7 +11,7 @@ from jaxpale._data.frames import is_frame
 from jaxpale._data.request import TableOptions
 from jaxpale._data.whole import read_whole
 from jaxpale._engine import progress as bar
-from jaxpale._engine.devices import is_traced
+from jaxpale._engine.devices import is_staging, is_traced
 from jaxpale._models.connect import ModelOptions
 from jaxpale._options import generator
 from jaxpale._results.terms import Terms
@@ -71,9 +71,11 @@ def attribute(
         [ 2. -3.  0.]
     """
     table, calling = TableOptions.among(locals()), ModelOptions.among(locals())
-    regional.require_eager("attribute", is_traced((rows, key)))
+    regional.require_eager("attribute", is_staging() or is_traced((rows, key)))
     with progress_bar(progress, X, params):
-        data = regional.with_original("attribute", read_whole(X, table))
+        data = read_whole(X, table)
+        if data.origin is None or data.reread is None:  # or else it may stay on its device
+            data = regional.with_original("attribute", data)
         source = open_rows(rows, data.layout.variables)
         asked = Request.checked(data, table, references=references, steps=steps, key=key)
         asked.check_size(source.shape[0])

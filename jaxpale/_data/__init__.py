@@ -29,11 +29,11 @@ def read_table(
     X: Any,
     options: TableOptions,
     *,
-    partners: bool = True,
+    with_scores: bool = True,
     keep: bool = False,
     on_host: bool = False,
 ) -> Prepared:
-    """`partners` adds what connected and guided paths need; `keep` guards against changes to X."""
+    """`with_scores` adds what connected and guided paths need. `keep` copies X."""
     if isinstance(X, Prepared):
         given = [name for name, value in options._asdict().items() if value is not None]
         if late := [name for name in given if name not in ("features", "groups", "pairs", "by")]:
@@ -46,10 +46,8 @@ def read_table(
     if is_traced((X, options.sample_weight)):
         request = read_request(open_source(X, fetch=False), options)
         return prepare_traced(request, JaxEngine(None, explicit_mesh((X, request.weight))))
-    held = devices_of(X)
-    origin = held.pop() if len(held) == 1 else None
-    stays = origin is not None and is_accelerator(origin) and not on_host
-    if stays and _is_all_numbers(X, options):
+    origin = origin_of(X)
+    if not on_host and can_stay_on_its_device(X, options):
         request = read_request(open_source(X, fetch=False), options)
         data = prepare_traced(request, JaxEngine(None if is_staging() else origin))
         if not is_traced(data) and not jax.device_get(data.bins.usable).all():
@@ -57,7 +55,7 @@ def read_table(
     else:
         source = open_source(X, missing=options.missing)
         request = read_request(source.copy() if keep else source, options)
-        data = prepare_concrete(request, partners)
+        data = prepare_concrete(request, with_scores)
     return _rereadable(data, request, origin)
 
 
@@ -91,11 +89,18 @@ def _some(bins: Bins, kept: tuple[int, ...], of: tuple[int, ...]) -> Bins:
     return jax.tree.map(lambda leaf: leaf[np.array(kept)], bins)
 
 
-def _is_all_numbers(X: Any, options: TableOptions) -> bool:
-    """Whether a table can be prepared on its device. Levels and displays need the host."""
-    leaves = jax.tree.leaves(X)
+def origin_of(X: Any) -> jax.Device | None:
+    held = devices_of(X)
+    return held.pop() if len(held) == 1 else None
+
+
+def can_stay_on_its_device(X: Any, options: TableOptions) -> bool:
+    """Whether it is a table of numbers on an accelerator. Levels and displays need the host."""
+    leaves, origin = jax.tree.leaves(X), origin_of(X)
     return (
-        all(isinstance(leaf, jax.Array) and leaf.dtype != bool for leaf in leaves)
+        origin is not None
+        and is_accelerator(origin)
+        and all(isinstance(leaf, jax.Array) and leaf.dtype != bool for leaf in leaves)
         and not (isinstance(X, list | tuple) and all(leaf.ndim == 1 for leaf in leaves))
         and options.categorical is options.one_hot is options.display is None
         and not may_hold_dummies(X, options.feature_names)
@@ -109,7 +114,7 @@ def _reread(request: Request, origin: jax.Device | None, **changes: Any) -> Prep
         changes["source"] = source
     changes["categorical"] = request.categorical | changes.get("categorical", frozenset())
     request = request._replace(**changes)
-    return _rereadable(prepare_concrete(request, with_partners=True), request, origin)
+    return _rereadable(prepare_concrete(request, with_scores=True), request, origin)
 
 
 def pair_shapes(layout: Layout, rule: EdgeRule) -> tuple[Shape, ...]:
@@ -149,12 +154,12 @@ def _resized(bins: Bins, shapes: tuple[Shape, ...]) -> Bins:
 
 
 def _rebin(data: Prepared, rule: EdgeRule) -> Bins:
-    assert data.x is not None and data.partners is not None
+    assert data.x is not None and data.scored is not None
     old, numeric = _resized(data.bins, pair_shapes(data.layout, rule)), _numeric(data.layout)
     if not numeric:
         return old
     rules, edges = dict.fromkeys(numeric, rule), old.donor.shape[1]
-    order = data.partners.scores.order
+    order = data.scored.scores.order
     new = bin_features(data.layout, data.x, order, data.weight, rules, edges, with_spurs=False)
     bins = jax.tree.map(lambda a, b: set_at(a, np.array(numeric), b), old, new)
     return bins._replace(usable=data.bins.usable)

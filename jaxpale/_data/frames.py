@@ -14,10 +14,20 @@ MOST_BLANK_LINES = 5
 _REMEDY = 'Drop them, as with X.dropna(how="all"), or pass missing="level" to keep them.'
 
 
+def is_record_batch(value: object) -> bool:
+    return "pyarrow" in sys.modules and isinstance(value, sys.modules["pyarrow"].RecordBatch)
+
+
+def as_table(value: Any) -> Any:
+    """A record batch as an Arrow table, and anything else as it is."""
+    return sys.modules["pyarrow"].Table.from_batches([value]) if is_record_batch(value) else value
+
+
 def is_frame(value: object) -> bool:
     return (
         nw.dependencies.is_pandas_like_dataframe(value)
         or nw.dependencies.is_pyarrow_table(value)
+        or is_record_batch(value)
         or isinstance(nw.from_native(value, pass_through=True), nw.DataFrame)
     )
 
@@ -27,7 +37,7 @@ class FrameSource:
     key_orders: tuple[Any, ...] = ()
 
     def __init__(self, native: Any, blank_lines: int = 0) -> None:
-        native = native.to_native() if isinstance(native, nw.DataFrame) else native
+        native = native.to_native() if isinstance(native, nw.DataFrame) else as_table(native)
         self.native, self.blank_lines = native, blank_lines
         self.is_pandas = nw.dependencies.is_pandas_like_dataframe(native)
         names = native.column_names if hasattr(native, "column_names") else native.columns

@@ -34,12 +34,12 @@ from jaxpale._engine.devices import cores
 from jaxpale._engine.numpy_engine import THREADS, in_threads
 from jaxpale._engine.ops import Array, for_each, namespace, stop_gradient
 from jaxpale._engine.protocol import Engine
-from jaxpale._followers.scores import Partners, Scores
+from jaxpale._plans.scores import ScoredTable, Scores
 
 T = TypeVar("T")
 
 
-def prepare_concrete(request: Request, with_partners: bool) -> Prepared:
+def prepare_concrete(request: Request, with_scores: bool) -> Prepared:
     floats = np.dtype(jax.dtypes.canonicalize_dtype(float))
     original, unit = read_original(request, range(request.source.shape[1]))
     columns, weight, explained = original.columns, original.weight, request.explained
@@ -53,8 +53,8 @@ def prepare_concrete(request: Request, with_partners: bool) -> Prepared:
     x, packing = (None, None) if text else as_matrices(original)
     edge_rules = tuple(rules[v] for v in explained)
     layout = request.layout(labels, edge_rules, packing, text, unordered_among(columns))
-    with_partners |= any(shape.has_many_levels for shape in layout.shapes)  # for their guides
-    bins, partners = _sort_and_bin(layout, original, orders, with_partners)
+    with_scores |= any(shape.has_many_levels for shape in layout.shapes)  # for their guides
+    bins, scored = _sort_and_bin(layout, original, orders, with_scores)
     if request.within_bin == "midpoint" and request.level_rule != "paper":
         _refuse_one_bin(bins, layout.features)
     shown = {
@@ -64,7 +64,7 @@ def prepare_concrete(request: Request, with_partners: bool) -> Prepared:
         if original.shown[v].values.dtype.kind in "iuf"
     }
     counted = (None, None) if weight is None else (weight.astype(floats), np.asarray(unit, floats))
-    return Prepared(x, bins, partners, counted[0], counted[1], shown, layout, original)
+    return Prepared(x, bins, scored, counted[0], counted[1], shown, layout, original)
 
 
 def _for_each(work: Callable[[int], T], items: Sequence[int], rows: int) -> list[T]:
@@ -117,8 +117,8 @@ def _in_order(labels: Labels, order: np.ndarray | None) -> Labels:
 
 
 def _sort_and_bin(
-    layout: Layout, original: Original, level_orders: dict[int, np.ndarray], with_partners: bool
-) -> tuple[Bins, Partners | None]:
+    layout: Layout, original: Original, level_orders: dict[int, np.ndarray], with_scores: bool
+) -> tuple[Bins, ScoredTable | None]:
     columns, weight, rows = original.columns, original.weight, layout.rows
     edges = max(shape.bins for shape in layout.shapes) + 1
     feature_of = {variable: feature for feature, variable in enumerate(layout.explained)}
@@ -126,15 +126,15 @@ def _sort_and_bin(
     constant = Column(np.zeros(rows, int), np.zeros(rows, bool))
     nothing = bin_levels(constant, np.arange(1), None, edges)
     bins = Bins(*(np.empty((len(feature_of), *leaf.shape), leaf.dtype) for leaf in nothing))
-    scores = empty_scores(len(columns) * with_partners, rows)
+    scores = empty_scores(len(columns) * with_scores, rows)
 
     def one(variable: int) -> None:
         column, feature = columns[variable], feature_of.get(variable)
         # An array's columns are views of it. Reading one out of order is faster from a copy.
         column = dataclasses.replace(column, values=np.ascontiguousarray(column.values))
-        if with_partners or not column.categorical:
+        if with_scores or not column.categorical:
             order = sorted_rows_of(column, weight)
-        if with_partners:
+        if with_scores:
             write_scores(scores, variable, column, order, weight)
         if feature is None:
             return
@@ -146,8 +146,8 @@ def _sort_and_bin(
         for stacked, leaf in zip(bins, own, strict=True):
             stacked[feature] = leaf
 
-    _for_each(one, range(len(columns)) if with_partners else layout.explained, rows)
-    return layout.numbered(bins), _partners(columns, by_rows(scores)) if with_partners else None
+    _for_each(one, range(len(columns)) if with_scores else layout.explained, rows)
+    return layout.numbered(bins), _scored_table(columns, by_rows(scores)) if with_scores else None
 
 
 def may_follow(column: Column) -> bool:
@@ -157,13 +157,13 @@ def may_follow(column: Column) -> bool:
     return len(column.labels) <= max(20, len(column.values) // 10)
 
 
-def _partners(columns: list[Column], scores: Scores) -> Partners:
+def _scored_table(columns: list[Column], scores: Scores) -> ScoredTable:
     allowed, rows = np.array([may_follow(column) for column in columns]), len(columns[0].values)
     unordered = np.flatnonzero([c.categorical and not c.ordered for c in columns] & allowed)
     level = np.array([columns[v].values for v in unordered], np.int32).reshape(-1, rows)
     donor = np.zeros((len(level), level.max(initial=0) + 1), np.int32)
     np.put_along_axis(donor, level, np.arange(rows, dtype=np.int32)[None], axis=1)
-    return Partners(scores, allowed, unordered.astype("i4"), level, donor)
+    return ScoredTable.of(scores, allowed, unordered.astype("i4"), level, donor)
 
 
 def unordered_among(columns: list[Column]) -> tuple[int, ...]:
@@ -198,8 +198,8 @@ def prepare_traced(request: Request, engine: Engine) -> Prepared:
     arrays = jax.tree.map(narrowed, request.source.native)
     rules = tuple(request.edge_rule(variable) for variable in request.explained)
     layout = request.layout((None,) * len(rules), rules, Packing.of(arrays))
-    x, bins, partners, weight, unit = engine.compute(_build, arrays, request.weight, layout=layout)
-    return Prepared(x, bins, partners, weight, unit, _shown(request), layout)
+    x, bins, scored, weight, unit = engine.compute(_build, arrays, request.weight, layout=layout)
+    return Prepared(x, bins, scored, weight, unit, _shown(request), layout)
 
 
 def _shown(request: Request) -> dict[int, Array]:
@@ -226,11 +226,13 @@ def _build(arrays: object, weight: Array | None, layout: Layout) -> tuple[Any, .
         x = tuple(jnp.where((weight > 0)[:, None], m, m[jnp.argmax(weight)]) for m in x)
     scores, edges = score_matrices(x, weight, layout), max(s.bins for s in layout.shapes) + 1
     none = jnp.zeros((0, layout.rows), np.int32)
-    partners = Partners(scores, jnp.ones(len(scores.count), bool), none[:, 0], none, none[:, :1])
+    scored = ScoredTable.of(
+        scores, jnp.ones(len(scores.count), bool), none[:, 0], none, none[:, :1]
+    )
     rules = dict(enumerate(layout.edge_rules))
     bins = bin_features(layout, x, scores.order, weight, rules, edges, layout.with_spurs)
     bins = jax.tree.map(jnp.asarray, layout.numbered(bins._replace(usable=bins.usable & usable)))
-    return x, bins, partners, weight, unit
+    return x, bins, scored, weight, unit
 
 
 def bin_features(

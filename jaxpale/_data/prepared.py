@@ -16,7 +16,7 @@ from jaxpale._data.packing import Matrices, Packing
 from jaxpale._data.sources import KeyOrders, Source
 from jaxpale._data.variables import Variables
 from jaxpale._engine.ops import Array
-from jaxpale._followers.scores import Partners
+from jaxpale._plans.scores import ScoredTable
 
 T = TypeVar("T")
 MOST_KEPT = 8
@@ -74,7 +74,7 @@ class Prepared:
 
     x: Matrices | None
     bins: Bins
-    partners: Partners | None
+    scored: ScoredTable | None
     weight: Array | None  # in units of `weight_unit`
     weight_unit: Array | None
     shown: Mapping[int, Array]  # by feature, its numbers in the units of `display`
@@ -118,13 +118,13 @@ class Prepared:
         return f"Prepared({self.layout.rows:,} rows, {len(self.features):,} features)"
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], Layout]:
-        leaves = self.x, self.bins, self.partners, self.weight, self.weight_unit, self.shown
+        leaves = self.x, self.bins, self.scored, self.weight, self.weight_unit, self.shown
         return leaves, self.layout
 
     @classmethod
     def tree_unflatten(cls, layout: Layout, leaves: tuple[Any, ...]) -> "Prepared":
-        x, bins, partners, weight, weight_unit, shown = leaves
-        return cls(x, bins, partners, weight, weight_unit, shown, layout)
+        x, bins, scored, weight, weight_unit, shown = leaves
+        return cls(x, bins, scored, weight, weight_unit, shown, layout)
 
 
 def with_arrays(data: Prepared, move: Callable[[Any], Any]) -> Prepared:

@@ -12,7 +12,7 @@ from jaxpale._data.packing import Matrices
 from jaxpale._data.prepared import Layout
 from jaxpale._engine.ops import Array, for_each, in_batches, namespace, stop_gradient
 from jaxpale._engine.sorting import shuffled
-from jaxpale._followers.scores import Scores, rank_stride, shared_scores, short_ranks
+from jaxpale._plans.scores import Scores, rank_stride, shared_scores, short_ranks
 
 T = TypeVar("T")
 SHORT = 4_096  # rows, up to which NumPy sorts many columns in one call

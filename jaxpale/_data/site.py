@@ -13,6 +13,7 @@ from jaxpale._engine.numpy_engine import NumpyEngine
 from jaxpale._engine.protocol import Engine, Jobs
 
 T = TypeVar("T")
+MOST_IN_FITS, MOST_IN_PLANS = 2**26, 2**23  # numbers that are kept with a table
 
 
 class Site(NamedTuple):
@@ -33,14 +34,18 @@ class Site(NamedTuple):
         key = function.__qualname__, *static.items()
         return self.table.keep(key, lambda: once.at_once(self.device, function, *arrays, **static))
 
-    def fit_all(
-        self, key: Hashable, fit: Callable[..., Any], jobs: Jobs, shared: Any, size: int
-    ) -> once.Fits | None:
-        """Each job's fit, of at most `size` numbers. None if they are to be made job by job."""
+    def make_all(
+        self, key: Hashable, make: Callable[..., Any], jobs: Jobs, shared: Any, size: int, most: int
+    ) -> once.Kept | None:
+        """`make(shared, job)` for each job, in at most `size` numbers.
+
+        None if they are to be made job by job, as they are if they could take over `most` in all.
+        """
         if self.table.kept is None and isinstance(self.engine, NumpyEngine):
-            return None  # which lets the fits run while the model does
-        if is_traced(self.table) or size * len(jobs.shapes) > once.MOST_KEPT:
+            return None  # which lets them be made while the model runs
+        if is_traced(self.table) or size * len(jobs.shapes) > most:
             return None
         layout = self.table.layout
         scratch = 8 * (layout.rows * len(layout.variables.names) + size)
-        return self.table.keep(key, lambda: once.fit_all(self.device, fit, jobs, shared, scratch))
+        key = key, jax.dtypes.canonicalize_dtype(float)
+        return self.table.keep(key, lambda: once.make_all(self.device, make, jobs, shared, scratch))

@@ -227,8 +227,6 @@ def _frame_source(X: Any, fetch: bool) -> Source | None:
         return FrameSource(X)
     if isinstance(nw.from_native(X, pass_through=True), nw.LazyFrame):
         raise TypeError("X is a lazy frame. Collect it first, as with X.collect().")
-    if type(X).__name__ == "RecordBatch":
-        raise TypeError("X is a RecordBatch. Pass pyarrow.Table.from_batches([X]).")
     return None
 
 

@@ -1,6 +1,7 @@
 """A table for moving groups of columns. It has no bins, and a column costs no Python objects."""
 
 import dataclasses
+import functools
 from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
@@ -9,10 +10,10 @@ import numpy as np
 
 from jaxpale._ale.bins import Bins
 from jaxpale._checks import is_integer
-from jaxpale._data import read_table
+from jaxpale._data import can_stay_on_its_device, origin_of, read_table
 from jaxpale._data.binning import sorted_rows_of
 from jaxpale._data.inspection import infinite_error
-from jaxpale._data.packing import Packing, narrowed
+from jaxpale._data.packing import Matrices, Packing, narrowed
 from jaxpale._data.prepare import as_matrices, read_original, require_plain_numbers, unordered_among
 from jaxpale._data.prepared import Layout, Original, Prepared
 from jaxpale._data.request import Request, TableOptions, read_request
@@ -20,9 +21,11 @@ from jaxpale._data.scoring import by_rows, score_columns, score_matrices, score_
 from jaxpale._data.site import Site
 from jaxpale._data.sources import ArraySource, Source, as_source, open_source
 from jaxpale._data.variables import Variables
-from jaxpale._engine.devices import devices_of, is_traced
-from jaxpale._followers.routes import Ground
-from jaxpale._followers.scores import Scores
+from jaxpale._engine.devices import is_traced, to_host
+from jaxpale._engine.once import at_once
+from jaxpale._engine.ops import Array, namespace
+from jaxpale._plans.ends import Population
+from jaxpale._plans.scores import Scores
 
 INSPECTED = 1_024  # plain columns in which the model's trial looks for gaps and extremes
 NO_BINS = Bins._make(np.zeros(0) for _ in Bins._fields)
@@ -66,19 +69,37 @@ def _as_they_come(source: Source) -> Variables:
 def read_whole(X: Any, options: TableOptions) -> Prepared:
     if isinstance(X, Prepared):
         return read_table(X, options._replace(features=None))
-    traced = is_traced((X, options.sample_weight))
-    source = open_source(X, fetch=not traced, missing=options.missing)
+    if is_traced((X, options.sample_weight)):
+        return _as_it_is(_request(open_source(X, fetch=False), options))
+    if can_stay_on_its_device(X, options):
+        request = _request(open_source(X, fetch=False), options)
+        # On the host, other rows stand in for those that weigh nothing.
+        if request.weight is None or request.weight.all():
+            on_host = functools.partial(_on_host, X, options)
+            return dataclasses.replace(_as_it_is(request), origin=origin_of(X), reread=on_host)
+    return _on_host(X, options)
+
+
+def _request(source: Source, options: TableOptions) -> Request:
     has_names = not (options.feature_names is options.one_hot is options.display is None)
     may_have_dummies = source.named and source.shape[1] <= MOST_NAMED
     variables = None if has_names or may_have_dummies else _as_they_come(source)
-    request = read_request(source, options, variables)._replace(explained=())
-    if traced:
-        require_plain_numbers(request)
-        arrays = jax.tree.map(narrowed, source.native)
-        layout = request.layout((), (), own := Packing.of(arrays))
-        return Prepared(own.pack(arrays), NO_BINS, None, request.weight, None, {}, layout)
-    origin = held.pop() if len(held := devices_of(X)) == 1 else None
-    return dataclasses.replace(_read(request), origin=origin)
+    return read_request(source, options, variables)._replace(explained=())
+
+
+def _on_host(X: Any, options: TableOptions) -> Prepared:
+    request = _request(open_source(X, missing=options.missing), options)
+    return dataclasses.replace(_read(request), origin=origin_of(X))
+
+
+def _as_it_is(request: Request) -> Prepared:
+    """For arrays that are traced, or that stay on their device."""
+    require_plain_numbers(request)
+    arrays = jax.tree.map(narrowed, request.source.native)
+    packing, weight = Packing.of(arrays), request.weight
+    weight = None if weight is None else narrowed(weight)
+    layout = request.layout((), (), packing)
+    return Prepared(packing.pack(arrays), NO_BINS, None, weight, None, {}, layout)
 
 
 def whole_like(table: Prepared, source: Source) -> Prepared:
@@ -102,7 +123,10 @@ def _read(request: Request) -> Prepared:
 
 
 def refuse_infinite(data: Prepared, members: Iterable[np.ndarray]) -> None:
-    """In the variables that are to move."""
+    """In the variables that are to move. Traced values give NaN instead."""
+    if data.original is None and data.reread is not None and not is_traced(data):
+        is_suspect = to_host(at_once(data.origin, _has_infinite, data.x))
+        data = data.on_host() if is_suspect else data
     if data.original is None:
         return
     variables, source = data.layout.variables, data.original.source
@@ -114,6 +138,11 @@ def refuse_infinite(data: Prepared, members: Iterable[np.ndarray]) -> None:
     moves = np.isin(variables.of_column, np.concatenate(list(members)))
     for column in np.flatnonzero(infinite.any(0) & moves).tolist():
         raise infinite_error(variables.column_names[column], infinite[:, column])
+
+
+def _has_infinite(x: Matrices) -> Array:
+    xp = namespace(*x)
+    return xp.stack([xp.isinf(matrix).any() for matrix in x]).any()
 
 
 def _holds_only_numbers(source: Source) -> bool:
@@ -130,16 +159,16 @@ def _columns_to_read(request: Request) -> Sequence[int]:
     return np.flatnonzero(np.isin(variables.of_column, named) | spread).tolist()
 
 
-def ground_of(site: Site) -> Ground:
+def population_of(site: Site) -> Population:
     """The table's scores, as journeys need them."""
     table, layout = site.table, site.table.layout
-    if table.partners is not None:
-        scores = table.partners.scores
+    if table.scored is not None:
+        scores = table.scored.scores
     elif table.original is None:
         scores = site.compute(score_matrices, table.x, table.weight, layout=layout)
     else:
         scores = _score_original(table.original, layout)
-    return site.compute(Ground.of, scores, table.weight, unordered=layout.unordered)
+    return site.compute(Population.of, scores, table.weight, unordered=layout.unordered)
 
 
 @np.errstate(all="ignore")

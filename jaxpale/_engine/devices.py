@@ -1,9 +1,9 @@
 """Where arrays are, and how much work suits a device."""
 
-import traceback
 import contextlib
 import contextvars
 import os
+import traceback
 from collections.abc import Callable, Collection, Iterator
 from typing import Any, NamedTuple, TypeVar
 
@@ -38,7 +38,8 @@ class Platform(NamedTuple):
 
 # A CPU wants batches that stay in its cache.
 CPU = Platform(side_by_side=False, batch_cells=2**17, most_rows=2**13, budget=2**28)
-# An accelerator wants few, large kernels. These sizes bound its memory; they are not timed.
+# An accelerator wants few, large kernels. These sizes bound its memory; they are not timed. The
+# budget is for a trace, and for a device that does not say how much is free.
 ACCELERATOR = Platform(side_by_side=True, batch_cells=2**26, most_rows=2**20, budget=2**31)
 
 
@@ -104,7 +105,7 @@ def tracing_for(platform: Platform) -> Iterator[None]:
 
 
 def for_either_platform(work: Callable[[Platform], T]) -> T:
-    """Trace `work` for both, unless it can only run on a CPU. A trace does not know its platform."""
+    """Trace `work` for both, unless it can only run on a CPU. No trace knows its platform."""
     on_cpu = platform_of(host_device())
     if jax.default_backend() == "cpu" and not _is_exporting():
         return work(on_cpu)
@@ -118,12 +119,13 @@ def _is_exporting() -> bool:
 
 
 def within_free_memory(platform: Platform, statistics: dict[str, int] | None) -> Platform:
-    """Halve the sizes until a block takes at most a third of the memory that is free."""
-    if statistics and "bytes_limit" in statistics:
-        free = statistics["bytes_limit"] - statistics.get("bytes_in_use", 0)
-        while platform.budget > max(free // 3, 2**22):
-            platform = platform.halved()
-    return platform
+    """With a third of the free memory as its budget, and with batches that fit in that."""
+    if not statistics or "bytes_limit" not in statistics:
+        return platform
+    budget = max((statistics["bytes_limit"] - statistics.get("bytes_in_use", 0)) // 3, 2**22)
+    while platform.budget > budget:
+        platform = platform.halved()
+    return platform._replace(budget=budget)
 
 
 def cores() -> int:
@@ -172,15 +174,27 @@ def devices_of(tree: PyTree) -> set[jax.Device]:
     return {device for array in concrete_arrays(tree) for device in array.sharding.device_set}
 
 
+def _addressable(array: Any) -> Any:
+    """Gathered from other processes, if they hold some of it."""
+    if not isinstance(array, jax.Array) or array.is_fully_addressable or array.is_fully_replicated:
+        return array
+    mesh = array.sharding.mesh  # type: ignore[attr-defined]
+    return jax.device_put(array, NamedSharding(mesh, PartitionSpec()))
+
+
+def all_to_host(tree: T) -> T:
+    """The values of concrete arrays, with one wait for all of them."""
+    if concrete_arrays(tree):
+        tree = jax.device_get(jax.tree.map(_addressable, tree))
+    return jax.tree.map(to_host, tree)
+
+
 def to_host(array: Any) -> np.ndarray:
-    """A concrete array's values, gathered from other processes if they hold some."""
+    """A concrete array's values."""
     if type(array) is np.ndarray:
         return array
     if isinstance(array, jax.Array):
-        if not (array.is_fully_addressable or array.is_fully_replicated):
-            mesh = array.sharding.mesh  # type: ignore[attr-defined]
-            array = jax.device_put(array, NamedSharding(mesh, PartitionSpec()))
-        return np.asarray(jax.device_get(array))
+        return np.asarray(jax.device_get(_addressable(array)))
     if hasattr(array, "detach"):  # a PyTorch tensor
         array = array.detach()
         array = array.cpu() if hasattr(array, "cpu") else array

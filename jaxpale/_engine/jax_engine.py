@@ -92,7 +92,8 @@ class Traceable(Protocol):
     def most_rows(self, platform: Platform) -> int:
         """In one batch."""
 
-    def predictor(self, batches: Batches) -> PyTree: ...
+    def predictor(self, batches: Batches, place: Callable[[PyTree], PyTree]) -> PyTree:
+        """`place` puts its weights where the work runs."""
 
 
 class JaxEngine(NamedTuple):
@@ -103,14 +104,16 @@ class JaxEngine(NamedTuple):
         shapes = padded(task.jobs.shapes)
         progress.start(task.name, model_rows(costs, shapes))
         for shape in dict.fromkeys(shapes):
-            jobs = np.array([job for job, own in enumerate(shapes) if own == shape], np.int32)
+            jobs = np.array([job for job, other in enumerate(shapes) if other == shape], np.int32)
             work = functools.partial(self._in_blocks, task, model, shape, costs(shape), jobs)
             yield Block(shape, jobs, self._fitted(work))
 
     def ask(self, function: Callable[..., T], model: Traceable, rows: int, *arrays: PyTree) -> T:
         def work(platform: Platform) -> T:
             batches = self._batches(model, [rows], platform, side_by_side=False)
-            return self._call(function, platform, batches.mesh, model.predictor(batches), *arrays)
+            return self._call(
+                function, platform, batches.mesh, self._predictor(model, batches), *arrays
+            )
 
         result = self._fitted(work)
         progress.advance(rows)
@@ -118,7 +121,7 @@ class JaxEngine(NamedTuple):
 
     def compute(self, function: Callable[..., T], *arrays: PyTree, **static: Any) -> T:
         arrays = self.place(arrays)
-        return self._fitted(lambda own: self._call(function, own, self.mesh, *arrays, **static))
+        return self._fitted(lambda sizes: self._call(function, sizes, self.mesh, *arrays, **static))
 
     def place(self, tree: T) -> T:
         """Arrays that are on several devices stay as they are, unless the mesh needs them whole."""
@@ -130,7 +133,7 @@ class JaxEngine(NamedTuple):
         return jax.tree.map(lambda a: a if len(devices_of(a)) > 1 else replicate(a, home), tree)
 
     def fetch(self, tree: T) -> T:
-        return tree if self.home is None else jax.tree.map(devices.to_host, tree)
+        return tree if self.home is None else devices.all_to_host(tree)
 
     def deliver(self, tree: T) -> T:
         return tree if self.home is None else devices.on_device(tree, self.device)
@@ -141,19 +144,32 @@ class JaxEngine(NamedTuple):
             return self.home.local_devices[0]
         return self.home if isinstance(self.home, jax.Device) else devices.default_device()
 
+    @property
+    def budget(self) -> int:
+        """Bytes of scratch memory for an eager call."""
+        return self._platform().budget
+
+    def _platform(self) -> Platform:
+        platform = devices.platform_of(self.device)
+        if jax.process_count() > 1:  # all processes must run the same programs
+            return platform
+        return devices.within_free_memory(platform, self.device.memory_stats())
+
     def _in_blocks(
         self, task: Task, model: Traceable, shape: Any, cost: Cost, jobs: Array, platform: Platform
     ) -> PyTree:
         """The stacked summaries of jobs of one shape."""
+        # In a trace nothing is waited for, so jobs that take turns gain nothing from a block.
+        at_once = 1 if cost.alone and self.home is None else platform.at_once(cost.scratch)
+        blocks = _equal_blocks(jobs, at_once, _size(self.mesh))
         platform = platform._replace(side_by_side=platform.side_by_side and not cost.alone)
-        blocks = _equal_blocks(jobs, platform.at_once(cost.scratch), _size(self.mesh))
         together = blocks.shape[1] if platform.side_by_side else 1
         questions = [together * rows for rows in cost.model_rows]
         is_lone = self.home is None and len(jobs) == 1  # as a penalty is, whose gradient is taken
         if is_lone and sum(questions) <= KEPT_BATCHES * model.most_rows(platform):
             platform = platform._replace(batch_cells=KEPT_BATCHES * platform.batch_cells)
         batches = self._batches(model, questions, platform, platform.side_by_side)
-        predictor, mesh = model.predictor(batches), self.mesh
+        predictor, mesh = self._predictor(model, batches), self.mesh
 
         def step(block: Array) -> PyTree:
             answers = self._call(_ask, platform, batches.mesh, predictor, task, block, shape=shape)
@@ -173,6 +189,9 @@ class JaxEngine(NamedTuple):
             parts.append(self.fetch(step(block)))
             progress.advance(len(block) * sum(cost.model_rows))
         return jax.tree.map(lambda *leaves: np.concatenate(leaves)[: len(jobs)], *parts)
+
+    def _predictor(self, model: Traceable, batches: Batches) -> PyTree:
+        return model.predictor(batches, self.place if self.home is not None else lambda tree: tree)
 
     def _batches(
         self, model: Traceable, questions: Sequence[int], platform: Platform, side_by_side: bool
@@ -197,7 +216,8 @@ class JaxEngine(NamedTuple):
         *arrays: PyTree,
         **static: Any,
     ) -> T:
-        stage = Stage(function, tuple(static.items()), platform, mesh)
+        # The budget follows the free memory, and no program depends on it.
+        stage = Stage(function, tuple(static.items()), platform._replace(budget=0), mesh)
         if self.home is None:  # not by the cache: equal programs may differ in their derivatives
             return stage.run(*jax.tree.map(jnp.asarray, arrays))
         arrays = self.place(arrays) if mesh is None else replicate(arrays, mesh)
@@ -210,10 +230,9 @@ class JaxEngine(NamedTuple):
         """Do work in sizes that fit the platform and its memory."""
         if self.home is None:
             return devices.for_either_platform(work)
-        platform = devices.platform_of(self.device)
-        if jax.process_count() > 1:  # all processes must run the same programs
+        platform = self._platform()
+        if jax.process_count() > 1:
             return jax.block_until_ready(work(platform))
-        platform = devices.within_free_memory(platform, self.device.memory_stats())
         while True:
             try:
                 return jax.block_until_ready(work(platform))
@@ -258,8 +277,8 @@ def _ask(predictor: PyTree, task: Task, block: Array, shape: Any) -> PyTree:
 
 def _summarise(answers: PyTree, task: Task, block: Array, shape: Any, on: AnyMesh | None) -> PyTree:
     def one(place: Array) -> PyTree:
-        own = jax.tree.map(lambda leaf: leaf[place], answers)
-        return task.summarise(own, task.jobs.job(block[place], shape), task.options)
+        of_job = jax.tree.map(lambda leaf: leaf[place], answers)
+        return task.summarise(of_job, task.jobs.job(block[place], shape), task.options)
 
     return shared_out(functools.partial(_each, one), len(block), on)
 

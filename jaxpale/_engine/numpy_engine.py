@@ -50,7 +50,7 @@ class NumpyEngine(NamedTuple):
             return function(*arrays, **static)
 
     def fetch(self, tree: T) -> T:
-        return jax.tree.map(devices.to_host, tree)
+        return devices.all_to_host(tree)
 
     def place(self, tree: T) -> T:
         return self.fetch(tree)

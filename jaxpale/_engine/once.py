@@ -15,22 +15,27 @@ from jaxtyping import Int, PyTree
 from jaxpale._engine import devices
 from jaxpale._engine.jax_engine import JaxEngine, padded
 from jaxpale._engine.numpy_engine import NumpyEngine, in_threads
-from jaxpale._engine.ops import Array, for_each, pytree
+from jaxpale._engine.ops import Array, for_each, namespace, pytree, static
 from jaxpale._engine.protocol import Jobs
 
 T = TypeVar("T")
-MOST_KEPT = 2**26  # numbers. Fits that could be larger are made job by job, and not kept.
 
 
 @pytree
-class Fits:
-    """A fit for each job, stacked by family. Short axes are padded with their last entry."""
+class Kept:
+    """A plan or a fit for each job, stacked by family.
+
+    Short axes are padded with their last entry, or if they hold booleans with False.
+    """
 
     by_family: dict[Hashable, PyTree]
     slot: Int[Array, " jobs"]
+    families: tuple[Hashable, ...] = static()  # of each job
 
     def of(self, job: Any, shape: Any) -> Any:
-        return jax.tree.map(lambda leaf: leaf[self.slot[job]], self.by_family[shape.family])
+        # NumPy cuts a job's shape to its data, which can put it in another family.
+        family = self.families[job] if namespace(job) is np else shape.family
+        return jax.tree.map(lambda leaf: leaf[self.slot[job]], self.by_family[family])
 
 
 def at_once(
@@ -50,45 +55,49 @@ def at_once(
         return pool.submit(contextvars.copy_context().run, work).result()
 
 
-def fit_all(
+def make_all(
     device: jax.Device | None,
-    fit: Callable[[Any, Any], PyTree],
+    make: Callable[[Any, Any], PyTree],
     jobs: Jobs,
     shared: Any,
     cells: int,
-) -> Fits:
-    """`fit(job, shared)` for all jobs. Each takes about `cells` numbers of scratch memory."""
+) -> Kept:
+    """`make(shared, job)` for all jobs. Each takes about `cells` numbers of scratch memory."""
     shapes, by_family = padded(jobs.shapes), {}
     slot = np.zeros(len(shapes), np.int32)
     for shape in dict.fromkeys(shapes):
-        alike = np.array([job for job, own in enumerate(shapes) if own == shape], np.int32)
+        alike = np.array([job for job, other in enumerate(shapes) if other == shape], np.int32)
         slot[alike] = np.arange(len(alike))
         stack = _in_numpy if device is None else _in_jax
         by_family[shape.family] = at_once(
-            device, stack, jobs, alike, shared, fit=fit, shape=shape, cells=cells
+            device, stack, jobs, alike, shared, make=make, shape=shape, cells=cells
         )
-    return Fits(by_family, slot)
+    return Kept(by_family, slot, tuple(shape.family for shape in shapes))
 
 
-def _in_jax(jobs: Jobs, alike: Array, shared: Any, fit: Any, shape: Any, cells: int) -> PyTree:
-    return for_each(lambda job: fit(jobs.job(job, shape), shared), alike, cells)
+def _in_jax(jobs: Jobs, alike: Array, shared: Any, make: Any, shape: Any, cells: int) -> PyTree:
+    return for_each(lambda job: make(shared, jobs.job(job, shape)), alike, cells)
 
 
-def _in_numpy(jobs: Jobs, alike: Array, shared: Any, fit: Any, shape: Any, cells: int) -> PyTree:
+def _in_numpy(jobs: Jobs, alike: Array, shared: Any, make: Any, shape: Any, cells: int) -> PyTree:
     @np.errstate(all="ignore")
     def one(job: int) -> PyTree:
-        return fit(jobs.job(job, shape), shared)
+        return make(shared, jobs.job(job, shape))
 
     return jax.tree.map(_stacked, *in_threads(one, alike.tolist()))
 
 
-def _stacked(*leaves: np.ndarray) -> np.ndarray:
+def _stacked(*leaves: Any) -> np.ndarray:
     largest = np.max([np.shape(leaf) for leaf in leaves], axis=0).astype(int)
 
-    def filled(leaf: np.ndarray) -> np.ndarray:
+    def filled(leaf: Any) -> Any:
         gaps = [(0, gap) for gap in np.subtract(largest, np.shape(leaf))]
-        return np.pad(leaf, gaps, "edge") if np.any(gaps) else leaf
+        if not np.any(gaps):
+            return leaf
+        return np.pad(leaf, gaps, "constant" if leaf.dtype == bool else "edge")
 
     stacked = np.stack([filled(leaf) for leaf in leaves])
     # JAX would remember the dtype that it gave a kept array in its 64-bit mode.
+    if stacked.dtype == np.float64:
+        return stacked.astype(jax.dtypes.canonicalize_dtype(float))
     return stacked.astype(np.int32) if stacked.dtype.kind == "i" else stacked

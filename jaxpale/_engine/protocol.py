@@ -18,7 +18,7 @@ class Cost(NamedTuple):
 
     model_rows: tuple[int, ...] = ()  # the most in each of its questions to the model
     scratch: int = 0  # bytes
-    alone: bool = False  # whether it fills an accelerator, and so never runs beside other jobs
+    alone: bool = False  # whether it fills an accelerator, so that the jobs of a block take turns
 
     def plus(self, *others: "Cost") -> "Cost":
         rows, scratch, alone = zip(self, *others, strict=True)

@@ -14,9 +14,9 @@ from jaxpale._ale import mean_and_deviation, norm, safe_divide
 from jaxpale._data.groups import joined_sets
 from jaxpale._engine.devices import is_traced
 from jaxpale._engine.ops import Array, for_each, namespace, pytree
-from jaxpale._followers.routes import Ends
 from jaxpale._loss.losses import Loss, choose_loss, with_complement
 from jaxpale._options import GroupPlan
+from jaxpale._plans.ends import Journeys
 from jaxpale._results.loss import LossImportance
 from jaxpale._run import Run, diagnose
 from jaxpale._run.groups import read_journeys
@@ -29,7 +29,7 @@ CLOSE = 0.85  # the correlation of two columns' scores
 
 class Travelled(NamedTuple):
     sums: Float[Array, "outputs journeys"]
-    ends: Ends
+    ends: Journeys
     finite: Any
 
 
@@ -45,7 +45,7 @@ class Sums:
         xp = namespace(predicted)
         return xp.log(xp.maximum(with_complement(predicted), self.floor))
 
-    def summarise(self, sums: Array, ends: Ends, unit: Array) -> Travelled:
+    def summarise(self, sums: Array, ends: Journeys, unit: Array) -> Travelled:
         return Travelled(sums, ends, namespace(sums).isfinite(sums).all())
 
 
@@ -63,10 +63,10 @@ def close_partners(run: Run, plan: GroupPlan, known: Sequence[np.ndarray] = ()) 
     """
     if is_traced(run.table):
         return []
-    ground = run.engine.fetch(run.ground) if run.site.device else run.ground
-    planned, sample = np.concatenate(list(plan.members.values())), ground.sample
-    score = ground.scores.shared(sample.row[:, None], np.arange(len(ground.has_order)))
-    score = np.nan_to_num(score) * ground.has_order
+    population = run.engine.fetch(run.population) if run.site.device else run.population
+    planned, sample = np.concatenate(list(plan.members.values())), population.sample
+    score = population.scores.shared(sample.row[:, None], np.arange(len(population.has_order)))
+    score = np.nan_to_num(score) * population.has_order
     score = (score - np.average(score, 0, sample.weight)) * np.sqrt(sample.weight)[:, None]
     score = safe_divide(score * (np.ptp(score, 0) > 1e-4), norm(score, axis=0))
     links = [(own[0], other) for own in known for other in own[1:]]

@@ -35,6 +35,7 @@ class JaxModel:
     precision: str | None
     around: Callable[[Function], Function] = lambda predict: predict
     gives_slopes: bool = False  # in place of predictions
+    uploads: dict[Any, list[Any]] = dataclasses.field(default_factory=dict, compare=False)
     traces: dict[Any, Any] = dataclasses.field(default_factory=dict, init=False, compare=False)
 
     def predict(self, x: Matrices) -> Float[Array, "rows outputs"]:
@@ -72,6 +73,21 @@ class JaxModel:
             self.traces[rows, mesh] = traced
         return self.traces[rows, mesh]
 
+    def placed(self, weights: list[Any], place: Callable[[Any], Any]) -> list[Array]:
+        """NumPy's weights go to the device once, although each trace has copies of its own."""
+
+        def one(weight: Any) -> Array:
+            if isinstance(weight, jax.Array):
+                return weight
+            alike = self.uploads.setdefault((weight.shape, weight.dtype), [])
+            for on_host, uploaded in alike:
+                if np.array_equal(on_host, weight):
+                    return uploaded
+            alike.append((weight, place(weight)))
+            return alike[-1][1]
+
+        return [one(weight) for weight in weights]
+
     def for_slopes(self) -> "JaxModel":
         return dataclasses.replace(self, gives_slopes=True)
 
@@ -100,7 +116,9 @@ class CompiledModel:
     ) -> None:
         self.model, self.x, self.device, self.chunk = model, x, device, chunk
         self.program, weights = model.trace(chunk)
-        self.weights = weights if len(devices_of(weights)) > 1 else on_device(weights, device)
+        if len(devices_of(weights)) <= 1:
+            weights = on_device(model.placed(weights, lambda one: on_device(one, device)), device)
+        self.weights = weights
         width = max(len(model.packing.matrix_of_column), self.program.result_type.shape[1])
         self.capacity = chunk * min(max(BUFFER_CELLS // (chunk * width), 1), chunks)
         self._locate, self._of_thread = functools.cache(model.packing.locate), threading.local()

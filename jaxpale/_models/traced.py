@@ -165,10 +165,11 @@ class TracedModel:
             return platform.batch_size(self.widest)
         return max(self.batch_size >> platform.halvings, 1)
 
-    def predictor(self, batches: Batches) -> TracedPredictor:
+    def predictor(self, batches: Batches, place: Callable[[Any], Any]) -> TracedPredictor:
         traces = [self.model.trace(size, batches.mesh) for size in batches.sizes]
-        programs, weights = zip(*traces, strict=True)
-        owners = (np.take(self.of_column, own).tolist() for own in self.model.packing.columns)
+        programs = tuple(program for program, _ in traces)
+        weights = tuple(self.model.placed(of_trace, place) for _, of_trace in traces)
+        owners = (np.take(self.of_column, some).tolist() for some in self.model.packing.columns)
         return TracedPredictor(self.x, weights, programs, tuple(map(tuple, owners)), batches)
 
     def for_slopes(self) -> "TracedModel":

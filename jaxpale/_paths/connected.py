@@ -10,7 +10,6 @@ from jaxpale._ale.local_effects import LocalEffects
 from jaxpale._ale.slabs import slab_steps
 from jaxpale._ale.variances import Steps
 from jaxpale._data.prepared import Layout
-from jaxpale._data.site import Site
 from jaxpale._engine.ops import (
     Array,
     for_each,
@@ -22,20 +21,16 @@ from jaxpale._engine.ops import (
 )
 from jaxpale._engine.protocol import Cost
 from jaxpale._engine.sorting import group_by
-from jaxpale._followers.scores import Partners, short_ranks
 from jaxpale._paths import tree, tree_numpy
-from jaxpale._paths.rules import PathRule
+from jaxpale._paths.rules import Clues, PathRule
+from jaxpale._plans.scores import ScoredTable, short_ranks
 
 MOST_CANDIDATES = 32
 
 
 class Connected(PathRule):
     name = "connected"
-    follows_partners = True
-    partners: Partners | None = None
-
-    def for_table(self, site: Site) -> PathRule:
-        return Connected(site.table.partners)
+    needs_scores = True
 
     def check(self, layout: Layout) -> None:
         entries = max(_list_entries(layout, shape) for shape in set(layout.shapes))
@@ -51,15 +46,15 @@ class Connected(PathRule):
         ranks = layout.rows * (shape.visits - 1) * variables * _is_wide(variables)
         return Cost(scratch=32 * _list_entries(layout, shape) + 12 * ranks)
 
-    def fix(self, local: LocalEffects, feature: Feature, asked: PyTree) -> Int[Array, " members"]:
+    def fix(self, local: LocalEffects, feature: Feature, clues: Clues) -> Int[Array, " members"]:
         """The members, bin by bin, in the order of the leaves of one tree."""
         residual, members = stop_gradient((local.residual, local.members))
         xp, n_paths, paths = namespace(residual), feature.bins.n_paths, feature.shape.paths
         by_bin = group_by(xp.arange(len(residual)), members.bin, members.bins)
-        assert self.partners is not None
-        if paths == 1 or len(self.partners.allowed) == 1:
+        assert clues.table is not None
+        if paths == 1 or len(clues.table.may_follow) == 1:
             return by_bin
-        order, allowed = choose_candidates(residual, members, by_bin, feature, self.partners)
+        order, allowed = choose_candidates(residual, members, by_bin, feature, clues.table)
         leaf_order = tree_numpy.leaf_order if xp is np else tree.leaf_order
         return leaf_order(residual, members, by_bin, order, allowed, n_paths, paths)
 
@@ -81,38 +76,38 @@ def choose_candidates(
     members: Members,
     by_bin: Array,
     feature: Feature,
-    partners: Partners,
+    table: ScoredTable,
 ) -> tuple[Int[Array, "candidates rows"], Bool[Array, " candidates"]]:
     """The rows in the order of each other variable, or in a wide table of the most promising."""
-    xp, order, rank = namespace(residual), partners.scores.order, partners.scores.rank
-    if len(partners.unordered):
-        ranked = _rank_levels(residual, members, partners)
-        order = set_at(order, partners.unordered, ranked)
+    xp, order, rank = namespace(residual), table.scores.order, table.scores.rank
+    if len(table.unordered):
+        ranked = _rank_levels(residual, members, table)
+        order = set_at(order, table.unordered, ranked)
         if _is_wide(len(order)):
-            rank = set_at(rank, (slice(None), partners.unordered), for_each(short_ranks, ranked).T)
+            rank = set_at(rank, (slice(None), table.unordered), for_each(short_ranks, ranked).T)
     others = xp.arange(len(order) - 1)
     others = others + (others >= feature.bins.variable)
     if _is_wide(len(order)):
         explained = _explained_by_rank(residual, members, by_bin, rank, feature.shape.intended)
-        score = xp.where(partners.allowed, explained, -1)[others]
+        score = xp.where(table.may_follow, explained, -1)[others]
         others = xp.sort(others[xp.argsort(-score, stable=True)[:MOST_CANDIDATES]])
-    elif xp is np and partners.allowed[others].any():  # which spares a copy of a long table
-        return order, set_at(partners.allowed, feature.bins.variable, False)
-    return order[others], partners.allowed[others]
+    elif xp is np and table.may_follow[others].any():  # which spares a copy of a long table
+        return order, set_at(table.may_follow, feature.bins.variable, False)
+    return order[others], table.may_follow[others]
 
 
-def _rank_levels(residual: Array, members: Members, partners: Partners) -> Array:
+def _rank_levels(residual: Array, members: Members, table: ScoredTable) -> Array:
     """Order each unordered column's rows by the mean residual of their level."""
-    xp, rows, weight = namespace(residual), len(partners.scores.rank), members.counted_weight
+    xp, rows, weight = namespace(residual), len(table.scores.rank), members.counted_weight
     per_row = xp.stack([weight * residual, weight]).reshape(2, -1, rows).sum(1)
 
     def reorder(column: tuple[Array, Array]) -> Array:
         variable, level = column[0], column[1].astype(int)
-        mean = safe_divide(*sum_by(level, partners.levels, per_row))
+        mean = safe_divide(*sum_by(level, table.levels, per_row))
         rank = xp.argsort(xp.argsort(mean, stable=True))
-        return group_by(partners.scores.order[variable], rank[level], partners.levels)
+        return group_by(table.scores.order[variable], rank[level], table.levels)
 
-    return for_each(reorder, (partners.unordered, partners.level))
+    return for_each(reorder, (table.unordered, table.level))
 
 
 def _explained_by_rank(

@@ -11,19 +11,12 @@ from jaxtyping import Bool, Float, Int, PyTree
 
 from jaxpale._ale import safe_divide, safe_sqrt
 from jaxpale._ale.bins import Feature, Members, Shape, windows_of
-from jaxpale._ale.local_effects import LocalEffects, Predictor
+from jaxpale._ale.local_effects import LocalEffects
 from jaxpale._ale.variances import Steps, main_variance
-from jaxpale._data.prepared import Layout, features_of
-from jaxpale._data.site import Site
-from jaxpale._engine.once import Fits
+from jaxpale._data.prepared import Layout
 from jaxpale._engine.ops import Array, namespace, stop_gradient, sum_by
-from jaxpale._engine.protocol import Cost
-from jaxpale._followers.guides import Terrain, place_guides, plan_course
-from jaxpale._followers.lines import KNOTS
-from jaxpale._followers.scores import SAMPLE
 from jaxpale._paths.connected import Connected
-from jaxpale._paths.guide_effects import GuideEffects, ask_guides
-from jaxpale._paths.rules import PathRule
+from jaxpale._paths.rules import Clues, PathRule
 
 MOST_PARTS, MEMBERS_A_PART = 8, 25
 MOST_SCALE = 4  # of λ². Guides that miss a rare partner would have their other patterns blown up.
@@ -48,37 +41,15 @@ class Fixed(NamedTuple):
 
 class Guided(PathRule):
     name = "guided"
-    follows_partners = True
-    terrain: Terrain | None = None
-    courses: Fits | None = None
+    needs_scores = needs_guides = True
 
-    def for_table(self, site: Site) -> PathRule:
-        table, layout = site.table, site.table.layout
-        terrain = site.compute(Terrain.of, table.partners, table.weight)
-        by_window = max(own.guides * own.window_count(layout.rows) for own in layout.shapes)
-        size = len(layout.variables.names) * (by_window + 2 * len(KNOTS))
-        key = "courses", layout.explained
-        return Guided(terrain, site.fit_all(key, plan_course, features_of(table), terrain, size))
-
-    def cost(self, layout: Layout, shape: Shape, outputs: int) -> Cost:
-        rows = 2 * shape.guides * shape.bins
-        by_column = 24 * min(layout.rows, SAMPLE) + 12 * rows
-        return Cost((rows,), by_column * len(layout.variables.names) + 48 * outputs * rows)
-
-    def ask(self, predictor: Predictor, feature: Feature) -> GuideEffects:
-        assert self.terrain is not None
-        if self.courses is None:
-            course = plan_course(feature, self.terrain)
-        else:
-            course = self.courses.of(feature.index, feature.shape)
-        guides = place_guides(course, feature, self.terrain.partners.scores)
-        return ask_guides(predictor, guides, feature)
-
-    def fix(self, local: LocalEffects, feature: Feature, asked: PyTree) -> Fixed:
-        xp, members, (effects, seed, is_used) = namespace(local.means), local.members, asked
+    def fix(self, local: LocalEffects, feature: Feature, clues: Clues) -> Fixed:
+        assert clues.guides is not None
+        xp, members = namespace(local.means), local.members
+        effects, seed, is_used = clues.guides
         effects = effects / local.unit
         if xp is np and not is_used.any():
-            effects, is_used = self._connected_steps(local, feature, len(seed)), ~is_used
+            effects, is_used = _connected_steps(local, feature, clues, len(seed)), ~is_used
         squares = members.size
         if members.weight is not None:
             squares = sum_by(members.bin, members.bins, members.weight**2)
@@ -94,14 +65,6 @@ class Guided(PathRule):
         if not feature.shape.has_many_levels:
             return fixed
         return fixed._replace(trust=_trust(local, fixed, self.steps(local, feature, fixed)))
-
-    def _connected_steps(self, local: LocalEffects, feature: Feature, guides: int) -> Array:
-        """Connected paths stand in for guides that the model refuses. They need real rows only."""
-        assert self.terrain is not None
-        rule = Connected(self.terrain.partners)
-        steps = rule.steps(local, feature, rule.fix(local, feature, None))
-        path = (2 * np.arange(guides) + 1) * feature.bins.n_paths // (2 * guides)
-        return local.means + steps.deviation[path]
 
     def steps(self, local: LocalEffects, feature: Feature, fixed: PyTree) -> Steps:
         """D = m_k + λ c_kl ± r_k, with r_k² = unseen Q_k / (n_k - 1) and one sign along a path.
@@ -140,6 +103,14 @@ class Guided(PathRule):
         return namespace(gaps).concatenate([guides + rest, guides - rest], axis=1)
 
 
+def _connected_steps(local: LocalEffects, feature: Feature, clues: Clues, guides: int) -> Array:
+    """Connected paths stand in for guides that the model refuses. They need real rows only."""
+    rule = Connected()
+    steps = rule.steps(local, feature, rule.fix(local, feature, clues))
+    path = (2 * np.arange(guides) + 1) * feature.bins.n_paths // (2 * guides)
+    return local.means + steps.deviation[path]
+
+
 def _parts(local: LocalEffects, feature: Feature) -> Int[Array, " bins"]:
     """The stretches of the feature that are scaled apart. The spur is one more.
 
@@ -149,7 +120,7 @@ def _parts(local: LocalEffects, feature: Feature) -> Int[Array, " bins"]:
     xp, members = namespace(local.means), local.members
     is_spur = xp.arange(members.bins) == feature.bins.spur
     width = xp.diff(feature.bins.offset).astype(float)
-    width = members.own(xp.maximum(safe_divide(width, width.max()), NARROWEST) * ~is_spur)
+    width = members.from_bins(xp.maximum(safe_divide(width, width.max()), NARROWEST) * ~is_spur)
     q = members.counted_weight * safe_divide(local.residual, width) ** 2
     q = safe_divide(q, q.sum())
     parts = xp.clip(xp.floor(safe_divide(1 / MEMBERS_A_PART, q @ q)), 1, MOST_PARTS).astype(int)

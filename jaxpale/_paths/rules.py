@@ -2,14 +2,14 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, ClassVar, dataclass_transform
+from typing import Any, ClassVar, NamedTuple, dataclass_transform
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int, PyTree, Real
 
 from jaxpale._ale.bins import Feature, Shape
-from jaxpale._ale.local_effects import LocalEffects, Predictor
+from jaxpale._ale.local_effects import LocalEffects
 from jaxpale._ale.slabs import slab_steps
 from jaxpale._ale.variances import Steps
 from jaxpale._data.prepared import Layout
@@ -18,17 +18,27 @@ from jaxpale._engine.devices import is_traced, to_host
 from jaxpale._engine.ops import Array, namespace, pytree, static
 from jaxpale._engine.protocol import Cost
 from jaxpale._engine.sorting import group_by, shuffled, sort_by, sort_in_groups
+from jaxpale._paths.guide_effects import GuideEffects
+from jaxpale._plans.scores import ScoredTable
+
+
+class Clues(NamedTuple):
+    """What may tell a rule which step continues which. Each is None unless a rule needs it."""
+
+    table: ScoredTable | None
+    guides: GuideEffects | None
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static,))
 class PathRule(abc.ABC):
     """A rule needs only a `name` and `steps`. It is a pytree, so it can hold arrays as fields.
 
-    `ask`, `fix` and `steps` may be compiled, so they must depend on their arguments alone.
+    `fix` and `steps` may be compiled, so they must depend on their arguments alone.
     """
 
     name: ClassVar[str]
-    follows_partners: ClassVar[bool] = False
+    needs_scores: ClassVar[bool] = False  # of all columns
+    needs_guides: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         pytree(cls)
@@ -44,13 +54,9 @@ class PathRule(abc.ABC):
     def cost(self, layout: Layout, shape: Shape, outputs: int) -> Cost:
         return Cost()
 
-    def ask(self, predictor: Predictor, feature: Feature) -> PyTree:
-        """What it needs of the model beyond the local effects, with a first axis of outputs."""
-        return None
-
-    def fix(self, local: LocalEffects, feature: Feature, asked: PyTree) -> PyTree:
+    def fix(self, local: LocalEffects, feature: Feature, clues: Clues) -> PyTree:
         """For one output, what it holds fixed when the bootstrap reweights the rows."""
-        return asked
+        return None
 
     @abc.abstractmethod
     def steps(self, local: LocalEffects, feature: Feature, fixed: PyTree) -> Steps:
@@ -68,7 +74,7 @@ class Quantile(PathRule):
 
     name = "quantile"
 
-    def fix(self, local: LocalEffects, feature: Feature, asked: PyTree) -> Int[Array, " members"]:
+    def fix(self, local: LocalEffects, feature: Feature, clues: Clues) -> Int[Array, " members"]:
         return sort_in_groups(local.values, local.members.bin, local.members.bins)
 
     def steps(self, local: LocalEffects, feature: Feature, fixed: PyTree) -> Steps:
@@ -99,7 +105,7 @@ class Custom(PathRule):
         # Compiled code is kept for as long as the process lives, and must not hold the function.
         return Custom(None, jnp.array(scores, float) if is_traced(scores) else np.stack(scores))
 
-    def fix(self, local: LocalEffects, feature: Feature, asked: PyTree) -> Int[Array, " members"]:
+    def fix(self, local: LocalEffects, feature: Feature, clues: Clues) -> Int[Array, " members"]:
         assert self.scores is not None
         members, scores = local.members, self.scores[feature.index]
         rows = sort_by(namespace(scores).asarray(shuffled(len(scores))), scores)

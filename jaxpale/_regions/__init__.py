@@ -124,7 +124,7 @@ class Greedy:
         """For each row of the parent, its squared distance from its leaf if it took this side."""
         misfit = np.zeros(len(parent.rows))
         for _, reached in self._walk(node, (), parent.rows):
-            steps = parent.members.own(side.at(reached & side.rows).steps)
+            steps = parent.members.from_bins(side.at(reached & side.rows).steps)
             squares = parent.weight * ((parent.effects - steps) ** 2).sum(0)
             misfit += reached * squares.reshape(-1, len(misfit)).sum(0)
         return misfit

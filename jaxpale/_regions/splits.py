@@ -45,7 +45,7 @@ class Subset:
     @functools.cached_property
     def residual(self) -> np.ndarray:
         """Each member's local effect less its bin's mean here."""
-        return self.effects - self.members.own(self.means)
+        return self.effects - self.members.from_bins(self.means)
 
     @functools.cached_property
     def spread(self) -> float:

@@ -4,32 +4,33 @@ from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxpale import _checks
 from jaxpale._ale.local_effects import Predictor
-from jaxpale._data.columns import UNREAD, Column
 from jaxpale._data.groups import Grid, Slices
 from jaxpale._data.prepared import Prepared
 from jaxpale._data.request import TableOptions
-from jaxpale._data.site import Site
 from jaxpale._data.sources import Source
-from jaxpale._data.whole import ground_of, refuse_infinite, whole_like
-from jaxpale._engine import devices, progress
+from jaxpale._data.whole import refuse_infinite
+from jaxpale._engine import progress
 from jaxpale._engine.numpy_engine import NumpyEngine, in_threads
-from jaxpale._engine.ops import Array, namespace
+from jaxpale._engine.ops import Array, fold, for_each, namespace
 from jaxpale._engine.sorting import shuffled
-from jaxpale._followers.routes import Ground
-from jaxpale._followers.scores import SAMPLE, normal_quantile
-from jaxpale._followers.walks import SETS, Walks, balanced_references
 from jaxpale._models.connect import ModelOptions
 from jaxpale._options import Method, generator, read_members
-from jaxpale._results.axes import Scale
+from jaxpale._plans import walks as plans
+from jaxpale._plans.ends import Population
+from jaxpale._plans.scores import SAMPLE, Scores
+from jaxpale._plans.walks import BALANCED_COLUMNS, SETS, Walks
 from jaxpale._results.terms import Terms
 from jaxpale._rows import forms
+from jaxpale._rows.joining import Joined, join
 from jaxpale._run import Run, diagnose, regional
 
-CELLS_AT_ONCE, ROWS_AT_ONCE = 2**21, 2**13
+CELLS_AT_ONCE, ROWS_AT_ONCE = 2**21, 2**13  # on a CPU
+BYTES_A_CELL = 48  # of the rows that are walked at once
+MOST_PREDICTED = 2**18  # rows of the table, for their mean
 
 
 class Request(NamedTuple):
@@ -68,140 +69,175 @@ class Request(NamedTuple):
             )
 
 
+class Credits(NamedTuple):
+    """Each is by row, and in the end by output. The first two have the terms in between."""
+
+    values: Any
+    stderr: Any
+    base: Any
+    prediction: Any
+
+
 def attribute_rows(
     model: Any, table: Prepared, rows: Source, asked: Request, options: ModelOptions
 ) -> Terms:
-    assert table.original is not None
-    layout, source, stand_in = table.layout, table.original.source, table.original.stand_in
-    counted = source if stand_in is None else forms.some_rows(source, stand_in)
-    joined = whole_like(table, forms.joined(counted, forms.in_form(rows, layout.variables, source)))
-    refuse_infinite(joined, asked.members.values())
-    run = Run.start(model, joined, options, Method())
+    joined = join(table, rows)
+    refuse_infinite(joined.both, asked.members.values())
+    run = Run.start(model, joined.both, options, Method())
     regional.require_eager("attribute", run.facts.traced)
-    ground = ground_of(Site(table, NumpyEngine(devices.host_device()), False))
-    goal = _scores_of_rows(table, joined, ground)
-    credit, stderr, base, prediction = _walked(run, _walks(run, ground, asked), ground, goal)
+    population = run.engine.place(joined.population)
+    credits = _walk_all(run, _plan(run, population, asked), population.scores, joined)
+    _refuse_unless_finite(credits.values)
     diagnose.review(run, None, by_differences=True)
     each = slice(None) if len(run.facts.outputs) > 1 else 0
-    inputs = [_shown(table, joined, members, asked) for members in asked.members.values()]
+    inputs = [_shown(joined, members, asked) for members in asked.members.values()]
     return Terms(
-        values=credit[..., each],
-        base=base[0, each],
-        prediction=prediction[:, each],
+        values=credits.values[..., each],
+        base=credits.base[0, each],
+        prediction=credits.prediction[:, each],
         outputs=run.facts.outputs,
         _features=tuple(asked.members),
         _pairs=(),
         _inputs=np.stack(inputs, axis=1),
         _link=run.facts.link,
-        _library=rows.library or layout.library,
-        stderr=stderr[..., each],
+        _library=rows.library or table.layout.library,
+        stderr=credits.stderr[..., each],
         index=forms.index_of(rows),
         _grid=asked.grid,
     )
 
 
-def _column(data: Prepared, variable: int) -> Column:
-    assert data.original is not None
-    column, variables = data.original.columns[variable], data.layout.variables
-    if column is not UNREAD:
-        return column
-    place = variables.columns(variable)[0] if variables.groups else variable
-    return data.original.source.column(place, place, False)
+def _shown(joined: Joined, members: np.ndarray, asked: Request) -> np.ndarray:
+    """Groups and left-out columns show no value."""
+    if len(members) > 1 or members[0] in asked.left_out:
+        return np.full(len(joined.goal), "", object)
+    return joined.shown(int(members[0]))
 
 
-def _scores_of_rows(
-    table: Prepared, joined: Prepared, ground: Ground
-) -> Float[np.ndarray, "rows variables"]:
-    """Among the table's values alone. A missing value and a new level have NaN."""
-    first, (order, _, _, counts) = table.layout.rows, ground.scores
-    shares = np.empty((joined.layout.rows - first, len(counts)), np.float32)
-    for variable, count in enumerate(counts):
-        column, before = _column(joined, variable), _column(table, variable)
-        if column.categorical != before.categorical or column.unit != before.unit:
-            raise ValueError(
-                f"Column {table.layout.variables.names[variable]!r} holds another kind of value in "
-                "rows than in X. Write it as X does."
-            )
-        rising = column.sortable[order[variable, :count]]
-        values = column.sortable[first:]
-        lacks = column.absent[first:]
-        if before.labels is not None and column.labels is not None:
-            code = {label: index for index, label in enumerate(before.labels)}
-            rising = before.values[order[variable, :count]]
-            values = np.array([code.get(label, -1) for label in column.labels])[values]
-            lacks = lacks | (values < 0)
-        middle = (np.searchsorted(rising, values) + np.searchsorted(rising, values, "right")) / 2
-        share = middle.clip(0.5, count - 0.5) / max(count, 1)
-        shares[:, variable] = np.where(lacks | (count == 0), np.nan, share)
-    return np.asarray(normal_quantile(shares))
-
-
-def _shown(table: Prepared, joined: Prepared, members: np.ndarray, asked: Request) -> np.ndarray:
-    """The rows' values in the user's units. Groups and left-out columns show none."""
-    assert table.original is not None
-    first, variable = table.layout.rows, members[0]
-    if len(members) > 1 or variable in asked.left_out:
-        return np.full(joined.layout.rows - first, "", object)
-    column = _column(joined, variable).at(np.arange(first, joined.layout.rows))
-    before, shown = table.original.columns[variable], table.original.shown[variable]
-    return column.as_objects() if shown is before else Scale.of(before, shown).shown("rows", column)
-
-
-def _walks(run: Run, ground: Ground, asked: Request) -> Walks:
-    """The references come from a pool of rows that is drawn evenly by weight."""
-    random, order = generator(asked.key), shuffled(len(ground.weight))
-    running = np.cumsum(ground.weight[order], dtype=float)
-    size = min(len(order), SAMPLE) if np.ptp(ground.weight) == 0 else SAMPLE
-    pool = order[np.searchsorted(running, (np.arange(size) + 0.5) / size * running[-1])]
-    progress.start("references", size)
-    donors = np.broadcast_to(pool[:, None].astype(np.int32), (size, len(ground.has_order)))
-    score, predicted = np.asarray(ground.own[pool]), _predict(run, donors).T
-    chosen = balanced_references(random, score, predicted, asked.references)
-    term_of = np.zeros(len(ground.has_order), int)
-    for term, members in enumerate(asked.members.values()):
-        term_of[members] = term
-    return Walks.drawn(random, pool[chosen], term_of, ground, asked.steps)
-
-
-def _walked(run: Run, walks: Walks, ground: Ground, goal: np.ndarray) -> list[np.ndarray]:
-    """By row: the terms' mean credits and their errors, the base, and the prediction."""
-    (references, terms), first = walks.order.shape, len(ground.weight)
-    most = min(CELLS_AT_ONCE // goal.shape[1], ROWS_AT_ONCE) // references
-    threads = getattr(run.engine, "threads", 1)
-    batches = threads * -(-len(goal) // (threads * max(most, 1)))  # as many for each thread
-    at_once, each = -(-len(goal) // batches), np.arange(references)
-    progress.start("attributions", len(goal) * references * (terms * walks.steps + 1))
-
-    @np.errstate(all="ignore")
-    def of_rows(start: int) -> tuple[np.ndarray, ...]:
-        rows = np.minimum(start + np.arange(at_once), len(goal) - 1)  # one shape, for one program
-        moves = walks.moves(first + rows, goal[rows], ground)
-        base = before = _predict(run, next(moves)[1])
-        credit = np.zeros((at_once, references, terms, base.shape[-1]))
-        for term, donors in moves:
-            # A row keeps its place in the batch, so a move that changes nothing gets exactly 0.
-            after = _predict(run, donors)
-            credit[:, each, term] += after - before
-            before = after
-        sets = np.stack([credit[:, own::SETS].mean(1) for own in range(min(SETS, references))])
-        return credit.mean(1), sets.std(0, ddof=1) / len(sets) ** 0.5, base.mean(1), before.mean(1)
-
-    parts = in_threads(of_rows, range(0, len(goal), at_once), threads)
-    return [np.concatenate(own)[: len(goal)] for own in zip(*parts, strict=True)]
-
-
-def _predict(run: Run, donors: np.ndarray) -> Float[np.ndarray, "*rows outputs"]:
-    flat = donors.reshape(-1, donors.shape[-1])
-    model: Any = run.model  # of the kind that its engine takes
-    predicted = np.asarray(run.engine.fetch(run.engine.ask(_assembled, model, len(flat), flat)))
-    if not np.isfinite(predicted).all():
+def _refuse_unless_finite(values: Array) -> None:
+    if not np.isfinite(values).all():
         raise ValueError(
             "The model's prediction is not finite for some of X, of rows, or of the rows between "
             "them. Make it finite for those, or put columns that belong together in one group."
         )
-    return predicted.T.reshape(*donors.shape[:-1], -1).astype(float)
 
 
-def _assembled(predictor: Predictor, donors: Array) -> Array:
-    needed = namespace(donors).ones(len(donors), bool)
-    return predictor.assembled(lambda some: donors[some][None], needed)[:, 0]
+def _evenly_by_weight(weight: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
+    """The rows that count, or an even sample of them; and the weights that those then have."""
+    order = shuffled(len(weight)).astype(np.int32)
+    order = order[weight[order] > 0]
+    if len(order) <= most:
+        return order, weight[order]
+    running = np.cumsum(weight[order], dtype=float)
+    places = (np.arange(most) + 0.5) / most * running[-1]
+    return order[np.searchsorted(running, places)], np.ones(most)
+
+
+def _plan(run: Run, population: Population, asked: Request) -> Walks:
+    """The references are weighted so that their mean prediction is the table's."""
+    engine, random, model = run.engine, generator(asked.key), run.model
+    weight = np.asarray(engine.fetch(population.weight))
+    pool, weight_in_pool = _evenly_by_weight(weight, MOST_PREDICTED)
+    progress.start("references", len(pool))
+    predicted = np.asarray(engine.fetch(engine.ask(_of_rows, model, len(pool), pool)), float)  # type: ignore[arg-type]
+    _refuse_unless_finite(predicted)
+
+    candidates, gap, boost = plans.draw_references(
+        random, predicted, weight_in_pool, asked.references
+    )
+    typical = random.choice(pool, SAMPLE, p=weight_in_pool / weight_in_pool.sum(dtype=float))
+    of_typical, of_candidates, switches = engine.fetch(
+        engine.compute(_looked_up, population, typical, pool[candidates])
+    )
+    best = plans.best_balanced(of_typical, of_candidates, gap[candidates], boost[candidates])
+    chosen = candidates[np.arange(len(best)), best]
+
+    term_of = np.zeros(len(switches), int)
+    for term, members in enumerate(asked.members.values()):
+        term_of[members] = term
+    calibrated = plans.calibrated(1 / boost[chosen], gap[chosen])
+    return Walks.drawn(random, pool[chosen], calibrated, term_of, switches, asked.steps)
+
+
+def _of_rows(predictor: Predictor, rows: Int[Array, " rows"]) -> Float[Array, "outputs rows"]:
+    xp = namespace(rows)
+
+    def donors_at(some: Array) -> Array:
+        return xp.broadcast_to(rows[some, None], (1, len(some), predictor.variables))
+
+    return predictor.assembled(donors_at, xp.ones(len(rows), bool))[:, 0]
+
+
+def _looked_up(population: Population, typical: Array, candidates: Array) -> tuple[Any, ...]:
+    """Some columns' scores for both sets of rows, and which columns have no values in between."""
+    scores, variables = population.scores, np.arange(len(population.has_order))
+    columns = variables[:: -(-len(variables) // BALANCED_COLUMNS)]
+    of_candidates = scores.untied(candidates.ravel(), columns).reshape(*candidates.shape, -1)
+    switches = ~population.has_order | scores.has_two_values(variables)
+    return scores.untied(typical, columns), of_candidates, switches
+
+
+def _walk_all(run: Run, walks: Walks, scores: Scores, joined: Joined) -> Credits:
+    """In blocks of rows, all of one size so that one program serves them."""
+    engine, (references, terms) = run.engine, walks.turn.shape
+    count, variables = joined.goal.shape
+    if isinstance(engine, NumpyEngine):
+        most, threads = min(CELLS_AT_ONCE // variables, ROWS_AT_ONCE), engine.threads
+    else:
+        cells_a_row = variables + terms * len(run.facts.outputs)
+        most, threads = engine.budget // (BYTES_A_CELL * cells_a_row), 1
+    blocks = threads * -(-count // (threads * max(most // references, 1)))
+    at_once = -(-count // blocks)
+    progress.start("attributions", count * references * (terms * walks.steps + 1))
+    walks, goal = engine.place((walks, joined.goal))
+
+    def of_block(start: int) -> Credits:
+        block = np.minimum(start + np.arange(at_once, dtype=np.int32), count - 1)
+        arrays = walks, scores, goal, block
+        return engine.fetch(engine.ask(_walk, run.model, at_once * references, *arrays))  # type: ignore[arg-type]
+
+    parts = in_threads(of_block, range(0, count, at_once), threads)
+    return Credits(
+        *(np.concatenate(part)[:count].astype(float) for part in zip(*parts, strict=True))
+    )
+
+
+def _walk(predictor: Predictor, walks: Walks, scores: Scores, goal: Array, block: Array) -> Credits:
+    """The new rows are numbered on from the table's last."""
+    xp, (references, terms) = namespace(goal), walks.turn.shape
+    rows, goal = len(scores.rank) + block, goal[block]
+
+    def predict(donors: Array) -> Float[Array, "rows references outputs"]:
+        # A row keeps its place in the batch, so a move that changes nothing gets exactly 0.
+        flat = donors.reshape(-1, donors.shape[-1])
+        predicted = predictor.assembled(lambda some: flat[some][None], xp.ones(len(flat), bool))
+        return predicted[:, 0].T.reshape(len(rows), references, -1).astype(float)
+
+    def take_a_step(state: tuple[Array, Array, Array], step: Array) -> tuple[Array, Array, Array]:
+        donors, before, credit = state
+        reached, turn = walks.donors_after(step + 1, rows, goal, scores), walks.turns_in(step)
+        turn_of_variable = turn[:, walks.term_of]
+
+        def after_turn(last: Array) -> Array:
+            return predict(xp.where(turn_of_variable <= last, reached, donors))
+
+        after = for_each(after_turn, xp.arange(terms))
+        changes = xp.diff(xp.concatenate([before[None], after]), axis=0)
+        by_term = xp.take_along_axis(changes, turn.T[:, None, :, None], axis=0)
+        return reached, after[-1], credit + by_term
+
+    start = xp.broadcast_to(walks.reference[:, None], (len(rows), references, goal.shape[1]))
+    base = predict(start)
+    nothing = xp.zeros((terms, *base.shape))
+    _, prediction, credit = fold(take_a_step, (start, base, nothing), walks.steps)
+
+    in_set = walks.weight * (
+        np.arange(references) % SETS == np.arange(min(SETS, references))[:, None]
+    )
+    by_set = xp.einsum("sr,tiro->sito", in_set / in_set.sum(1, keepdims=True), credit)
+    return Credits(
+        values=xp.einsum("r,tiro->ito", walks.weight, credit),
+        stderr=by_set.std(0, ddof=1) / len(by_set) ** 0.5,
+        base=xp.einsum("r,iro->io", walks.weight, base),
+        prediction=prediction[:, 0].copy(),  # as a view, it would keep all of the last step
+    )

@@ -12,14 +12,14 @@ from jaxpale._ale import mean_and_deviation
 from jaxpale._ale.bins import Features
 from jaxpale._data.prepared import Prepared, features_of, with_arrays
 from jaxpale._data.site import Site
-from jaxpale._data.whole import ground_of
+from jaxpale._data.whole import population_of
 from jaxpale._engine import progress
 from jaxpale._engine.ops import Array
 from jaxpale._engine.protocol import Costs, Summaries, Task
-from jaxpale._followers.routes import Ground
 from jaxpale._models.backends import Connection
 from jaxpale._models.connect import ModelOptions, connect
 from jaxpale._options import Method
+from jaxpale._plans.ends import Population
 from jaxpale._run import diagnose
 
 
@@ -56,9 +56,9 @@ class Run(Connection):
         return Site(self.table, self.engine, self.facts.traced)
 
     @functools.cached_property
-    def ground(self) -> Ground:
+    def population(self) -> Population:
         """What all journeys of this call share. Making it may sort the whole table."""
-        return ground_of(self.site)
+        return population_of(self.site)
 
     @functools.cached_property
     def features_on_host(self) -> Features:

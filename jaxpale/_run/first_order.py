@@ -8,17 +8,22 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, PyTree
+from jaxtyping import Float, PyTree, Real
 
 from jaxpale._ale import bootstrap, norm, safe_sqrt, variances
 from jaxpale._ale.bins import Feature, Shape
 from jaxpale._ale.local_effects import ByDifferences, ByGradient, LocalEffects, Predictor
 from jaxpale._data.prepared import features_of
+from jaxpale._data.site import MOST_IN_FITS, MOST_IN_PLANS
+from jaxpale._engine.numpy_engine import NumpyEngine
 from jaxpale._engine.ops import Array, for_each, namespace, pytree, remember, static, stop_gradient
 from jaxpale._engine.protocol import Cost, Summaries, Task
 from jaxpale._options import Method
+from jaxpale._paths.guide_effects import GuideEffects, ask_guides
 from jaxpale._paths.guided import Guided
-from jaxpale._paths.rules import PathRule
+from jaxpale._paths.rules import Clues, PathRule
+from jaxpale._plans.features import Planner
+from jaxpale._plans.scores import Sample, ScoredTable
 from jaxpale._results.importance import preferred_rule
 from jaxpale._run import Run, diagnose
 from jaxpale._run.rough import rough_variables
@@ -29,7 +34,8 @@ Fixed = dict[str, PyTree]  # what each path rule holds fixed in a bootstrap
 class Answers(NamedTuple):
     local: LocalEffects
     chord: Float[Array, "outputs probed"]
-    asked: dict[str, PyTree]  # by each path rule
+    guides: GuideEffects | None
+    counts: Real[Array, " edges"]
 
 
 class Estimate(NamedTuple):
@@ -57,24 +63,23 @@ class Summary(NamedTuple):
 class Estimator:
     """A `Method`, with the arrays that it needs on one run."""
 
+    planner: Planner
+    table: ScoredTable | None
     local_effects: ByDifferences | ByGradient
     rules: tuple[PathRule, ...]
-    guided: Guided | None  # which carries the curve of many levels, whatever the `rules`
     draws: bootstrap.Draws | None
     center: str = static()
     keeps_paths: bool = static()
     keeps_replicates: bool = static()
 
-    def asking(self, shape: Shape) -> dict[str, PathRule]:
-        carriers = [self.guided] if self.guided is not None and shape.has_many_levels else []
-        return {rule.name: rule for rule in (*self.rules, *carriers)}
-
 
 def ask(predictor: Predictor, feature: Feature, how: Estimator) -> Answers:
-    """All that needs the model."""
-    rules = how.asking(feature.shape)
-    asked = {name: rule.ask(predictor, feature) for name, rule in rules.items()}
-    return Answers(*how.local_effects(predictor, feature), asked)
+    """Have the rows of the feature's plan predicted."""
+    plan = how.planner.plan(feature)
+    guides = None if plan.guides is None else ask_guides(predictor, plan.guides)
+    values, chord = how.local_effects(predictor, feature, plan.donors)
+    local = LocalEffects.among(plan.members, plan.rows, feature, values)
+    return Answers(local, chord, guides, plan.counts)
 
 
 def summarise(answers: Answers, feature: Feature, how: Estimator) -> Summary:
@@ -94,9 +99,18 @@ def summarise_and_keep(answers: Answers, feature: Feature, how: Estimator) -> Su
 
 
 def _fixed(answers: Answers, feature: Feature, how: Estimator) -> Fixed:
+    """Guides may carry the curve whatever the rules are."""
+    local, guides = answers.local, answers.guides
+    rules = {rule.name: rule for rule in (*how.rules, *([] if guides is None else [Guided()]))}
+
+    def fix(rule: PathRule, output: Array) -> PyTree:
+        clues = Clues(how.table, None if guides is None else guides.of_output(output))
+        return rule.fix(local.of_output(output), feature, clues)
+
+    outputs = namespace(local.values).arange(len(local.values))
     return {
-        name: remember(_by_output(rule.fix, answers.local, feature, answers.asked[name]))
-        for name, rule in how.asking(feature.shape).items()
+        name: remember(for_each(functools.partial(fix, rule), outputs))
+        for name, rule in rules.items()
     }
 
 
@@ -116,26 +130,28 @@ def _summary(answers: Answers, feature: Feature, fixed: Fixed, how: Estimator) -
         stderr = bootstrap.standard_errors(drawn, centre, how.draws)
         if how.keeps_replicates:
             no_paths = dataclasses.replace(how, rules=())
-            replicates = bootstrap.replicates_of(lambda own: drawn(own, no_paths).curve, how.draws)
+            replicates = bootstrap.replicates_of(
+                lambda weight: drawn(weight, no_paths).curve, how.draws
+            )
     finite = ~namespace(found.curve).isnan(sum(found.roots.values())).any()
-    return Summary(found, stderr, gaps, replicates, feature.counts(), finite, answers.chord)
+    return Summary(found, stderr, gaps, replicates, answers.counts, finite, answers.chord)
 
 
 def estimate(local: LocalEffects, feature: Feature, fixed: Fixed, how: Estimator) -> Estimate:
     """The curve, the main importance, and each rule's total as main plus its interaction."""
     steps = local.means
-    if how.guided is not None and feature.shape.has_many_levels:
-        steps = _by_output(how.guided.curve_steps, local, feature, fixed[how.guided.name])
+    if feature.shape.has_many_levels:
+        steps = _by_output(Guided().curve_steps, local, feature, fixed[Guided.name])
     main = variances.main_variance(steps, local.rows)
     beyond = {
         rule.name: _along_paths(variances.interaction, rule, local, feature, fixed, how)
         for rule in how.rules
     }
-    found = {"main": main} | {name: main + own for name, own in beyond.items()}
+    found = {"main": main} | {name: main + excess for name, excess in beyond.items()}
     if beyond:
         found["interaction"] = beyond[preferred_rule(beyond)]
     roots = {name: local.rescaled(safe_sqrt(variance)) for name, variance in found.items()}
-    overall = {name: norm(own, axis=0)[None] for name, own in roots.items() if len(own) > 1}
+    overall = {name: norm(root, axis=0)[None] for name, root in roots.items() if len(root) > 1}
     return Estimate(local.rescaled(variances.centred_curve(steps, local.rows)), roots, overall)
 
 
@@ -147,19 +163,19 @@ def _along_paths(
     fixed: Fixed,
     how: Estimator,
 ) -> Array:
-    def of_output(one: LocalEffects, feature: Feature, own: PyTree) -> Array:
-        return measure(rule.steps(one, feature, own), one.rows, feature.bins, how.center)
+    def of_output(one: LocalEffects, feature: Feature, held: PyTree) -> Array:
+        return measure(rule.steps(one, feature, held), one.rows, feature.bins, how.center)
 
     return _by_output(of_output, local, feature, fixed[rule.name])
 
 
 def _by_output(
-    function: Callable[..., PyTree], local: LocalEffects, feature: Feature, own: PyTree
+    function: Callable[..., PyTree], local: LocalEffects, feature: Feature, held: PyTree
 ) -> PyTree:
     """Each output has paths of its own."""
 
     def one(output: Array) -> PyTree:
-        return function(local.of_output(output), feature, jax.tree.map(lambda a: a[output], own))
+        return function(local.of_output(output), feature, jax.tree.map(lambda a: a[output], held))
 
     return for_each(one, namespace(local.values).arange(len(local.values)))
 
@@ -182,10 +198,18 @@ def run_features(
     local_effects = _by_gradient(run) if method.by_gradient else ByDifferences()
 
     def explained(run: Run) -> MainEffects:
-        rules, guided = run.engine.place(_rules(run, method))
-        draws = draws_for(run, method, max(_cells(run, own) for own in run.data.layout.shapes))
+        rules = tuple(rule.for_table(run.site) for rule in method.rules)
+        planner, rules = run.engine.place((_planner(run, method), rules))
+        draws = draws_for(run, method, max(_cells(run, shape) for shape in run.data.layout.shapes))
         how = Estimator(
-            local_effects, rules, guided, draws, method.center, keeps_paths, keeps_replicates
+            planner,
+            run.data.scored,
+            local_effects,
+            rules,
+            draws,
+            method.center,
+            keeps_paths,
+            keeps_replicates,
         )
         task = Task("effects", ask, summarise, features_of(run.data), how)
         return MainEffects(run, how, run.map(task, functools.partial(_cost, run, how)))
@@ -193,17 +217,30 @@ def run_features(
     found = explained(run)
     if rough := rough_variables(run, found.summaries):
         found = explained(run.changed(rough=rough))
-    roots = None if run.facts.traced else found.summaries.stacked(lambda own: own.estimate.roots)
+    roots = None if run.facts.traced else found.summaries.stacked(lambda part: part.estimate.roots)
     diagnose.review(run, roots, by_differences=not method.by_gradient)
     return found
 
 
-def _rules(run: Run, method: Method) -> tuple[tuple[PathRule, ...], Any]:
-    rules = tuple(rule.for_table(run.site) for rule in method.rules)
-    if not any(shape.has_many_levels for shape in run.data.layout.shapes):
-        return rules, None
-    guided = [rule for rule in rules if isinstance(rule, Guided)]
-    return rules, guided[0] if guided else Guided().for_table(run.site)
+def _planner(run: Run, method: Method) -> Planner:
+    """With the plans made beforehand, or else the guides' fits, as far as they can be kept."""
+    site, layout, features = run.site, run.table.layout, features_of(run.table)
+    planner = Planner(guides_all=any(rule.needs_guides for rule in method.rules))
+    shapes, sizes = set(layout.shapes), (layout.rows, len(layout.variables.names))
+    key = layout.explained, planner.guides_all
+    if any(map(planner.has_guides, shapes)):
+        scored = run.table.scored
+        assert scored is not None
+        sample = site.compute(Sample.of, scored.scores, run.table.weight)
+        planner = dataclasses.replace(planner, table=scored, sample=sample)
+        size = max(planner.size_of_a_fit(shape, *sizes) for shape in shapes)
+        fits = site.make_all(("fits", key), Planner.fit, features, planner, size, MOST_IN_FITS)
+        planner = dataclasses.replace(planner, fits=fits)
+    if isinstance(run.engine, NumpyEngine):  # which plans while the model runs, in exact shapes
+        return planner
+    size = max(planner.size_of_a_plan(shape, *sizes) for shape in shapes)
+    plans = site.make_all(("plans", key), Planner.plan, features, planner, size, MOST_IN_PLANS)
+    return planner if plans is None else Planner(planner.guides_all, plans=plans)
 
 
 def _by_gradient(run: Run) -> ByGradient:
@@ -237,5 +274,6 @@ def _cost(run: Run, how: Estimator, shape: Shape) -> Cost:
     if how.draws is not None:
         scratch += 8 * outputs * how.draws.replicates * shape.bins
         scratch += (96 + 16 * outputs) * cells * how.draws.at_once
-    rules = how.asking(shape).values()
-    return Cost((rows,), scratch).plus(*(rule.cost(layout, shape, outputs) for rule in rules))
+    guides = how.planner.cost_of_guides(shape, layout.rows, len(layout.variables.names), outputs)
+    of_rules = (rule.cost(layout, shape, outputs) for rule in how.rules)
+    return Cost((rows,), scratch).plus(guides, *of_rules)

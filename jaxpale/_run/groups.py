@@ -8,16 +8,17 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxpale._ale.local_effects import Predictor
+from jaxpale._data.site import MOST_IN_FITS
 from jaxpale._engine import progress
 from jaxpale._engine.jax_engine import padded
-from jaxpale._engine.once import Fits
+from jaxpale._engine.once import Kept
 from jaxpale._engine.ops import Array, namespace, pytree, static
 from jaxpale._engine.protocol import Cost, Task
-from jaxpale._followers.components import MOST_COMPONENTS, MOST_INDICATORS, ROWS_A_COMPONENT
-from jaxpale._followers.journeys import accumulate
-from jaxpale._followers.lines import KNOTS
-from jaxpale._followers.routes import Ends, Ground, Group, draw_places, ends_at, plan_route
 from jaxpale._options import GroupPlan
+from jaxpale._plans.components import MOST_COMPONENTS, MOST_INDICATORS, ROWS_A_COMPONENT
+from jaxpale._plans.ends import Group, Journeys, Population, draw_places, journeys_at, plan_journeys
+from jaxpale._plans.journeys import accumulate
+from jaxpale._plans.lines import KNOTS
 from jaxpale._results.groups import GroupImportance
 from jaxpale._run import Run, diagnose
 from jaxpale._run.readings import Reading, Total
@@ -60,49 +61,53 @@ class Groups:
 
 
 @pytree
-class Tour:
+class Shared:
     """What all groups share."""
 
-    ground: Ground
-    routes: Fits | None
+    population: Population
+    plans: Kept | None
     places: Float[Array, "2 journeys"]
     unit: Int[Array, " rows"]
     reading: Reading
     steps: int = static()
 
 
-def _ask(predictor: Predictor, group: Group, tour: Tour) -> tuple[Array, Ends]:
-    if tour.routes is None:
-        route = plan_route(group, tour.ground)
+def _ask(predictor: Predictor, group: Group, shared: Shared) -> tuple[Array, Journeys]:
+    if shared.plans is None:
+        plan = plan_journeys(shared.population, group)
     else:
-        route = tour.routes.of(group.index, GroupShape(len(group.members), len(group.levelled)))
-    ends, on_scale = ends_at(tour.places, route), tour.reading.on_scale
-    sums = accumulate(predictor, on_scale, group.members, ends, route, tour.ground, tour.steps)
-    return namespace(sums).where(tour.ground.is_usable, sums, np.nan), ends
+        plan = shared.plans.of(group.index, GroupShape(len(group.members), len(group.levelled)))
+    ends, on_scale = journeys_at(shared.places, plan), shared.reading.on_scale
+    sums = accumulate(
+        predictor, on_scale, group.members, ends, plan, shared.population, shared.steps
+    )
+    return namespace(sums).where(shared.population.is_usable, sums, np.nan), ends
 
 
-def _summarise(answers: tuple[Array, Ends], group: Group, tour: Tour) -> Any:
-    return tour.reading.summarise(*answers, tour.unit)
+def _summarise(answers: tuple[Array, Journeys], group: Group, shared: Shared) -> Any:
+    return shared.reading.summarise(*answers, shared.unit)
 
 
 def read_journeys(run: Run, plan: GroupPlan, reading: Reading) -> Any:
     """The stacked summaries of all groups."""
     engine, layout, members = run.engine, run.table.layout, list(plan.members.values())
     progress.say("sorting the table")
-    groups, ground = Groups.of(members, layout.unordered), run.ground
-    key = "routes", groups.members.shape, groups.members.tobytes()
-    routes = run.site.fit_all(key, plan_route, groups, ground, _size_of_a_route(run, groups))
+    groups, population = Groups.of(members, layout.unordered), run.population
+    key = "plans", groups.members.shape, groups.members.tobytes()
+    plans = run.site.make_all(
+        key, plan_journeys, groups, population, _size_of_a_plan(run, groups), MOST_IN_FITS
+    )
     places = engine.compute(draw_places, engine.place(plan.key), journeys=plan.journeys)
     unit = np.arange(layout.rows, dtype=np.int32) if plan.clusters is None else plan.clusters
-    tour = engine.place(Tour(ground, routes, places, unit, reading, plan.steps))
+    shared = engine.place(Shared(population, plans, places, unit, reading, plan.steps))
     rows = plan.journeys * plan.steps
     cost = Cost((rows, rows), 64 * rows * len(run.facts.outputs), alone=True)
-    task = Task("groups", _ask, _summarise, engine.place(groups), tour)
+    task = Task("groups", _ask, _summarise, engine.place(groups), shared)
     refuse = functools.partial(_refuse, run, tuple(plan.members))
     return run.map(task, lambda _: cost, refuse).stacked(lambda own: own)
 
 
-def _size_of_a_route(run: Run, groups: Groups) -> int:
+def _size_of_a_plan(run: Run, groups: Groups) -> int:
     layout, largest = run.table.layout, max(groups.shapes)
     basis = max(min(layout.rows // ROWS_A_COMPONENT, MOST_COMPONENTS), 2 * len(KNOTS))
     indicators = MOST_INDICATORS if layout.unordered else 0

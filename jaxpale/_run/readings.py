@@ -7,7 +7,7 @@ from jaxtyping import Float, Int
 
 from jaxpale._ale import safe_divide, safe_sqrt, unit_of
 from jaxpale._engine.ops import Array, namespace, pytree, stop_gradient, sum_by
-from jaxpale._followers.routes import Ends
+from jaxpale._plans.ends import Journeys
 
 
 class GroupSummary(NamedTuple):
@@ -24,7 +24,7 @@ class Reading(Protocol):
         """The predictions, on the scale on which steps are added up."""
 
     def summarise(
-        self, sums: Float[Array, "outputs journeys"], ends: Ends, unit: Int[Array, " rows"]
+        self, sums: Float[Array, "outputs journeys"], ends: Journeys, unit: Int[Array, " rows"]
     ) -> Any:
         """A named tuple with a field `finite`. `unit` says which rows were sampled together."""
 
@@ -36,7 +36,7 @@ class Total:
     def on_scale(self, predicted: Array) -> Array:
         return predicted
 
-    def summarise(self, sums: Array, ends: Ends, unit: Array) -> GroupSummary:
+    def summarise(self, sums: Array, ends: Journeys, unit: Array) -> GroupSummary:
         xp, size = namespace(sums), unit_of(sums)
         halves = ends.weight * (sums / size[:, None]) ** 2 / 2
         together = (halves * (size / size.max())[:, None] ** 2).sum(0)
@@ -53,7 +53,7 @@ class Total:
         )
 
 
-def error_of_mean(values: Float[Array, "*outputs journeys"], ends: Ends, unit: Array) -> Array:
+def error_of_mean(values: Float[Array, "*outputs journeys"], ends: Journeys, unit: Array) -> Array:
     """Journeys that touch the same unit are correlated, and all others independent."""
     xp, values, units = namespace(values), stop_gradient(values), len(unit)
     centred = values - values.mean(-1, keepdims=True)

@@ -9,34 +9,34 @@ from jaxtyping import Bool, Float, Int, UInt32
 from jaxpale._ale import safe_divide, unit_of
 from jaxpale._engine.ops import Array, exponentials, in_batches, namespace, set_at, sum_by
 from jaxpale._engine.sorting import shuffled
-from jaxpale._followers import lines
-from jaxpale._followers.components import Components, fit_components, regress_on_components
-from jaxpale._followers.scores import F32, WIDEST, Sample, Scores
+from jaxpale._plans import lines
+from jaxpale._plans.components import Components, fit_components, regress_on_components
+from jaxpale._plans.scores import F32, WIDEST, Sample, Scores
 
 COMMON = 0.05  # the least share of the rows that makes a value common
 RARE_SHARE = 0.25  # of the ends, drawn from the rows that hold rare values
 CELLS = 1_024  # of the scale of scores, in which values are counted
 
 
-class Ground(NamedTuple):
-    """What the journeys of all groups share."""
+class Population(NamedTuple):
+    """The rows from which journeys and walks draw their ends."""
 
     scores: Scores
-    own: Float[Array, "rows variables"]  # every row's own scores
+    score: Float[Array, "rows variables"]  # untied
     sample: Sample
     weight: Float[Array, " rows"]
     has_order: Bool[Array, " variables"]  # as two levels have, either way round
     is_usable: Bool[Array, ""]  # False for traced weights that an eager call would refuse
 
     @classmethod
-    def of(cls, scores: Scores, weight: Array | None, unordered: tuple[int, ...]) -> "Ground":
+    def of(cls, scores: Scores, weight: Array | None, unordered: tuple[int, ...]) -> "Population":
         xp, (rows, variables) = namespace(scores.count, weight), scores.rank.shape
         sample = Sample.of(scores, weight)
         weight = xp.ones(rows, F32) if weight is None else weight.astype(F32)
         is_usable = ((weight >= 0) & xp.isfinite(weight)).all() & ((weight > 0).sum() > 1)
         has_order = xp.asarray(~np.isin(np.arange(variables), unordered))
-        own = scores.own(slice(None))
-        return cls(scores, own, sample, weight / unit_of(weight), has_order, is_usable)
+        score = scores.untied(slice(None))
+        return cls(scores, score, sample, weight / unit_of(weight), has_order, is_usable)
 
 
 class Group(NamedTuple):
@@ -45,7 +45,9 @@ class Group(NamedTuple):
     levelled: Int[Array, " levelled"]  # the places among those of the ones that have no order
 
 
-class Route(NamedTuple):
+class JourneyPlan(NamedTuple):
+    """One group's followers, and each row's chance of being an end."""
+
     followers: lines.Followers
     components: Components | None  # None for one ordered column, whose followers are on lines
     switches: Bool[Array, " members"]  # whether it has no values between those of two rows
@@ -59,34 +61,39 @@ class Route(NamedTuple):
         return self.components.basis_of(score)
 
 
-def plan_route(group: Group, ground: Ground) -> Route:
-    (_, members, levelled), scores, sample = group, ground.scores, ground.sample
-    xp, score = namespace(members), scores.shared(sample.row[:, None], members)
-    may_follow = set_at(ground.has_order, members, False)
+def plan_journeys(population: Population, group: Group) -> JourneyPlan:
+    xp, members, levelled = namespace(group.members), group.members, group.levelled
+    scores, sample = population.scores, population.sample
+    score = scores.shared(sample.row[:, None], members)
+    may_follow = set_at(population.has_order, members, False)
     is_first = xp.diff(members, prepend=-1) > 0
-    has_order, components = ground.has_order[members], None
+    has_order, components = population.has_order[members], None
     if len(members) == 1 and len(levelled) == 0:
         followers = lines.fit_lines(sample, score[:, 0], may_follow, members[0])
     else:
         components = fit_components(sample, score, has_order & is_first, levelled)
         basis = components.basis_of(score)
         followers = regress_on_components(sample, basis, may_follow, members[0])
-    boost = _boost_of_rare_values(members, is_first, ground)
-    chance = (ground.weight * boost)[shuffled(len(boost))]
+    boost = _boost_of_rare_values(members, is_first, population)
+    chance = (population.weight * boost)[shuffled(len(boost))]
     running = xp.cumsum(chance.astype(float)).astype(F32)
-    return Route(followers, components, ~has_order | scores.has_two_values(members), running, boost)
+    return JourneyPlan(
+        followers, components, ~has_order | scores.has_two_values(members), running, boost
+    )
 
 
-def _boost_of_rare_values(members: Array, is_first: Array, ground: Ground) -> Float[Array, " rows"]:
+def _boost_of_rare_values(
+    members: Array, is_first: Array, population: Population
+) -> Float[Array, " rows"]:
     """A column's uncommon values are *rare* if they are together still uncommon, as a flag is.
 
     A sample could miss them, so a share of the ends is kept for the rows that hold them.
     """
-    xp, rows = namespace(members), len(ground.weight)
-    share = safe_divide(ground.weight, ground.weight.sum())
+    xp, rows = namespace(members), len(population.weight)
+    share = safe_divide(population.weight, population.weight.sum())
 
     def of_columns(some: tuple[Array, Array]) -> tuple[Array, Array]:
-        score = ground.scores.shared(xp.arange(rows), some[0][:, None])
+        score = population.scores.shared(xp.arange(rows), some[0][:, None])
         cell = xp.where(xp.isnan(score), 0, (score + WIDEST) * (CELLS / WIDEST / 2)).astype(int)
         is_uncommon = xp.take_along_axis(sum_by(cell, CELLS, weight=share), cell, 1) < COMMON
         together = is_uncommon.astype(F32) @ share
@@ -99,7 +106,7 @@ def _boost_of_rare_values(members: Array, is_first: Array, ground: Ground) -> Fl
     return xp.where(with_rare > 0, 1 - RARE_SHARE + RARE_SHARE * extra, 1).astype(F32)
 
 
-class Ends(NamedTuple):
+class Journeys(NamedTuple):
     """The rows between which the journeys run."""
 
     start: Int[Array, " journeys"]
@@ -120,8 +127,8 @@ def draw_places(key: UInt32[Array, " 2"], journeys: int) -> Float[Array, "2 jour
     return (xp.stack([part, shifted]).astype(F32) + uniform[:, :-1]) / F32(journeys)
 
 
-def ends_at(places: Float[Array, "2 journeys"], route: Route) -> Ends:
-    xp, running = namespace(places, route.running), route.running
+def journeys_at(places: Float[Array, "2 journeys"], plan: JourneyPlan) -> Journeys:
+    xp, running = namespace(places, plan.running), plan.running
     slot = xp.searchsorted(running, xp.clip(places, 2**-30, 1) * running[-1])
     start, end = xp.asarray(shuffled(len(running)))[slot]
-    return Ends(start, end, 1 / (route.boost[start] * route.boost[end]))
+    return Journeys(start, end, 1 / (plan.boost[start] * plan.boost[end]))

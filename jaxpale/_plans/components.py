@@ -7,8 +7,8 @@ from jaxtyping import Bool, Float, Int
 
 from jaxpale._ale import safe_divide
 from jaxpale._engine.ops import Array, for_each, namespace, sum_by
-from jaxpale._followers.lines import Followers
-from jaxpale._followers.scores import F32, Sample
+from jaxpale._plans.lines import Followers
+from jaxpale._plans.scores import F32, Sample
 
 MOST_COMPONENTS, ROWS_A_COMPONENT = 256, 20
 SPARE_COMPONENTS, ITERATIONS = 8, 3

@@ -29,7 +29,7 @@ def short_ranks(order: Int[Array, " rows"]) -> UInt16[Array, " rows"]:
 class Scores(NamedTuple):
     """A rank r among n values has the score Φ⁻¹((r + 1/2) / n). A missing value has NaN.
 
-    A row's *own* score breaks ties in a fixed random order. Its *shared* score is that of the
+    A row's *untied* score breaks ties in a fixed random order. Its *shared* score is that of the
     middle of its tie, and so says which value it holds.
     """
 
@@ -38,7 +38,7 @@ class Scores(NamedTuple):
     shared_at_rank: Float[Array, "variables ranks"]
     count: Int[Array, " variables"]  # type: ignore[assignment]  # the rows that have a value
 
-    def own(self, rows: Array | slice, variables: Array | slice = ALL) -> Float[Array, "some _"]:
+    def untied(self, rows: Array | slice, variables: Array | slice = ALL) -> Float[Array, "some _"]:
         xp, stride = namespace(self.rank, rows), rank_stride(len(self.rank))
         rank = xp.asarray(self.rank)[rows][:, variables].astype(F32) * stride
         count = self.count[variables].astype(F32)
@@ -95,14 +95,22 @@ def shared_scores(
     return normal_quantile(xp.where(place[::stride] < count, middle, np.nan))
 
 
-class Partners(NamedTuple):
-    """All columns, as the path rules that follow them need them."""
+class ScoredTable(NamedTuple):
+    """All columns, as guides and connected paths need them."""
 
     scores: Scores
-    allowed: Bool[Array, " variables"]  # False for identifiers and columns that have no order
-    unordered: Int[Array, " unordered"]  # those allowed that have levels in no declared order
+    may_follow: Bool[Array, " variables"]  # False for identifiers and columns that cannot be read
+    is_continuous: Bool[Array, " variables"]  # so that it can follow a line
+    unordered: Int[Array, " unordered"]  # those that may follow, and have levels in no given order
     level: Int[Array, "unordered rows"]
     level_donor: Int[Array, "unordered levels"]  # a row at each level
+
+    @classmethod
+    def of(
+        cls, scores: Scores, may_follow: Array, unordered: Array, level: Array, level_donor: Array
+    ) -> "ScoredTable":
+        is_continuous = set_at(may_follow, unordered, False) & scores.is_continuous
+        return cls(scores, may_follow, is_continuous, unordered, level, level_donor)
 
     @property
     def levels(self) -> int:
@@ -114,7 +122,7 @@ class Sample(NamedTuple):
 
     row: Int[Array, " sample"]
     weight: Float[Array, " sample"]
-    score: Float[Array, "sample variables"]  # their own; 0 if missing
+    score: Float[Array, "sample variables"]  # untied; 0 if missing
     known: Float[Array, "sample #variables"]  # 0 if missing, and otherwise 1
 
     @classmethod
@@ -125,7 +133,7 @@ class Sample(NamedTuple):
             row = group_by(row, (weight <= 0).astype(int), 1)
         row = row[:SAMPLE].astype(np.int32)
         weight = xp.ones(len(row), F32) if weight is None else weight[row].astype(F32)
-        score = scores.own(row)
+        score = scores.untied(row)
         known = ~xp.isnan(score)
         known = known[:, :1] if xp is np and known.all() else known  # then all fits share a matrix
         return cls(row, weight, xp.nan_to_num(score), known.astype(F32))

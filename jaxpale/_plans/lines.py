@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxpale._ale import safe_divide
 from jaxpale._engine.ops import Array, namespace, positions_of, solve_tridiagonal, two_a_row
-from jaxpale._followers.scores import F32, Sample
+from jaxpale._plans.scores import F32, Sample
 
 PIECES = (1, 2, 4, 8, 16, 32)
 KNOTS = np.linspace(-3.2, 3.2, PIECES[-1] + 1, dtype=F32)  # the outer pieces go on beyond them
@@ -81,11 +81,11 @@ def fit_lines(
 ) -> Followers:
     """`score` is the leader's. A column follows unless its centre and its scale are both flat."""
     xp, lacks = namespace(score), namespace(score).isnan(score)
-    design = Design.of(xp.where(lacks, 0, score), sample.effective_weight(~lacks), sample.known)
-    centre, slopes = design.fit(sample.score, KNOT_PRICE_OF_A_CENTRE)
-    distance = abs(sample.score - design.hats @ centre) * sample.known
-    scale, widens = design.fit(distance, KNOT_PRICE_OF_A_SCALE)
-    usual = safe_divide(design.weight @ distance, design.rows)
+    line_fit = LineFit.of(xp.where(lacks, 0, score), sample.effective_weight(~lacks), sample.known)
+    centre, slopes = line_fit.fit(sample.score, KNOT_PRICE_OF_A_CENTRE)
+    distance = abs(sample.score - line_fit.hats @ centre) * sample.known
+    scale, widens = line_fit.fit(distance, KNOT_PRICE_OF_A_SCALE)
+    usual = safe_divide(line_fit.weight @ distance, line_fit.rows)
     scale = xp.maximum(scale, LEAST_SCALE * usual + F32(1e-5))
     centre_of_gaps, scale_of_gaps = _centre_and_scale(sample, sample.effective_weight(lacks))
     return Followers.among(
@@ -116,7 +116,7 @@ def _candidates() -> tuple[np.ndarray, np.ndarray]:
     return np.array(hats, F32), np.eye(len(PIECES), dtype=F32).repeat(np.add(PIECES, 1), axis=1)
 
 
-class Design(NamedTuple):
+class LineFit(NamedTuple):
     """The normal equations of all candidate lines, end to end. A hat overlaps only the next."""
 
     hats: Any  # by sample and knot
@@ -128,7 +128,7 @@ class Design(NamedTuple):
     knots: Float[Array, "lines #variables"]  # that have rows near them
 
     @classmethod
-    def of(cls, score: Array, weight: Array, known: Array) -> "Design":
+    def of(cls, score: Array, weight: Array, known: Array) -> "LineFit":
         xp, (coarse, of_line), (piece, t) = namespace(score), _candidates(), _places(score)
 
         def by_knot(lower: Array, upper: Array) -> Any:

@@ -1,4 +1,4 @@
-"""How the other columns move when a feature or a group does: one model, and the walks on it.
+"""Plans: which rows to ask the model for, and how to sum its answers. None needs the model.
 
 Every column is read in the normal scores of its ranks. A *follower* is a column whose centre or
 spread depends on the columns that move. A row that travels keeps its residual, in units of that
@@ -11,7 +11,8 @@ spread. Read the files in this order.
 | `components.py` | Followers of a larger group, by its principal components |
 | `windows.py` | How guides carry the columns that are tied or have no order |
 | `guides.py` | Rows that travel along a feature, through all its bins |
-| `routes.py` | Where a group's journeys start and end, and who follows |
+| `features.py` | A feature's plan: its members at their edges, and its guides |
+| `ends.py` | Where a group's journeys start and end, and who follows |
 | `journeys.py` | The steps of a journey, and what the model does along them |
 | `walks.py` | From references to a row, with one group after another |
 """

@@ -11,8 +11,8 @@ from jaxtyping import Float, Int
 
 from jaxpale._ale.local_effects import Predictor
 from jaxpale._engine.ops import Array, cells_of, namespace, set_at
-from jaxpale._followers.routes import Ends, Ground, Route
-from jaxpale._followers.scores import F32
+from jaxpale._plans.ends import JourneyPlan, Journeys, Population
+from jaxpale._plans.scores import F32
 
 JOURNEYS, STEPS = 2_048, 8  # by default
 
@@ -21,9 +21,9 @@ def accumulate(
     predictor: Predictor,
     on_scale: Callable[[Array], Array],
     members: Int[Array, " members"],
-    ends: Ends,
-    route: Route,
-    ground: Ground,
+    journeys: Journeys,
+    plan: JourneyPlan,
+    population: Population,
     most_steps: int,
 ) -> Float[Array, "outputs journeys"]:
     """The sum of the group's steps on each journey, with the predictions put `on_scale`.
@@ -31,19 +31,19 @@ def accumulate(
     A step is the change in the prediction as the group crosses it, with the followers held halfway
     between their scores at its two ends. If nothing follows, one step does.
     """
-    xp, count = namespace(members), len(ends.start)
-    steps = xp.where(route.followers.exist, most_steps, 1)
+    xp, count = namespace(members), len(journeys.start)
+    steps = xp.where(plan.followers.exist, most_steps, 1)
 
     def donors_at(index: Int[Array, " some"]) -> Int[Array, "2 some variables"]:
         journey, step = xp.divmod(index, steps)
         journey = xp.minimum(journey, count - 1)
-        start, end = ends.start[journey], ends.end[journey]
+        start, end = journeys.start[journey], journeys.end[journey]
         stop = xp.stack([step, step + 1])[..., None]
-        own, halfway = _members_at(
-            stop, steps, start[:, None], end[:, None], members, route, ground
+        of_members, halfway = _members_at(
+            stop, steps, start[:, None], end[:, None], members, plan, population
         )
-        around = _around(start, halfway, members, route, ground)
-        return set_at(xp.broadcast_to(around, (2, *around.shape)), (..., members), own)
+        around = _around(start, halfway, members, plan, population)
+        return set_at(xp.broadcast_to(around, (2, *around.shape)), (..., members), of_members)
 
     needed = xp.arange(most_steps * count) < steps * count
     before, after = on_scale(predictor.assembled(donors_at, needed)).swapaxes(0, 1)
@@ -57,16 +57,19 @@ def _members_at(
     start: Int[Array, "some 1"],
     end: Int[Array, "some 1"],
     members: Array,
-    route: Route,
-    ground: Ground,
+    plan: JourneyPlan,
+    population: Population,
 ) -> tuple[Int[Array, "2 some members"], Float[Array, "some basis"]]:
     """The members' donors at the two ends of each step, and the followers' basis halfway.
 
     Scores move in a straight line, but columns without values in between switch together, halfway.
     A missing end is reached from the median, in a step of its own.
     """
-    xp, scores = namespace(stop), ground.scores
-    origin, goal = cells_of(ground.own, start, members), cells_of(ground.own, end, members)
+    xp, scores = namespace(stop), population.scores
+    origin, goal = (
+        cells_of(population.score, start, members),
+        cells_of(population.score, end, members),
+    )
     lacks_origin, lacks_goal = xp.isnan(origin), xp.isnan(goal)
     arrives, leaves = (
         ((lacks & ~other).any(1, keepdims=True) & (steps > 1)).astype(int)
@@ -76,22 +79,26 @@ def _members_at(
     time = xp.clip((stop - arrives).astype(F32) / moving_steps, 0, 1)
     origin, goal = xp.where(lacks_origin, 0, origin), xp.where(lacks_goal, 0, goal)
     between = scores.donors(origin + time * (goal - origin), members)
-    donors = xp.where(route.switches, xp.where(time > 0.5, end, start), between)
+    donors = xp.where(plan.switches, xp.where(time > 0.5, end, start), between)
     donors = xp.where(stop == 0, start, xp.where(stop == steps, end, donors))
     donors = xp.where(lacks_origin & lacks_goal, start, donors)
     score = scores.shared(donors, members)
     score = xp.where(xp.isnan(score) & ~(lacks_origin & lacks_goal), 0, score)
-    return donors, route.basis_of(score).mean(0)
+    return donors, plan.basis_of(score).mean(0)
 
 
 def _around(
-    start: Int[Array, " some"], basis: Array, members: Array, route: Route, ground: Ground
+    start: Int[Array, " some"],
+    basis: Array,
+    members: Array,
+    plan: JourneyPlan,
+    population: Population,
 ) -> Int[Array, "some variables"]:
     """The donors of all other columns. A follower that is missing stays so."""
-    xp, scores, followers = namespace(start), ground.scores, route.followers
-    own = start[:, None].astype(np.int32)
-    score = cells_of(ground.own, own, followers.variable)
-    carried = followers.carried(score, route.basis_of(scores.shared(own, members)), basis)
-    moved = xp.where(xp.isnan(score), own, scores.donors(carried, followers.variable))
-    staying = xp.broadcast_to(own, (len(own), len(scores.count)))
+    xp, scores, followers = namespace(start), population.scores, plan.followers
+    row = start[:, None].astype(np.int32)
+    score = cells_of(population.score, row, followers.variable)
+    carried = followers.carried(score, plan.basis_of(scores.shared(row, members)), basis)
+    moved = xp.where(xp.isnan(score), row, scores.donors(carried, followers.variable))
+    staying = xp.broadcast_to(row, (len(row), len(scores.count)))
     return set_at(staying, (..., followers.variable), moved)
