@@ -1,6 +1,7 @@
-"""Every path rule against known totals: `python -m bench.accuracy`."""
+"""Every path rule against known totals, each with its own centre: `python -m bench.accuracy`."""
 
 import argparse
+import functools
 
 import numpy as np
 
@@ -11,9 +12,10 @@ RULES = ("quantile", "connected", "guided")
 TABLES = {1_000: 10, 10_000: 8}  # how many there are of each length
 
 
-def totals(case, rows, rules):
+def totals(case, rows, rules, center):
     """Each rule's total for column 0, on each table."""
     options = {"features": [0], "categorical": case.categorical, "backend": "host"}
+    options["center"] = center
     results = [
         jaxpale.importance(case.model, case.sample(rows, seed), paths=rules, **options)
         for seed in range(TABLES[rows])
@@ -21,12 +23,20 @@ def totals(case, rows, rules):
     return {rule: np.array([getattr(result, rule)[0] for result in results]) for rule in rules}
 
 
-def errors(cases, rules=RULES):
+def errors(cases, rules=RULES, center=None):
     """By number of rows, case and rule: each table's total over the truth, less 1."""
-    truths = {name: case.truth() for name, case in cases.items()}
+    centers = {rule: center or ("path" if rule == "guided" else "optimal") for rule in rules}
+
+    @functools.cache
+    def truth(name, center):
+        return cases[name].truth(center)
+
     return {
         rows: {
-            name: {rule: own / truths[name] - 1 for rule, own in totals(case, rows, rules).items()}
+            name: {
+                rule: found / truth(name, centers[rule]) - 1
+                for rule, found in totals(case, rows, rules, center).items()
+            }
             for name, case in cases.items()
         }
         for rows in TABLES
@@ -81,7 +91,9 @@ def draw(by_rows, path):
 def main():
     parser = argparse.ArgumentParser(prog="python -m bench.accuracy", description=__doc__)
     parser.add_argument("--picture", default="accuracy.png", help="where to write the picture")
-    options, by_rows = parser.parse_args(), errors(CASES | FITTED)
+    parser.add_argument("--center", choices=["path", "optimal"], help="of all rules")
+    options = parser.parse_args()
+    by_rows = errors(CASES | FITTED, center=options.center)
     for rows, by_case in by_rows.items():
         print(f"\n{f'{rows:,} rows':24}" + "".join(f"{rule:>11}" for rule in RULES))
         for name, own in by_case.items():

@@ -43,7 +43,8 @@ def gaps(X, y, rows, trees):
 
 
 if __name__ == "__main__":
-    X, y = examples.load_adult(country=True)
+    X, y = examples.load_adult(whole=True)
+    X = X.drop(columns=["census weight", "years of education", "race", "sex"])
     X = X.astype(dict.fromkeys(X.select_dtypes(exclude="number"), "category"))
     print(f"{'':40}{'jaxpale':>10}{'brute force':>14}")
     for name, (ours, brute) in gaps(X, y, rows=len(X), trees=200).items():

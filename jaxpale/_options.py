@@ -32,7 +32,7 @@ class Method(NamedTuple):
     """By default, main effects alone."""
 
     rules: tuple[PathRule, ...] = ()
-    center: str = "optimal"
+    center: str | None = None
     by_gradient: bool = False
     replicates: int = 0
     key: Array | None = None
@@ -43,12 +43,12 @@ class Method(NamedTuple):
     def checked(
         cls,
         paths: Any = (),
-        center: Any = "optimal",
+        center: Any = None,
         local_effects: Any = "difference",
         bootstrap: Any = 0,
         key: Any = None,
     ) -> "Method":
-        _checks.check_choice("center", center, ("optimal", "mean", "path"))
+        _checks.check_choice("center", center, (None, "optimal", "mean", "path"))
         _checks.check_choice("local_effects", local_effects, ("difference", "gradient"))
         replicates = _checks.check_count("bootstrap", bootstrap, least=0)
         if replicates == 1:
@@ -62,6 +62,10 @@ class Method(NamedTuple):
         if clusters is not None and not self.replicates:
             raise ValueError("clusters changes standard errors alone. Pass bootstrap=200 as well.")
         return self._replace(clusters=read_clusters(clusters, data))
+
+    @property
+    def needs_guides(self) -> bool:
+        return any(rule.needs_guides for rule in self.rules)
 
     @property
     def needs_scores(self) -> bool:

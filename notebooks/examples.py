@@ -48,18 +48,25 @@ def bike_file(url: str = BIKE_URL) -> Path:
     return data_file("JAXPALE_BIKE_CSV", url, "hour.csv")
 
 
-def load_adult(url: str = ADULT_URL, country: bool = False) -> tuple[pd.DataFrame, np.ndarray]:
-    """Nine columns of a census extract, or ten with `country`, and who earns over $50,000.
+def load_adult(url: str = ADULT_URL, whole: bool = False) -> tuple[pd.DataFrame, np.ndarray]:
+    """Nine columns of a census extract, or the `whole` fourteen, and who earns over $50,000.
 
     UCI Adult, by Becker and Kohavi (1996), doi:10.24432/C5XW20, CC BY 4.0.
     """
     path = data_file("JAXPALE_ADULT_CSV", url, "adult.data")
     names = {0: "age", 1: "workclass", 3: "education", 5: "marital status", 6: "occupation"}
     names |= {7: "relationship", 10: "capital gain", 11: "capital loss", 12: "hours a week"}
-    names |= {13: "native-country"} if country else {}
+    others = {
+        2: "census weight",
+        4: "years of education",
+        8: "race",
+        9: "sex",
+        13: "native-country",
+    }
+    names |= others if whole else {}
     has_header = path.read_text().startswith("age")
     people = pd.read_csv(path, header=None, skiprows=int(has_header), skipinitialspace=True)
-    return people[list(names)].rename(columns=names), (people[14] == ">50K").to_numpy()
+    return people[sorted(names)].rename(columns=names), (people[14] == ">50K").to_numpy()
 
 
 def load_bike(path: Path | None = None) -> tuple[pd.DataFrame, np.ndarray]:

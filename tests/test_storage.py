@@ -77,7 +77,7 @@ def test_every_result_survives_exactly(results, tmp_path):
     assert set(results) > set(NAMES)
     for result in results.values():
         result.save(path := tmp_path / "result.json")
-        assert json.loads(path.read_text(), parse_constant=pytest.fail)["format"] == 3
+        assert json.loads(path.read_text(), parse_constant=pytest.fail)["format"] == 4
         assert_identical(jaxpale.load(path), result)
         with jax.enable_x64(True):
             assert_identical(jaxpale.load(path), result)
@@ -193,7 +193,7 @@ GOOD = (STORED / "baseline.json").read_text() if NAMES else ""
         ("", "truncated"),
         ("\x89PNG", "not a jaxpale result"),
         ('{"format": 1}', "not a jaxpale result"),
-        (GOOD.replace('"format":1', '"format":4'), "format 4, which is newer"),
+        (GOOD.replace('"format":1', '"format":5'), "format 5, which is newer"),
         ('{"a":' * 100_000, "nested too deeply"),
         (GOOD.replace('"day"', "[" * 100 + "]" * 100), "nested too deeply"),
         (GOOD.replace("[3,2]", "[100000000000,2]"), "declares the shape"),

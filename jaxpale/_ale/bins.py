@@ -10,11 +10,19 @@ from jaxtyping import Bool, Float, Int, Real
 from jaxpale._ale import running_sum, safe_divide
 from jaxpale._engine.ops import Array, namespace, pytree, static, sum_by
 
-SHARED_LEVELS = 48
+FEW_LEVELS, SHARED_LEVELS = 12, 48
+MOST_GUIDES = 256
+
+
+def guide_count(rows: int, bins: Array | int, least: Array | int, model_rows: int) -> Array:
+    """G = n / 16, from `least` to 64; but up to 256 if their steps stay within `model_rows`."""
+    xp = namespace(bins, least)
+    cheap = xp.minimum(max(model_rows, 3_000) // bins, min(rows, MOST_GUIDES))
+    return xp.maximum(xp.maximum(least, min(rows // 16, 64)), cheap)
 
 
 class Shape(NamedTuple):
-    """The static sizes of a feature's arrays."""
+    """The static sizes of a feature's arrays. Once padded, a flag holds if it does for any."""
 
     bins: int
     paths: int
@@ -22,6 +30,7 @@ class Shape(NamedTuple):
     intended: int  # K, whatever the ties and the padding
     guides: int = 0
     has_many_levels: bool = False  # or is rough, so that its values count as levels
+    may_be_carried: bool = False  # whether guides may have to carry its curve
 
     @property
     def has_shared_members(self) -> bool:
@@ -35,8 +44,10 @@ class Shape(NamedTuple):
     @property
     def family(self) -> tuple[int, ...]:
         """Features of one family lose little by being padded to one shape."""
-        least = SHARED_LEVELS - 1 if self.has_shared_members else self.intended + 1
-        return self.visits, self.intended, self.has_many_levels, max(self.bins, least)
+        if self.has_shared_members:
+            return self.visits, self.intended, max(self.bins, SHARED_LEVELS - 1)
+        bins = max(self.bins, self.intended + 1)
+        return self.visits, self.intended, bins, self.is_rough, self.guides
 
     def window_count(self, rows: int) -> int:
         """Many levels get few windows, so that each has rows enough to say how others lie."""
@@ -44,12 +55,9 @@ class Shape(NamedTuple):
             return min(max(rows // 200, 2), 12)
         return math.ceil(self.intended / 2 if self.has_shared_members else 1.5 * self.intended**0.5)
 
-    def guide_count(self, rows: int, n_bins: Array | int) -> Array:
-        """G = n / 16, from 16 to 64. With few bins, or with levels, up to 256 cost little more."""
-        xp, is_levelled = namespace(n_bins), self.has_shared_members or self.has_many_levels
-        least = 64 if self.has_many_levels else min(max(rows // 16, 16), 64)
-        cheap = max(3_000, 2 * rows * is_levelled) // (n_bins if is_levelled else self.intended)
-        return xp.maximum(least, xp.minimum(cheap, min(rows, 256)))
+    def most_windows(self, rows: int) -> int:
+        """Of any feature that is padded to this shape."""
+        return max(self.window_count(rows), self._replace(has_many_levels=False).window_count(rows))
 
 
 class Bins(NamedTuple):
@@ -196,12 +204,25 @@ class Feature(NamedTuple):
         return namespace(linear).where(self.bins.categorical | self.in_spur, linear, rule)
 
     @property
+    def has_many_levels(self) -> Array:
+        """Features of few levels and of many share a padded shape."""
+        is_so = self.shape.is_rough or self.bins.n_bins >= FEW_LEVELS
+        return namespace(self.bins.n_bins).logical_and(self.shape.has_many_levels, is_so)
+
+    @property
+    def window_count(self) -> Array:
+        shapes = self.shape, self.shape._replace(has_many_levels=False)
+        if_many, if_few = (shape.window_count(len(self.bins.bin)) for shape in shapes)
+        return namespace(self.bins.n_bins).where(self.has_many_levels, if_many, if_few)
+
+    @property
     def guide_count(self) -> Array:
         """Of the `shape.guides` that there is room for."""
-        xp = namespace(self.bins.n_bins)
-        return xp.minimum(
-            self.shape.guide_count(len(self.bins.bin), self.bins.spur), self.shape.guides
-        )
+        xp, rows = namespace(self.bins.n_bins), len(self.bins.bin)
+        if not self.shape.has_shared_members:
+            return xp.asarray(self.shape.guides)
+        least = xp.where(self.has_many_levels, 64, 16)
+        return xp.minimum(guide_count(rows, self.bins.spur, least, 2 * rows), self.shape.guides)
 
     def members(self) -> Members:
         return Members.of(self.member_bins.ravel(), self.shape.bins, self.weight)

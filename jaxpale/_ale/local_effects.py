@@ -1,18 +1,19 @@
 """Local effects: all that the statistics know of the model."""
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol, runtime_checkable
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxpale._ale import safe_divide, sum_from_the_top, unit_of
-from jaxpale._ale.bins import Feature, Members
-from jaxpale._engine.ops import Array, cond, namespace, pytree
+from jaxpale._ale import norm, safe_divide, sum_from_the_top, unit_of
+from jaxpale._ale.bins import Feature, Members, Shape
+from jaxpale._engine.ops import Array, cond, namespace, pytree, stop_gradient
 from jaxpale._engine.sorting import shuffled
 
 FEW_MEMBERS = 8
-PROBED_ROWS = 1_000
+PROBED_ROWS, TRIED_ROWS = 1_000, 128
+SWINGS = 0.3  # of the local effects' size: how far rows may lie off their chords, for slopes to do
 
 
 class Mixtures(NamedTuple):
@@ -245,6 +246,10 @@ def _with_borrowed_curvature(
 
 @pytree
 class ByDifferences:
+    def further_questions(self, shape: Shape, rows: int) -> tuple[int, ...]:
+        """The model rows in each, beyond those of the members at their edges."""
+        return ()
+
     def __call__(
         self, predictor: Predictor, feature: Feature, donors: Array
     ) -> tuple[Array, Array]:
@@ -255,10 +260,13 @@ class ByDifferences:
 
 @pytree
 class ByGradient:
-    """One backward pass serves all features. Levels, discrete numbers and spurs do without."""
+    """One backward pass serves all features. Those whose slopes say little do without."""
 
     slopes: Float[Array, "columns outputs rows"]
     column: Int[Array, " variables"]  # -1 for integers, which have no slope
+
+    def further_questions(self, shape: Shape, rows: int) -> tuple[int, ...]:
+        return (3 * min(rows, TRIED_ROWS),)
 
     def __call__(
         self, predictor: Predictor, feature: Feature, donors: Array
@@ -267,6 +275,7 @@ class ByGradient:
             return ByDifferences()(predictor, feature, donors)
         column = self.column[feature.bins.variable]
         has_slope = feature.bins.smooth & (column >= 0)
+        has_slope &= ~_swings(predictor, feature, donors, has_slope)
         sloped = has_slope & ~feature.in_spur
         predicted = at_edges(predictor, feature, donors, needed=~sloped)
         values = differences(predicted).astype(float)
@@ -276,3 +285,23 @@ class ByGradient:
             return namespace(effects).where(sloped, effects, values)
 
         return cond(has_slope, with_slopes, lambda: values), chords(predicted, feature, ~sloped)
+
+
+def _swings(predictor: Predictor, feature: Feature, donors: Array, is_needed: Array) -> Any:
+    """Whether a few rows lie far off their chords, as beside a jump or in a fast cycle."""
+    xp, rows = namespace(donors), shuffled(donors.shape[1])[:TRIED_ROWS]
+    seed, variable = xp.asarray(rows, donors.dtype), xp.asarray(feature.bins.variable)
+    at_edges_and_as_they_stand = Mixtures(
+        seed=seed,
+        moved=variable[None],
+        donors=seed[None],
+        base=xp.tile(xp.arange(len(rows)), 3),
+        variable=variable,
+        donor=xp.concatenate([donors[0, rows], donors[1, rows], seed]),
+        needed=xp.broadcast_to(is_needed, 3 * len(rows)),
+    )
+    predicted = stop_gradient(predictor.mixed(at_edges_and_as_they_stand)).astype(float)
+    counts = (feature.bins.bin[rows] >= 0) & ~feature.in_spur[rows]
+    lower, upper, between = xp.split(xp.where(xp.tile(counts, 3), predicted, 0), 3, axis=1)
+    gap = between - lower - feature.bins.position[rows] * (upper - lower)
+    return (norm(gap) > SWINGS * norm(upper - lower)).any()

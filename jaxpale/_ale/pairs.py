@@ -35,7 +35,7 @@ class PairShape(NamedTuple):
 
     @property
     def family(self) -> tuple[tuple[int, ...], ...]:
-        return self.first.family, self.second.family
+        return tuple((*side.family, side.has_many_levels) for side in self)
 
     @property
     def has_many_levels(self) -> bool:

@@ -58,7 +58,7 @@ def explain(
     kwargs: Mapping[str, Any] | None = None,
     output: Any = None,
     output_names: Iterable[Hashable] | None = None,
-    center: Literal["optimal", "mean", "path"] = "optimal",
+    center: Literal["optimal", "mean", "path"] | None = None,
     local_effects: Literal["difference", "gradient"] = "difference",
     link: Link = None,
     key: Any = None,

@@ -76,8 +76,8 @@ def prepare(
         missing: By default, `"level"`, lacking a number is one more value of a feature, with an
             effect of its own. With `"ignore"`, those rows take no part in that feature's results.
         level_rule: By default, `"guided"`, guides carry the curve of a feature that has over 12
-            levels. With `"paper"`, real rows chain all levels, which count alike when they are
-            put in order.
+            levels, thin bins or repeated rows. With `"paper"`, real rows chain all bins, and levels
+            are put in the paper's order.
 
     Returns:
         A pytree to pass in place of `X`.
@@ -88,7 +88,7 @@ def prepare(
         Prepared(3 rows, 3 features)
     """
     table = TableOptions.among(locals())
-    data = read_table(X, table, keep=True)
+    data = read_table(X, table, keep=True, with_guides=True)
     if devices.is_traced(data):
         return data
     device = data.origin or devices.default_device()
@@ -118,7 +118,7 @@ def importance(
     output_names: Iterable[Hashable] | None = None,
     paths: Iterable[Rule] | Rule = ("quantile", "connected", "guided"),
     groups: Groups = None,
-    center: Literal["optimal", "mean", "path"] = "optimal",
+    center: Literal["optimal", "mean", "path"] | None = None,
     local_effects: Literal["difference", "gradient"] = "difference",
     link: Link = None,
     bootstrap: int = 0,
@@ -154,9 +154,10 @@ def importance(
             gives the same `total` sooner, and `()` gives main effects alone.
         groups: Sets of features whose joint main importance to report, as `{name: columns}`.
             For their totals, see [`group_importance`][jaxpale.group_importance].
-        center: Pin the paths where their variance is least (`"optimal"`), or at the `"mean"`.
-            `"path"` centres each path on its own mean, which gives Sobol's total if the columns
-            are independent.
+        center: `"path"` centres each path on its own mean, which gives Sobol's total if the columns
+            are independent. `"optimal"` pins the paths where their variance is least, and `"mean"`
+            at the feature's mean. By default guided paths are centred, and all others are pinned
+            as in the paper.
         local_effects: `"difference"`, or `"gradient"`: an approximation that takes one backward
             pass for all features.
         link: Applied to the predictions: `"logit"`, `"log"`, `"sigmoid"`, `"softmax"`, or
@@ -186,7 +187,9 @@ def importance(
     table = TableOptions.among(locals())
     calling = ModelOptions.among(locals())
     with progress_bar(progress, X, params):
-        data = read_table(X, table, with_scores=method.needs_scores)
+        data = read_table(
+            X, table, with_scores=method.needs_scores, with_guides=method.needs_guides
+        )
         members = read_groups(groups, data.layout)
         method = method.with_clusters(clusters, data)
         run = Run.start(model, data, calling, method)
@@ -216,7 +219,7 @@ def effects(
     output_names: Iterable[Hashable] | None = None,
     paths: Iterable[Rule] | Rule = ("quantile", "connected", "guided"),
     groups: Groups = None,
-    center: Literal["optimal", "mean", "path"] = "optimal",
+    center: Literal["optimal", "mean", "path"] | None = None,
     local_effects: Literal["difference", "gradient"] = "difference",
     link: Link = None,
     bootstrap: int = 0,
@@ -243,7 +246,9 @@ def effects(
     table = TableOptions.among(locals())
     calling = ModelOptions.among(locals())
     with progress_bar(progress, X, params):
-        data = read_table(X, table, with_scores=method.needs_scores)
+        data = read_table(
+            X, table, with_scores=method.needs_scores, with_guides=method.needs_guides
+        )
         members = read_groups(groups, data.layout)
         method = method.with_clusters(clusters, data)
         run = Run.start(model, data, calling, method)

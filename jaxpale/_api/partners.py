@@ -94,7 +94,10 @@ def interactions(
         if is_search := isinstance(pairs, numbers.Number):
             regional.require_eager(f"interactions(pairs={pairs})", run.facts.traced)
         run, _, mains = run_features(run, Method(), summarise_and_keep if is_search else summarise)
-        coarse, plan = features_for_pairs(run, rule), read_pairs(run.data.layout, table.pairs, rule)
+        coarse, plan = (
+            features_for_pairs(run, mains, rule),
+            read_pairs(run.data.layout, table.pairs, rule),
+        )
         if isinstance(plan, int):
             plan = strongest_pairs(run, mains, coarse, rule, plan)
         surfaces = run_pairs(run, coarse, plan, draws=draws_for(run, method, data.layout.rows))

@@ -30,6 +30,7 @@ def read_table(
     options: TableOptions,
     *,
     with_scores: bool = True,
+    with_guides: bool = False,
     keep: bool = False,
     on_host: bool = False,
 ) -> Prepared:
@@ -45,11 +46,13 @@ def read_table(
     progress.say("sorting the table")
     if is_traced((X, options.sample_weight)):
         request = read_request(open_source(X, fetch=False), options)
-        return prepare_traced(request, JaxEngine(None, explicit_mesh((X, request.weight))))
+        return prepare_traced(
+            request, JaxEngine(None, explicit_mesh((X, request.weight))), with_guides
+        )
     origin = origin_of(X)
     if not on_host and can_stay_on_its_device(X, options):
         request = read_request(open_source(X, fetch=False), options)
-        data = prepare_traced(request, JaxEngine(None if is_staging() else origin))
+        data = prepare_traced(request, JaxEngine(None if is_staging() else origin), with_guides)
         if not is_traced(data) and not jax.device_get(data.bins.usable).all():
             return _reread(request, origin)  # which says what is wrong
     else:
@@ -120,7 +123,9 @@ def _reread(request: Request, origin: jax.Device | None, **changes: Any) -> Prep
 def pair_shapes(layout: Layout, rule: EdgeRule) -> tuple[Shape, ...]:
     def coarse(shape: Shape, labels: Labels) -> Shape:
         bins = shape.bins if labels or shape.is_rough else rule.bins
-        return shape._replace(bins=bins, paths=1, intended=rule.bins, guides=0)
+        return shape._replace(
+            bins=bins, paths=1, intended=rule.bins, guides=0, may_be_carried=False
+        )
 
     return tuple(map(coarse, layout.shapes, layout.labels))
 

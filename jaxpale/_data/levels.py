@@ -1,15 +1,51 @@
 """An order for unordered levels, so that neighbours are alike in the other columns."""
 
+import dataclasses
+
 import numpy as np
 
-from jaxpale._data.columns import Column
+from jaxpale._data.columns import UNREAD, Column
 
 QUANTILES = 100
 TIED = 1e-9
+MOST_RANKED = 256  # levels of a column that only follows: an order costs their cube
+
+
+def may_follow(column: Column) -> bool:
+    """Ranked by local effect, an identifier would turn connected paths into quantile paths."""
+    if column.labels is None:
+        return column.fault is None
+    return len(column.labels) <= max(20, len(column.values) // 10)
+
+
+def is_nominal(column: Column) -> bool:
+    """Whether it has no values in between. Two levels are in order either way round."""
+    return column.fault is not None or (len(column.labels or ()) > 2 and not column.ordered)
+
+
+def can_be_ranked(column: Column) -> bool:
+    """Whether journeys pass through its levels in the order of their similarity."""
+    return is_nominal(column) and may_follow(column) and len(column.labels or ()) <= MOST_RANKED
+
+
+def with_ranked_levels(
+    columns: list[Column], weight: np.ndarray | None, known: dict[int, np.ndarray]
+) -> list[Column]:
+    """For scoring alone: each code is its level's place in the order, some of which are `known`."""
+
+    def ranked(variable: int, column: Column) -> Column:
+        if not can_be_ranked(column):
+            return column
+        order = (
+            known[variable] if variable in known else level_order(columns, variable, weight, False)
+        )
+        return dataclasses.replace(column, values=np.argsort(order)[column.values])
+
+    return [ranked(variable, column) for variable, column in enumerate(columns)]
 
 
 def level_order(
-    columns: list[Column], variable: int, weight: np.ndarray | None, count_alike: bool
+    columns: list[Column], variable: int, weight: np.ndarray | None, as_in_the_paper: bool
 ) -> np.ndarray:
     """A variable's codes, by classical one-dimensional scaling of the distances between levels.
 
@@ -23,9 +59,13 @@ def level_order(
     weight = np.ones(len(column.values)) if weight is None else weight
     distance = np.zeros((levels, levels))
     for other in others:
-        measure = _share_distance if other.categorical else _distribution_distance
-        distance += measure(column.values, levels, other, weight)
-    size = np.ones(levels) if count_alike else np.bincount(column.values, weight, levels)
+        if other.categorical:
+            distance += _share_distance(column.values, levels, other, weight)
+        elif other is not UNREAD:
+            distance += _distribution_distance(
+                column.values, levels, other, weight, as_in_the_paper
+            )
+    size = np.ones(levels) if as_in_the_paper else np.bincount(column.values, weight, levels)
     return _scale(distance, size / size.sum())
 
 
@@ -66,9 +106,13 @@ def _share_distance(
 
 
 def _distribution_distance(
-    codes: np.ndarray, levels: int, other: Column, weight: np.ndarray
+    codes: np.ndarray, levels: int, other: Column, weight: np.ndarray, largest: bool
 ) -> np.ndarray:
-    """The largest gap between two levels' distribution functions, at the column's quantiles."""
+    """The mean gap between two levels' distribution functions, at the column's quantiles.
+
+    The paper takes the `largest`. That is 1 for all levels that do not overlap, near or far, so the
+    order folds.
+    """
     present = ~other.missing & (weight > 0)
     if not present.any():
         return np.zeros((levels, levels))
@@ -83,7 +127,12 @@ def _distribution_distance(
     running = _table(codes[order], step, weight[order], (levels, QUANTILES + 1)).cumsum(1)
     seen = running[:, -1] > 0
     functions = running / np.where(seen, running[:, -1], 1)[:, None]
-    return _between(functions, "chebyshev") * np.outer(seen, seen)
+    gap = (
+        _between(functions, "chebyshev")
+        if largest
+        else _between(functions, "cityblock") / QUANTILES
+    )
+    return gap * np.outer(seen, seen)
 
 
 def _scale(distance: np.ndarray, share: np.ndarray) -> np.ndarray:

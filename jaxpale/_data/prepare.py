@@ -13,10 +13,11 @@ from jaxpale import _checks
 from jaxpale._ale.bins import Bins
 from jaxpale._ale.edges import EdgeRule
 from jaxpale._data.binning import bin_column, bin_levels, bin_numbers, sorted_rows_of
+from jaxpale._data.carried import are_tied, have_copies, have_thin_bins, marked
 from jaxpale._data.columns import UNREAD, Column
 from jaxpale._data.display import shown_column
 from jaxpale._data.inspection import check_columns
-from jaxpale._data.levels import level_order
+from jaxpale._data.levels import level_order, may_follow, with_ranked_levels
 from jaxpale._data.packing import Matrices, Packing, as_numbers, narrowed
 from jaxpale._data.prepared import Labels, Layout, Original, Prepared
 from jaxpale._data.request import Request, in_units
@@ -25,16 +26,19 @@ from jaxpale._data.scoring import (
     comparable,
     empty_scores,
     joined_in_order,
+    score_columns,
     score_matrices,
     write_scores,
 )
 from jaxpale._data.sources import ArraySource
 from jaxpale._data.variables import merge_groups
-from jaxpale._engine.devices import cores
+from jaxpale._engine.devices import cores, is_traced
 from jaxpale._engine.numpy_engine import THREADS, in_threads
 from jaxpale._engine.ops import Array, for_each, namespace, stop_gradient
 from jaxpale._engine.protocol import Engine
-from jaxpale._plans.scores import ScoredTable, Scores
+from jaxpale._engine.sorting import shuffled
+from jaxpale._plans.carrying import is_tied
+from jaxpale._plans.scores import SAMPLE, ScoredTable, Scores
 
 T = TypeVar("T")
 
@@ -44,17 +48,16 @@ def prepare_concrete(request: Request, with_scores: bool) -> Prepared:
     original, unit = read_original(request, range(request.source.shape[1]))
     columns, weight, explained = original.columns, original.weight, request.explained
     levelled = [v for v in explained if columns[v].categorical]
-    count_alike = request.level_rule == "paper"
-    orders = {v: level_order(columns, v, weight, count_alike) for v in levelled}
+    orders = {v: level_order(columns, v, weight, request.level_rule == "paper") for v in levelled}
     labels = tuple(_in_order(original.shown[v].labels, orders.get(v)) for v in explained)
     rules = {v: request.edge_rule(v, columns[v]) for v in sorted({*explained, *request.own_bins})}
     names = request.variables.column_names
     text = tuple(name for name, own in zip(names, original.floats, strict=True) if own is None)
     x, packing = (None, None) if text else as_matrices(original)
     edge_rules = tuple(rules[v] for v in explained)
-    layout = request.layout(labels, edge_rules, packing, text, unordered_among(columns))
-    with_scores |= any(shape.has_many_levels for shape in layout.shapes)  # for their guides
+    layout = request.layout(labels, edge_rules, packing, text, columns)
     bins, scored = _sort_and_bin(layout, original, orders, with_scores)
+    layout, scored = _with_carried_curves(layout, original, orders, bins, scored)
     if request.within_bin == "midpoint" and request.level_rule != "paper":
         _refuse_one_bin(bins, layout.features)
     shown = {
@@ -127,15 +130,17 @@ def _sort_and_bin(
     nothing = bin_levels(constant, np.arange(1), None, edges)
     bins = Bins(*(np.empty((len(feature_of), *leaf.shape), leaf.dtype) for leaf in nothing))
     scores = empty_scores(len(columns) * with_scores, rows)
+    ranked_columns = with_ranked_levels(columns, weight, level_orders) if with_scores else columns
 
     def one(variable: int) -> None:
         column, feature = columns[variable], feature_of.get(variable)
         # An array's columns are views of it. Reading one out of order is faster from a copy.
         column = dataclasses.replace(column, values=np.ascontiguousarray(column.values))
+        ranked = ranked_columns[variable] if column.categorical else column
         if with_scores or not column.categorical:
-            order = sorted_rows_of(column, weight)
+            order = sorted_rows_of(ranked, weight)
         if with_scores:
-            write_scores(scores, variable, column, order, weight)
+            write_scores(scores, variable, ranked, order, weight)
         if feature is None:
             return
         if column.categorical:
@@ -150,11 +155,35 @@ def _sort_and_bin(
     return layout.numbered(bins), _scored_table(columns, by_rows(scores)) if with_scores else None
 
 
-def may_follow(column: Column) -> bool:
-    """Ranked by local effect, an identifier would turn connected paths into quantile paths."""
-    if column.labels is None:
-        return column.fault is None
-    return len(column.labels) <= max(20, len(column.values) // 10)
+def _with_carried_curves(
+    layout: Layout,
+    original: Original,
+    level_orders: dict[int, np.ndarray],
+    bins: Bins,
+    scored: ScoredTable | None,
+) -> tuple[Layout, ScoredTable | None]:
+    """The table is scored now, if it was not and guides or the test for copies need that."""
+    if layout.level_rule == "paper":
+        return layout, scored
+    columns, weight, rows = original.columns, original.weight, shuffled(layout.rows)
+    rows = (rows if weight is None else rows[weight[rows] > 0])[:SAMPLE]
+
+    def can_have_copies(column: Column) -> bool:
+        values = column.sortable[rows][~column.missing[rows]]
+        return not column.categorical and bool(is_tied(np.unique(values).size, len(values)))
+
+    is_thin = have_thin_bins(layout, bins, weight)
+    is_open = [
+        not thin and can_have_copies(columns[v])
+        for v, thin in zip(layout.explained, is_thin, strict=True)
+    ]
+    needs_scores = any(is_open) or is_thin.any() or any(s.has_many_levels for s in layout.shapes)
+    if scored is None and needs_scores:
+        ranked = with_ranked_levels(columns, weight, level_orders)
+        scored = _scored_table(columns, score_columns(ranked, weight))
+    if scored is not None and any(is_open):
+        is_open = have_copies(scored, weight, layout.explained, is_open)
+    return marked(layout, is_thin, is_open), scored
 
 
 def _scored_table(columns: list[Column], scores: Scores) -> ScoredTable:
@@ -164,15 +193,6 @@ def _scored_table(columns: list[Column], scores: Scores) -> ScoredTable:
     donor = np.zeros((len(level), level.max(initial=0) + 1), np.int32)
     np.put_along_axis(donor, level, np.arange(rows, dtype=np.int32)[None], axis=1)
     return ScoredTable.of(scores, allowed, unordered.astype("i4"), level, donor)
-
-
-def unordered_among(columns: list[Column]) -> tuple[int, ...]:
-    """Two levels are in order either way round."""
-    return tuple(
-        variable
-        for variable, column in enumerate(columns)
-        if column.fault is not None or (len(column.labels or ()) > 2 and not column.ordered)
-    )
 
 
 def _refuse_one_bin(bins: Bins, features: Sequence[Hashable]) -> None:
@@ -193,13 +213,22 @@ def require_plain_numbers(request: Request) -> None:
         )
 
 
-def prepare_traced(request: Request, engine: Engine) -> Prepared:
+def prepare_traced(request: Request, engine: Engine, with_guides: bool) -> Prepared:
     require_plain_numbers(request)
     arrays = jax.tree.map(narrowed, request.source.native)
     rules = tuple(request.edge_rule(variable) for variable in request.explained)
     layout = request.layout((None,) * len(rules), rules, Packing.of(arrays))
     x, bins, scored, weight, unit = engine.compute(_build, arrays, request.weight, layout=layout)
+    if not is_traced(bins):
+        found = engine.compute(_thin_and_tied, bins, scored.scores, weight, layout=layout)
+        layout = marked(layout, *engine.fetch(found))
+    elif with_guides:  # which cost nothing more, so the program can decide
+        layout = marked(layout, [False] * len(rules), [True] * len(rules))
     return Prepared(x, bins, scored, weight, unit, _shown(request), layout)
+
+
+def _thin_and_tied(bins: Bins, scores: Scores, weight: Array | None, layout: Layout) -> Any:
+    return have_thin_bins(layout, bins, weight), are_tied(scores, bins.variable)
 
 
 def _shown(request: Request) -> dict[int, Array]:

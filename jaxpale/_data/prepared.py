@@ -35,7 +35,8 @@ class Layout(NamedTuple):
     within_bin: str
     with_spurs: bool  # whether rows that lack a number have a bin
     level_rule: str
-    unordered: tuple[int, ...]  # the variables that have over two values, in no order
+    nominal: tuple[int, ...]  # the variables that have over two values, in no given order
+    unordered: tuple[int, ...]  # those of them that could not be put in one either
     library: str | None
     key_orders: KeyOrders
     packing: Packing | None  # None if there is `text`

@@ -1,18 +1,19 @@
 """The options for the table, checked and with their defaults filled in."""
 
 import datetime
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxpale import _checks
-from jaxpale._ale.bins import Shape
+from jaxpale._ale.bins import FEW_LEVELS, Shape, guide_count
 from jaxpale._ale.edges import AdaptiveEdges, EdgeRule, GivenEdges, QuantileEdges
 from jaxpale._checks import check_distinct
 from jaxpale._data import display
 from jaxpale._data.columns import Column, read_array_column
+from jaxpale._data.levels import can_be_ranked, is_nominal
 from jaxpale._data.packing import Packing
 from jaxpale._data.per_row import read_per_row
 from jaxpale._data.prepared import Labels, Layout
@@ -22,7 +23,6 @@ from jaxpale._engine.devices import is_traced, to_host
 from jaxpale._engine.ops import Array, namespace
 
 DEFAULT_MOST_PATHS = 256
-FEW_LEVELS = 12
 
 
 class TableOptions(NamedTuple):
@@ -107,8 +107,9 @@ class Request(NamedTuple):
         rules: tuple[EdgeRule, ...],
         packing: Packing | None,
         text: tuple[Any, ...] = (),
-        unordered: tuple[int, ...] = (),
+        columns: Sequence[Column] = (),
     ) -> Layout:
+        nominal = tuple(variable for variable, column in enumerate(columns) if is_nominal(column))
         return Layout(
             rows=self.source.shape[0],
             variables=self.variables,
@@ -119,7 +120,10 @@ class Request(NamedTuple):
             within_bin=self.within_bin,
             with_spurs=self.with_spurs,
             level_rule=self.level_rule,
-            unordered=unordered,
+            nominal=nominal,
+            unordered=tuple(
+                variable for variable in nominal if not can_be_ranked(columns[variable])
+            ),
             library=self.source.library,
             key_orders=self.source.key_orders,
             packing=packing,
@@ -143,8 +147,11 @@ class Request(NamedTuple):
         visits = 2 if labels is None or bins == 1 else 3
         has_many = is_rough or (len(labels or ()) > FEW_LEVELS and self.level_rule != "paper")
         has_spur = self.with_spurs and labels is None
-        shape = Shape(bins + has_spur, paths, visits, count, has_many_levels=has_many)
-        return shape._replace(guides=int(shape.guide_count(rows, bins)))
+        if visits == 3 or is_rough:
+            guides = guide_count(rows, bins, 64 if has_many else 16, 2 * rows)
+        else:
+            guides = guide_count(rows, count, 16, 0)
+        return Shape(bins + has_spur, paths, visits, count, int(guides), has_many, has_many)
 
 
 def _values_as_levels(column: Column) -> tuple[Any, ...]:

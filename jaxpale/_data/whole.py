@@ -13,8 +13,9 @@ from jaxpale._checks import is_integer
 from jaxpale._data import can_stay_on_its_device, origin_of, read_table
 from jaxpale._data.binning import sorted_rows_of
 from jaxpale._data.inspection import infinite_error
+from jaxpale._data.levels import with_ranked_levels
 from jaxpale._data.packing import Matrices, Packing, narrowed
-from jaxpale._data.prepare import as_matrices, read_original, require_plain_numbers, unordered_among
+from jaxpale._data.prepare import as_matrices, read_original, require_plain_numbers
 from jaxpale._data.prepared import Layout, Original, Prepared
 from jaxpale._data.request import Request, TableOptions, read_request
 from jaxpale._data.scoring import by_rows, score_columns, score_matrices, score_matrix, write_scores
@@ -118,7 +119,7 @@ def _read(request: Request) -> Prepared:
     text = tuple(names[own] for own in read if original.floats[own] is None)
     x, packing = (None, None) if text else as_matrices(original)
     weight = None if original.weight is None else narrowed(original.weight)
-    layout = request.layout((), (), packing, text, unordered_among(original.columns))
+    layout = request.layout((), (), packing, text, original.columns)
     return Prepared(x, NO_BINS, None, weight, None, {}, layout, original)
 
 
@@ -173,14 +174,15 @@ def population_of(site: Site) -> Population:
 
 @np.errstate(all="ignore")
 def _score_original(original: Original, layout: Layout) -> Scores:
+    columns = with_ranked_levels(original.columns, original.weight, {})
     if not _holds_only_numbers(original.source):
-        return score_columns(original.columns, original.weight)
+        return score_columns(columns, original.weight)
     rows = slice(None) if original.stand_in is None else original.stand_in
     leaves = jax.tree.leaves(original.source.native)
     parts = [score_matrix(leaf[rows].reshape(layout.rows, -1), original.weight) for leaf in leaves]
     first_columns = np.unique(layout.variables.of_column, return_index=True)[1]
     scores = jax.tree.map(lambda *own: np.concatenate(own)[first_columns], *parts)
-    for variable, column in enumerate(original.columns):
+    for variable, column in enumerate(columns):
         if column.categorical:
             order = sorted_rows_of(column, original.weight)
             write_scores(scores, variable, column, order, original.weight)

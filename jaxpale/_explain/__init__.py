@@ -83,7 +83,7 @@ def _confirmed_pairs(found: MainEffects, asked: Questions) -> second_order.PairR
     run, how, mains = found
     edges = read_pair_bins(run.data.layout, None)
     plan = read_pairs(run.data.layout, asked.pairs, edges, least=0)
-    coarse = second_order.features_for_pairs(run, edges)
+    coarse = second_order.features_for_pairs(run, mains, edges)
     if isinstance(plan, int):
         plan = partners.strongest_pairs(run, mains, coarse, edges, plan)
     noise = run.engine.compute(noise_draws, np.zeros(2, np.uint32), rows=run.data.layout.rows)

@@ -33,7 +33,7 @@ class Callee(Protocol):
         """Checked predictions for `rows`, with each `moved` column taken from rows of its own."""
 
     def assembled(self, donors: Int[np.ndarray, "passes rows columns"]) -> np.ndarray:
-        """The same, pass by pass, with each cell from a counted row of its own."""
+        """The same, pass by pass, with each cell from a row of its own."""
 
     def on_rows(self, rows: np.ndarray, moved: Mapping[int, np.ndarray]) -> "Callee":
         """The same model, on the table that such a call would predict."""
@@ -62,6 +62,7 @@ class HostFunction:
         return self.source.rebuild(rows, moved)
 
     def assembled(self, donors: np.ndarray) -> np.ndarray:
+        donors = donors if self.stand_in is None else self.stand_in[donors]
         returned = map(self.function, self.source.assembled(donors))
         return np.stack([read_on_host(self.readout, own, donors.shape[1]) for own in returned])
 

@@ -7,6 +7,7 @@ from jaxtyping import Bool, Float, Int
 from jaxpale import _checks
 from jaxpale._ale.local_effects import ModelFailure, Predictor
 from jaxpale._engine.ops import Array, fold, namespace, unless
+from jaxpale._plans.carrying import Carrying
 from jaxpale._plans.guides import Guides
 
 
@@ -14,6 +15,7 @@ class GuideEffects(NamedTuple):
     effects: Float[Array, "*outputs guides bins"]
     seed: Int[Array, " guides"]
     is_used: Bool[Array, " guides"]  # none is, if the model refuses over half
+    carrying: Carrying | None
 
     def of_output(self, output: Array) -> "GuideEffects":
         return self._replace(effects=self.effects[output])
@@ -50,7 +52,7 @@ def ask_guides(predictor: Predictor, guides: Guides) -> GuideEffects:
         _warn(failures[0], bool(is_used.any()))
     steps = xp.diff(predicted.reshape(len(predicted), -1, count), axis=1)
     effects = xp.where(guides.is_crossed, steps[:, guides.lower_stop].swapaxes(1, 2), 0)
-    return GuideEffects(effects, guides.seed, is_used)
+    return GuideEffects(effects, guides.seed, is_used, guides.carrying)
 
 
 def _warn(failure: ModelFailure, has_guides: bool) -> None:

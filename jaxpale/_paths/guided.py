@@ -12,17 +12,18 @@ from jaxtyping import Bool, Float, Int, PyTree
 from jaxpale._ale import safe_divide, safe_sqrt
 from jaxpale._ale.bins import Feature, Members, Shape, windows_of
 from jaxpale._ale.local_effects import LocalEffects
-from jaxpale._ale.variances import Steps, main_variance
+from jaxpale._ale.variances import Steps, excess_of_centred_paths, main_variance
 from jaxpale._data.prepared import Layout
 from jaxpale._engine.ops import Array, namespace, stop_gradient, sum_by
 from jaxpale._paths.connected import Connected
 from jaxpale._paths.rules import Clues, PathRule
+from jaxpale._plans.carrying import Carrying
 
 MOST_PARTS, MEMBERS_A_PART = 8, 25
 MOST_SCALE = 4  # of λ². Guides that miss a rare partner would have their other patterns blown up.
 NO_SPREAD = 1e-16  # in a part, beside local effects of about 1
 NARROWEST = 1e-6  # of the widest bin, so that q stays in range
-ABOVE_NOISE = 3
+ABOVE_NOISE = 6  # with 3, chance overruled the guides in one table of twenty
 
 
 class Fixed(NamedTuple):
@@ -31,7 +32,8 @@ class Fixed(NamedTuple):
     per_weight: Float[Array, " guides"]  # 1 / the seed's weight in the table; 0 if it is not used
     part: Bool[Array, "bins parts"]
     freedom: Float[Array, " bins"]  # (n_k - 1) / n_k
-    trust: Float[Array, ""]  # β, in the real rows' means. See `Guided.curve_steps`.
+    carrying: Carrying | None
+    trust: Float[Array, " bins"]  # β, in the real rows' means. See `Guided.curve_steps`.
 
     def shares(self, members: Members) -> Float[Array, "*replicates guides"]:
         """A bootstrap reweights each guide as it does the guide's seed."""
@@ -41,12 +43,13 @@ class Fixed(NamedTuple):
 
 class Guided(PathRule):
     name = "guided"
+    default_center = "path"
     needs_scores = needs_guides = True
 
     def fix(self, local: LocalEffects, feature: Feature, clues: Clues) -> Fixed:
         assert clues.guides is not None
         xp, members = namespace(local.means), local.members
-        effects, seed, is_used = clues.guides
+        effects, seed, is_used, carrying = clues.guides
         effects = effects / local.unit
         if xp is np and not is_used.any():
             effects, is_used = _connected_steps(local, feature, clues, len(seed)), ~is_used
@@ -60,11 +63,14 @@ class Guided(PathRule):
             per_weight=safe_divide(is_used, xp.asarray(weight)),
             part=_parts(stop_gradient(local), feature)[:, None] == xp.arange(MOST_PARTS + 1),
             freedom=xp.where(members.count > 1, 1 - safe_divide(squares, members.size**2), 0),
-            trust=xp.ones(()),
+            carrying=carrying,
+            trust=xp.ones(members.bins),
         )
-        if not feature.shape.has_many_levels:
+        if carrying is None:
             return fixed
-        return fixed._replace(trust=_trust(local, fixed, self.steps(local, feature, fixed)))
+        trust = _trust(local, fixed, self.steps(local, feature, fixed))
+        trust = xp.where(carrying.is_thin, 0, trust)
+        return fixed._replace(trust=xp.where(carrying.is_carried, trust, 1))
 
     def steps(self, local: LocalEffects, feature: Feature, fixed: PyTree) -> Steps:
         """D = m_k + λ c_kl ± r_k, with r_k² = unseen Q_k / (n_k - 1) and one sign along a path.
@@ -76,27 +82,35 @@ class Guided(PathRule):
         share = fixed.shares(members)
         pattern = fixed.effects - (share @ fixed.effects)[..., None, :]
         of_guides = xp.einsum("...l,...lk->...k", share, pattern**2)
-        real = members.size * local.variance @ fixed.part
-        seen = members.size * fixed.freedom * of_guides @ fixed.part
+        of_members, as_a_sample = local.variance, fixed.freedom * of_guides
+        if fixed.carrying is not None:  # in a thin bin, guides stand in for the members
+            of_members = xp.where(fixed.carrying.is_thin, of_guides, of_members)
+            as_a_sample = xp.where(fixed.carrying.is_thin, of_guides, as_a_sample)
+        real = members.size * of_members @ fixed.part
+        seen = members.size * as_a_sample @ fixed.part
         if feature.shape.is_rough:  # values that occur once show no spread, so guides count too
             typical = safe_divide(members.size.sum(-1, keepdims=True), members.count.sum())
             one_row = typical * of_guides @ safe_divide(fixed.part, fixed.part.sum(0))
             real, seen = real + one_row, seen + one_row
+        if fixed.carrying is not None:  # copies can only hide spread
+            real = xp.where(fixed.carrying.copies > 1, xp.maximum(real, seen), real)
         scale, unseen = scale_to_the_rows(real, seen)
         scaled = (scale @ fixed.part.T)[..., None, :] * pattern
-        rest = safe_sqrt(safe_divide(unseen @ fixed.part.T * local.variance, fixed.freedom))
+        rest = safe_sqrt(safe_divide(unseen @ fixed.part.T * of_members, fixed.freedom))
         deviation = xp.concatenate([scaled, rest[..., None, :]], axis=-2)
         share = xp.concatenate([share, xp.ones_like(share[..., :1])], axis=-1)
         return Steps(deviation, share, xp.zeros_like(rest))
 
     def curve_steps(self, local: LocalEffects, feature: Feature, fixed: Fixed) -> Array:
-        """g_k + β (m_k - g_k), for the guides' mean step g_k, if there are many levels.
+        """g_k + β (m_k - g_k), for the guides' mean step g_k. β is 1 unless guides carry the curve.
 
-        Each m_k comes from other rows, so their errors add up along the levels. The same guides
-        pass through all levels, so theirs cancel.
+        Each m_k comes from other rows, so their errors add up along the feature. The same guides
+        pass through all bins, so theirs cancel. In a thin bin β is 0: a few rows, however extreme,
+        never set the step for all others.
         """
         carried = fixed.shares(local.members) @ fixed.effects
-        return carried + fixed.trust * (local.means - carried)
+        blended = carried + fixed.trust * (local.means - carried)
+        return namespace(blended).where(fixed.trust < 1, blended, local.means)
 
     def drawn(self, gaps: Array, layout: Layout, shape: Shape) -> Array:
         guides, rest = gaps[:, : shape.guides], gaps[:, -1:]
@@ -141,13 +155,20 @@ def scale_to_the_rows(real: Array, seen: Array) -> tuple[Array, Array]:
 
 
 def _trust(local: LocalEffects, fixed: Fixed, steps: Steps) -> Float[Array, ""]:
-    """β = max(0, 1 - 3 noise / gap), so real rows overrule the guides where they clearly differ.
+    """β = max(1 - 6 noise / gap, N / (N + noise)).
 
-    `gap` is the variance of the running sum of m_k - g_k, and `noise` is what sampling alone would
-    make it: Σ U_k (1 - U_k) v_k / n_k, with U_k the share of rows above bin k.
+    `gap` is the variance of the running sum of m_k - g_k. `noise` is what the sampling of members
+    alone would make it: Σ U_k (1 - U_k) v_k min(copies / n_k, 1), with U_k the share of rows above
+    bin k. N is the guides' own noise. So real rows count as far as they are the more precise, and
+    overrule the guides where they clearly differ. Thin bins take no part.
     """
     local, fixed, steps = stop_gradient((local, fixed, steps))
+    assert fixed.carrying is not None
+    xp, share, is_thin = namespace(local.means), fixed.shares(local.members), fixed.carrying.is_thin
     above, variance = local.rows.mean_u, steps.share @ steps.deviation**2
-    noise = (above * (1 - above) * variance * (1 - fixed.freedom)).sum()
-    gap = main_variance(local.means - fixed.shares(local.members) @ fixed.effects, local.rows)
-    return namespace(gap).maximum(1 - ABOVE_NOISE * safe_divide(noise, gap), 0)
+    per_member = xp.where(is_thin, 0, xp.minimum(fixed.carrying.copies * (1 - fixed.freedom), 1))
+    noise = (above * (1 - above) * variance) @ per_member
+    of_guides = excess_of_centred_paths(steps, local.rows) * (share @ share)
+    gap = main_variance(xp.where(is_thin, 0, local.means - share @ fixed.effects), local.rows)
+    by_precision = safe_divide(of_guides, of_guides + noise)
+    return xp.where(gap > 0, xp.maximum(1 - ABOVE_NOISE * safe_divide(noise, gap), by_precision), 1)

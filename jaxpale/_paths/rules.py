@@ -37,11 +37,15 @@ class PathRule(abc.ABC):
     """
 
     name: ClassVar[str]
+    default_center: ClassVar[str] = "optimal"  # the paper's
     needs_scores: ClassVar[bool] = False  # of all columns
     needs_guides: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         pytree(cls)
+
+    def center(self, asked_for: str | None) -> str:
+        return asked_for or self.default_center
 
     def check(self, layout: Layout) -> None:
         """Refuse a table that the rule cannot serve, before the model is called."""

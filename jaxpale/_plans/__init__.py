@@ -10,6 +10,7 @@ spread. Read the files in this order.
 | `lines.py` | Followers of one ordered column, as broken lines |
 | `components.py` | Followers of a larger group, by its principal components |
 | `windows.py` | How guides carry the columns that are tied or have no order |
+| `carrying.py` | Thin bins and copies, for which guides carry a curve |
 | `guides.py` | Rows that travel along a feature, through all its bins |
 | `features.py` | A feature's plan: its members at their edges, and its guides |
 | `ends.py` | Where a group's journeys start and end, and who follows |

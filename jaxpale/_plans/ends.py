@@ -10,6 +10,7 @@ from jaxpale._ale import safe_divide, unit_of
 from jaxpale._engine.ops import Array, exponentials, in_batches, namespace, set_at, sum_by
 from jaxpale._engine.sorting import shuffled
 from jaxpale._plans import lines
+from jaxpale._plans.carrying import count_copies
 from jaxpale._plans.components import Components, fit_components, regress_on_components
 from jaxpale._plans.scores import F32, WIDEST, Sample, Scores
 
@@ -64,13 +65,15 @@ class JourneyPlan(NamedTuple):
 def plan_journeys(population: Population, group: Group) -> JourneyPlan:
     xp, members, levelled = namespace(group.members), group.members, group.levelled
     scores, sample = population.scores, population.sample
-    score = scores.shared(sample.row[:, None], members)
     may_follow = set_at(population.has_order, members, False)
     is_first = xp.diff(members, prepend=-1) > 0
     has_order, components = population.has_order[members], None
     if len(members) == 1 and len(levelled) == 0:
-        followers = lines.fit_lines(sample, score[:, 0], may_follow, members[0])
+        followers = lines.fit_lines(
+            sample, members[0], may_follow, count_copies(sample, members[0])
+        )
     else:
+        score = sample.shared[:, members]
         components = fit_components(sample, score, has_order & is_first, levelled)
         basis = components.basis_of(score)
         followers = regress_on_components(sample, basis, may_follow, members[0])

@@ -33,14 +33,14 @@ class Planner:
     plans: Kept | None = None
 
     def has_guides(self, shape: Shape) -> bool:
-        return self.guides_all or shape.has_many_levels
+        return self.guides_all or shape.may_be_carried
 
     def plan(self, feature: Feature) -> FeaturePlan:
         if self.plans is not None:
             return self.plans.of(feature.index, feature.shape)
         members = feature.members()
         rows = Occupancy.of(feature, members, feature.weight)
-        guides = self._guides(feature) if self.has_guides(feature.shape) else None
+        guides = self._guides(feature, members) if self.has_guides(feature.shape) else None
         return FeaturePlan(edge_donors(feature), members, rows, feature.counts(), guides)
 
     def fit(self, feature: Feature) -> Any:
@@ -50,14 +50,18 @@ class Planner:
         assert self.table is not None and self.sample is not None
         return fit_guides(feature, self.table, self.sample)
 
-    def _guides(self, feature: Feature) -> Guides:
+    def _guides(self, feature: Feature, members: Members) -> Guides:
         assert self.table is not None
         fit = self.fit(feature) if self.fits is None else self.fits.of(feature.index, feature.shape)
-        return plan_guides(fit, feature, self.table.scores)
+        guides = plan_guides(fit, feature, members, self.table.scores)
+        if self.guides_all or guides.carrying is None:
+            return guides
+        needed = guides.rows.needed & guides.carrying.is_carried
+        return guides._replace(rows=guides.rows._replace(needed=needed))
 
     def size_of_a_fit(self, shape: Shape, rows: int, variables: int) -> int:
         """In numbers, at most."""
-        by_window = shape.guides * shape.window_count(rows)
+        by_window = shape.guides * shape.most_windows(rows)
         return variables * (by_window + 2 * len(KNOTS)) if self.has_guides(shape) else 0
 
     def size_of_a_plan(self, shape: Shape, rows: int, variables: int) -> int:

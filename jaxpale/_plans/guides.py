@@ -16,6 +16,7 @@ from jaxpale._ale.slabs import fraction_of
 from jaxpale._engine import ops
 from jaxpale._engine.ops import Array, namespace
 from jaxpale._engine.sorting import group_by, shuffled
+from jaxpale._plans.carrying import Carrying, count_copies, plan_carrying
 from jaxpale._plans.lines import KNOTS, Followers, basis_of, fit_lines, listed_before
 from jaxpale._plans.scores import F32, Sample, ScoredTable, Scores
 from jaxpale._plans.windows import Windows, hashed, keep_levels, keep_ranks
@@ -31,6 +32,7 @@ class GuideFit(NamedTuple):
     followers: Followers  # those that go by lines
     seed_score: Float[Array, " guides"]  # of the feature
     bin_score: Float[Array, " bins"]  # the members' mean
+    copies: Float[Array, ""]  # the most that any column has, in the whole table
 
 
 class Guides(NamedTuple):
@@ -41,6 +43,7 @@ class Guides(NamedTuple):
     is_guide: Bool[Array, " guides"]  # False for padding
     lower_stop: Int[Array, " bins"]  # the upper one is the next
     is_crossed: Bool[Array, " bins"]
+    carrying: Carrying | None  # None if they cannot have to carry the curve
 
 
 def fit_guides(feature: Feature, table: ScoredTable, sample: Sample) -> GuideFit:
@@ -49,7 +52,10 @@ def fit_guides(feature: Feature, table: ScoredTable, sample: Sample) -> GuideFit
     xp, variable = namespace(feature.bins.bin), feature.bins.variable
     members = feature.members()
     window = _group_into_windows(members, feature)
-    windows = _sample_by_window(members, window, feature, sample)
+    copies = xp.ones(len(table.may_follow), F32)
+    if feature.shape.may_be_carried and not feature.shape.has_shared_members:
+        copies = xp.where(table.may_follow, count_copies(sample, variable), 1)
+    windows = _sample_by_window(members, window, feature, sample, copies)
 
     is_other = xp.arange(len(table.may_follow)) != variable
     may_move = table.may_follow & is_other & (window[-1] > 0)
@@ -61,26 +67,36 @@ def fit_guides(feature: Feature, table: ScoredTable, sample: Sample) -> GuideFit
         flat = xp.ones((len(KNOTS) + 1, 1), F32)
         followers, bin_score = Followers(variable[None], flat, flat), xp.zeros(members.bins)
     else:
-        followers = fit_lines(sample, score[sample.row], by_line, variable)
+        followers = fit_lines(sample, variable, by_line, copies)
         bin_score = members.means(xp.where(xp.isnan(score), 0, score).astype(float))
-    seed = windows.seed
+    # A sample of a long table holds only a share of each row's copies.
+    unseen = xp.maximum(members.count.sum() / len(sample.row), 1)
     return GuideFit(
-        seed, window, windowed, by_window, followers, score[seed], bin_score.astype(F32)
+        seed=windows.seed,
+        window=window,
+        windowed=windowed,
+        by_window=by_window,
+        followers=followers,
+        seed_score=score[windows.seed],
+        bin_score=bin_score.astype(F32),
+        copies=xp.asarray(1 + (copies.max() - 1) * unseen, F32),
     )
 
 
 def _group_into_windows(members: Members, feature: Feature) -> Int[Array, " bins"]:
     """Each bin's window, counting only those that have a bin."""
-    xp, windows = namespace(members.bin), feature.shape.window_count(len(feature.bins.bin))
-    window = windows_of(members.size.astype(F32), windows)
+    xp = namespace(members.bin)
+    window = windows_of(members.size.astype(F32), feature.window_count)
     starts = (xp.diff(window) > 0) & (xp.arange(1, members.bins) < feature.bins.n_bins)
     return running_sum(starts.astype(int))
 
 
-def _sample_by_window(members: Members, window: Array, feature: Feature, sample: Sample) -> Windows:
+def _sample_by_window(
+    members: Members, window: Array, feature: Feature, sample: Sample, copies: Array
+) -> Windows:
     xp, rows = namespace(window), len(feature.bins.bin)
     sampled, seed = feature.at(sample.row), _seeds(members, feature)
-    count = ops.room_for(window[-1] + 1, min(feature.shape.window_count(rows), members.bins))
+    count = ops.room_for(window[-1] + 1, min(feature.shape.most_windows(rows), members.bins))
     levels = members.bins + 1 if feature.shape.has_shared_members else 0
     weight = None
     if feature.weight is not None:  # whole numbers, whose sums are the same in any order
@@ -94,6 +110,7 @@ def _sample_by_window(members: Members, window: Array, feature: Feature, sample:
         window=xp.append(window, count)[sampled.member_bins],
         levels=levels,
         level=xp.where(sampled.point < 0, levels, sampled.point)[None],
+        copies=copies,
     )
 
 
@@ -167,7 +184,7 @@ def _on_lines(
     return ops.in_batches(donors_of, every, bins * guides) if xp is np else donors_of(every)
 
 
-def plan_guides(fit: GuideFit, feature: Feature, scores: Scores) -> Guides:
+def plan_guides(fit: GuideFit, feature: Feature, members: Members, scores: Scores) -> Guides:
     """Neighbouring bins of one stand share the stop between them."""
     xp, bins, count = namespace(fit.seed), feature.bins, feature.shape.guides
     moved, donors, stand = place_guides(fit, feature, scores)
@@ -193,4 +210,5 @@ def plan_guides(fit: GuideFit, feature: Feature, scores: Scores) -> Guides:
         donor=xp.repeat(bins.donor[edge], count),
         needed=(is_needed[:, None] & is_guide).ravel(),
     )
-    return Guides(rows, seed, is_guide, lower_stop, is_needed[lower_stop + 1])
+    carrying = plan_carrying(feature, members, fit.copies) if feature.shape.may_be_carried else None
+    return Guides(rows, seed, is_guide, lower_stop, is_needed[lower_stop + 1], carrying)

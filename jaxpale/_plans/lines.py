@@ -77,14 +77,16 @@ def basis_of(score: Float[Array, "*rows"]) -> Float[Array, "*rows basis"]:
 
 
 def fit_lines(
-    sample: Sample, score: Float[Array, " sample"], may_follow: Array, leader: Array
+    sample: Sample, leader: Array, may_follow: Array, copies: Float[Array, " variables"]
 ) -> Followers:
-    """`score` is the leader's. A column follows unless its centre and its scale are both flat."""
-    xp, lacks = namespace(score), namespace(score).isnan(score)
+    """A column follows unless its centre and its scale are both flat."""
+    score = sample.shared[:, leader]
+    xp = namespace(score)
+    lacks = xp.isnan(score)
     line_fit = LineFit.of(xp.where(lacks, 0, score), sample.effective_weight(~lacks), sample.known)
-    centre, slopes = line_fit.fit(sample.score, KNOT_PRICE_OF_A_CENTRE)
+    centre, slopes = line_fit.fit(sample.score, KNOT_PRICE_OF_A_CENTRE, copies)
     distance = abs(sample.score - line_fit.hats @ centre) * sample.known
-    scale, widens = line_fit.fit(distance, KNOT_PRICE_OF_A_SCALE)
+    scale, widens = line_fit.fit(distance, KNOT_PRICE_OF_A_SCALE, copies)
     usual = safe_divide(line_fit.weight @ distance, line_fit.rows)
     scale = xp.maximum(scale, LEAST_SCALE * usual + F32(1e-5))
     centre_of_gaps, scale_of_gaps = _centre_and_scale(sample, sample.effective_weight(lacks))
@@ -151,11 +153,12 @@ class LineFit(NamedTuple):
         return cls(hats, by_knot(1 - t, t), weight, rows, tied, beside - tie, knots)
 
     def fit(
-        self, y: Float[Array, "sample variables"], price: int
+        self, y: Float[Array, "sample variables"], price: int, copies: Array
     ) -> tuple[Float[Array, "knots variables"], Bool[Array, " variables"]]:
         """The lines of least `n log(mean square residual) + price * knots`, and which are not flat.
 
-        A line is flat unless it explains over max(0.01, 15 / n) of the variance.
+        A line is flat unless it explains over max(0.01, 15 / n) of the variance. Rows that are
+        `copies` of each other count as one in n.
         """
         xp, (coarse, of_line), n = namespace(y), _candidates(), self.rows
         moments = self.weighted_hats @ y
@@ -164,6 +167,7 @@ class LineFit(NamedTuple):
         heights = solve_tridiagonal(self.diagonal, self.beside, moments)
         between = of_line @ (heights * moments) - n * mean**2
         explained = safe_divide(between, self.weight @ (y * y) - n * mean**2)
+        n = n / copies
         cost = n * xp.log(xp.maximum(1 - explained, LEAST_RESIDUAL)) + price * self.knots
         is_sound = (n * explained > xp.maximum(n / 100, 15)) & (ROWS_A_KNOT * self.knots <= n)
         cost = xp.where(is_sound, cost, np.inf)

@@ -124,6 +124,7 @@ class Sample(NamedTuple):
     weight: Float[Array, " sample"]
     score: Float[Array, "sample variables"]  # untied; 0 if missing
     known: Float[Array, "sample #variables"]  # 0 if missing, and otherwise 1
+    shared: Float[Array, "sample variables"]
 
     @classmethod
     def of(cls, scores: Scores, weight: Float[Array, " rows"] | None) -> "Sample":
@@ -136,7 +137,8 @@ class Sample(NamedTuple):
         score = scores.untied(row)
         known = ~xp.isnan(score)
         known = known[:, :1] if xp is np and known.all() else known  # then all fits share a matrix
-        return cls(row, weight, xp.nan_to_num(score), known.astype(F32))
+        shared = scores.shared(row[:, None], xp.arange(len(scores.count)))
+        return cls(row, weight, xp.nan_to_num(score), known.astype(F32), shared)
 
     def effective_weight(self, counted: Bool[Array, " sample"] | bool = True) -> Array:
         """Weights that sum to the effective number of the `counted` rows."""

@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float, Int, Integer
 from jaxpale._ale import running_sum, safe_divide
 from jaxpale._engine import ops
 from jaxpale._engine.ops import Array, namespace
+from jaxpale._plans.carrying import FEW_VALUES
 from jaxpale._plans.scores import F32, ScoredTable, Scores, rank_stride
 
 CLASSES = 32  # of rank
@@ -28,9 +29,14 @@ class Windows(NamedTuple):
     window: Int[Array, "visits sample"]  # a row of a categorical feature is in two bins
     levels: int  # of a categorical feature, and otherwise 0
     level: Int[Array, "1 sample"]
+    copies: Float[Array, " variables"]
 
     def counts_and_dependence(
-        self, classes: Integer[Array, "sample columns"], size: int, has_order: bool
+        self,
+        variables: Array,
+        classes: Integer[Array, "sample columns"],
+        size: int,
+        has_order: bool,
     ) -> tuple[Float[Array, "columns windows size"], Bool[Array, " columns"]]:
         """The counts of each column's classes by window, and whether it depends on the feature.
 
@@ -44,7 +50,7 @@ class Windows(NamedTuple):
         if has_order:
             tested = tested.reshape(*tested.shape[:2], merged_into, size // merged_into).sum(3)
         weight = None if self.weight is None else self.weight * is_counted
-        return counts, finds_dependence(tested, weight)
+        return counts, finds_dependence(tested, weight, self.copies[variables])
 
 
 def _cross_table(
@@ -61,7 +67,9 @@ def _cross_table(
 
 
 def finds_dependence(
-    counts: Float[Array, "columns groups classes"], weight: Float[Array, " sample"] | None
+    counts: Float[Array, "columns groups classes"],
+    weight: Float[Array, " sample"] | None,
+    copies: Float[Array, " columns"],
 ) -> Bool[Array, " columns"]:
     """Whether Pearson's chi-square exceeds f + 3 sqrt(2f), for f > 0 degrees of freedom."""
     xp = namespace(counts)
@@ -69,6 +77,8 @@ def finds_dependence(
     shares = safe_divide(by_class, by_class.sum(1, keepdims=True))
     expected = by_group[:, :, None] * shares[:, None]
     statistic = safe_divide((counts - expected) ** 2, expected).sum((1, 2))
+    # Many levels that the feature fixes are other names for its values, and go with it.
+    statistic /= xp.where((by_class > 0).sum(1) > FEW_VALUES, 1, copies)
     if weight is not None:
         statistic *= safe_divide(weight.sum(), weight @ weight)
     freedom = ((by_group > 0).sum(1) - 1) * ((by_class > 0).sum(1) - 1)
@@ -91,7 +101,7 @@ def keep_ranks(
         return (rank + 0.5) * (F32(rank_stride(len(scores.rank)) * CLASSES) / counted)
 
     classes = xp.minimum(in_classes(windows.row), CLASSES - 1).astype(np.uint8)
-    counts, depends = windows.counts_and_dependence(classes, CLASSES, has_order=True)
+    counts, depends = windows.counts_and_dependence(tested, classes, CLASSES, has_order=True)
     seed_place = in_classes(seed).T
 
     def moved(variable: Array) -> Array:
@@ -151,7 +161,9 @@ def keep_levels(
         return ops.in_batches(in_windows, shares, guides * table.levels)
 
     levels = table.level.take(windows.row, 1).T
-    counts, depends = windows.counts_and_dependence(levels, table.levels, has_order=False)
+    counts, depends = windows.counts_and_dependence(
+        table.unordered, levels, table.levels, has_order=False
+    )
     staying, moves = xp.broadcast_to(seed, (*counts.shape[:2], guides)), may_move & depends
     return ops.replace_few(staying, moves, lambda some: ops.for_each(moved, some), 2**22), moves
 

@@ -111,7 +111,7 @@ class Curve(Saved):
     def paths(self, rule: str) -> Array:
         """The paths of `"guided"`, `"quantile"`, `"connected"` or `"custom"`, one row each.
 
-        All meet the curve at their pin, and they average to it.
+        They average to the curve. If they are pinned, all meet it there.
         """
         if rule not in self._paths:
             kept = listing(list(self._paths)) or "the curve"

@@ -124,6 +124,8 @@ class Importance(Tabular, Measures):
         features: The features' names.
         outputs: The names of the model's outputs.
         backend: `"jax"` or `"host"`, whichever ran.
+        center: That of `total`: `"path"`, `"optimal"` or `"mean"`. It is None without paths, and in
+            a file from before 0.5.0.
     """
 
     variance: Measures
@@ -141,6 +143,8 @@ class Importance(Tabular, Measures):
     _variables: Variables = static(kw_only=True)
     _is_clustered: bool = static(default=False, kw_only=True)
     _link: str | None = static(default=None, kw_only=True)
+    center: str | None = static(default=None, kw_only=True)
+    _pinned: tuple[str, ...] = static(default=(), kw_only=True)  # the rules whose paths are
 
     def __getitem__(self, feature: Any) -> Measures:
         return self._of_features(self._roots, find_feature(feature, self._variables, self.features))
@@ -339,6 +343,8 @@ class Importance(Tabular, Measures):
         notes = []
         if self.rule is not None:
             notes.append(f"Report total, which is from {self.rule} paths and includes main.")
+        if self._pinned:
+            notes.append(f"The paths of {' and '.join(self._pinned)} are pinned, as in the paper.")
         if len(self.outputs) > OUTPUTS_SHOWN:
             notes.append(f"Over all {len(self.outputs):,} outputs; to_frame() has each one.")
         if self._groups is not None:

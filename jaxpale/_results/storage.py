@@ -1,7 +1,7 @@
-"""Results as files, in format 3. The manual describes it, and every later release must read it.
+"""Results as files, in format 4. The manual describes it, and every later release must read it.
 
 A record's keys are its fields' names without a leading underscore. So a field cannot be renamed or
-removed without a migration here, and a new field needs a default and a new format. Formats 2 and 3
+removed without a migration here, and a new field needs a default and a new format. Later formats
 only add to format 1, but for one field that is always empty and is skipped.
 """
 
@@ -28,7 +28,7 @@ from jaxpale._data.sources import NamedArray
 from jaxpale._data.variables import Variables
 from jaxpale._engine.devices import is_traced, to_host
 
-FORMAT = 3
+FORMAT = 4
 DEEPEST = 32
 _DTYPE = re.compile(
     r"bool|u?int(8|16|32|64)|b?float16|float(32|64)|(datetime|timedelta)64\[\w{1,6}\]"

@@ -4,7 +4,7 @@ from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from jaxpale import _checks
 from jaxpale._ale.local_effects import Predictor
@@ -135,23 +135,24 @@ def _evenly_by_weight(weight: np.ndarray, most: int) -> tuple[np.ndarray, np.nda
 
 def _plan(run: Run, population: Population, asked: Request) -> Walks:
     """The references are weighted so that their mean prediction is the table's."""
-    engine, random, model = run.engine, generator(asked.key), run.model
+    engine, random = run.engine, generator(asked.key)
     weight = np.asarray(engine.fetch(population.weight))
     pool, weight_in_pool = _evenly_by_weight(weight, MOST_PREDICTED)
     progress.start("references", len(pool))
-    predicted = np.asarray(engine.fetch(engine.ask(_of_rows, model, len(pool), pool)), float)  # type: ignore[arg-type]
+    predicted = np.asarray(engine.fetch(diagnose.predict_rows(run, run.model, pool)), float)
     _refuse_unless_finite(predicted)
 
     candidates, gap, boost = plans.draw_references(
         random, predicted, weight_in_pool, asked.references
     )
     typical = random.choice(pool, SAMPLE, p=weight_in_pool / weight_in_pool.sum(dtype=float))
-    of_typical, of_candidates, switches = engine.fetch(
+    of_typical, of_candidates, has_two_values = engine.fetch(
         engine.compute(_looked_up, population, typical, pool[candidates])
     )
     best = plans.best_balanced(of_typical, of_candidates, gap[candidates], boost[candidates])
     chosen = candidates[np.arange(len(best)), best]
 
+    switches = has_two_values | np.isin(np.arange(len(has_two_values)), run.data.layout.nominal)
     term_of = np.zeros(len(switches), int)
     for term, members in enumerate(asked.members.values()):
         term_of[members] = term
@@ -159,22 +160,12 @@ def _plan(run: Run, population: Population, asked: Request) -> Walks:
     return Walks.drawn(random, pool[chosen], calibrated, term_of, switches, asked.steps)
 
 
-def _of_rows(predictor: Predictor, rows: Int[Array, " rows"]) -> Float[Array, "outputs rows"]:
-    xp = namespace(rows)
-
-    def donors_at(some: Array) -> Array:
-        return xp.broadcast_to(rows[some, None], (1, len(some), predictor.variables))
-
-    return predictor.assembled(donors_at, xp.ones(len(rows), bool))[:, 0]
-
-
 def _looked_up(population: Population, typical: Array, candidates: Array) -> tuple[Any, ...]:
-    """Some columns' scores for both sets of rows, and which columns have no values in between."""
+    """Some columns' scores for both sets of rows, and which columns have two values."""
     scores, variables = population.scores, np.arange(len(population.has_order))
     columns = variables[:: -(-len(variables) // BALANCED_COLUMNS)]
     of_candidates = scores.untied(candidates.ravel(), columns).reshape(*candidates.shape, -1)
-    switches = ~population.has_order | scores.has_two_values(variables)
-    return scores.untied(typical, columns), of_candidates, switches
+    return scores.untied(typical, columns), of_candidates, scores.has_two_values(variables)
 
 
 def _walk_all(run: Run, walks: Walks, scores: Scores, joined: Joined) -> Credits:

@@ -52,7 +52,7 @@ def join(table: Prepared, rows: Source) -> Joined:
     no_rows = packing.unpack(tuple(np.zeros(kind.shape, kind.dtype) for kind in packing.batch(0)))
     in_form = forms.in_form(rows, table.layout.variables, ArraySource(no_rows))
     arrays = jax.tree.map(narrowed, in_form.native)
-    if Packing.of(arrays) != packing or table.layout.unordered:
+    if Packing.of(arrays) != packing or table.layout.nominal:
         return _on_host(table.on_host(), rows)
 
     assert table.origin is not None

@@ -14,7 +14,7 @@ from jaxpale._data.prepared import Layout, features_of
 from jaxpale._engine.ops import Array, namespace
 from jaxpale._engine.protocol import Summaries
 from jaxpale._results.effects import Curve, Effects
-from jaxpale._results.importance import Importance, Measures
+from jaxpale._results.importance import Importance, Measures, preferred_rule
 from jaxpale._results.interactions import Interactions, PairVariances
 from jaxpale._run import Run
 from jaxpale._run.first_order import Estimator, MainEffects
@@ -59,6 +59,7 @@ def importance(mains: MainEffects, groups: Groups) -> Importance:
     roots = summaries.stacked(lambda own: own.estimate.roots)
     errors = summaries.stacked(lambda own: own.stderr and own.stderr._replace(curve=None))
     of_groups = _groups(run, how, summaries, groups) if groups else (None, None, None)
+    centers = {rule.name: rule.center(how.center) for rule in how.rules}
     result = Importance(
         **vars(measures(roots)),
         variance=Measures._named(reported(run, _squared(roots), axis=1)),
@@ -74,6 +75,8 @@ def importance(mains: MainEffects, groups: Groups) -> Importance:
         _overall_groups_stderr=of_groups[2],
         _group_names=tuple(groups),
         _variables=run.data.layout.variables,
+        center=centers[preferred_rule(centers)] if centers else None,
+        _pinned=tuple(name for name, center in centers.items() if center != "path"),
         _link=run.facts.link,
         _is_clustered=how.draws is not None and how.draws.clusters is not None,
     )

@@ -5,14 +5,15 @@ from typing import Any, NoReturn
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int
 
 from jaxpale import _checks
 from jaxpale._ale.bins import Feature
-from jaxpale._ale.local_effects import PROBED_ROWS, Predictor, probed_rows
+from jaxpale._ale.local_effects import Predictor, probed_rows
 from jaxpale._ale.pairs import moves_to_corners
 from jaxpale._data.prepared import Prepared
 from jaxpale._engine.devices import to_host
-from jaxpale._engine.ops import Array, namespace, set_at
+from jaxpale._engine.ops import Array, namespace
 from jaxpale._engine.protocol import Jobs
 from jaxpale._models.backends import Connection
 from jaxpale._models.readout import outside_domain
@@ -97,7 +98,7 @@ def refuse_saturation(run: Connection) -> None:
     link, rows = run.facts.link, probed_rows(run.data.layout.rows)
     if link not in ("logit", "log") or run.facts.traced:
         return
-    raw = to_host(predict_probed(run, run.model.without_link()))
+    raw = to_host(predict_rows(run, run.model.without_link(), rows))
     weight = None if run.data.weight is None else to_host(run.data.weight)[rows]
     if (share := saturated_share(raw, weight, link)) > MOST_SATURATED:
         raise ValueError(
@@ -112,16 +113,18 @@ def saturated_share(raw: np.ndarray, weight: Any, link: str = "logit") -> float:
     return float(np.average(is_exact.any(0), weights=weight if np.any(weight) else None))
 
 
-def predict_probed(run: Connection, model: Any) -> Array:
-    """Predictions for a sample of the rows as they stand."""
-    rows = run.engine.place(np.zeros((1, 0, run.data.layout.rows), np.int32))
-    return run.engine.ask(_at_probed_rows, model, min(rows.shape[2], PROBED_ROWS), rows)
+def predict_rows(run: Connection, model: Any, rows: np.ndarray) -> Array:
+    """Predictions for some rows as they stand."""
+    return run.engine.ask(_of_rows, model, len(rows), rows.astype(np.int32))
 
 
-def _at_probed_rows(predictor: Predictor, unmoved: Array) -> Array:
-    xp, rows = namespace(unmoved), probed_rows(unmoved.shape[2])
-    needed = set_at(xp.zeros(unmoved.shape[2], bool), rows, True)
-    return predictor.moved(xp.zeros((1, 0), np.int32), unmoved, needed)[:, 0, rows]
+def _of_rows(predictor: Predictor, rows: Int[Array, " rows"]) -> Float[Array, "outputs rows"]:
+    xp = namespace(rows)
+
+    def donors_at(some: Array) -> Array:
+        return xp.broadcast_to(rows[some, None], (1, len(some), predictor.variables))
+
+    return predictor.assembled(donors_at, xp.ones(len(rows), bool))[:, 0]
 
 
 def check_range(run: Connection, roots: Array) -> None:

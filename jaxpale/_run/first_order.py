@@ -26,7 +26,7 @@ from jaxpale._plans.features import Planner
 from jaxpale._plans.scores import Sample, ScoredTable
 from jaxpale._results.importance import preferred_rule
 from jaxpale._run import Run, diagnose
-from jaxpale._run.rough import rough_variables
+from jaxpale._run.rough import rough_variables, with_nan_where_rough
 
 Fixed = dict[str, PyTree]  # what each path rule holds fixed in a bootstrap
 
@@ -54,6 +54,7 @@ class Summary(NamedTuple):
     counts: Float[Array, " edges"]
     finite: Any
     chord: Float[Array, "outputs probed"]
+    within_bins: Float[Array, " outputs"]  # the local effects' deviation there
     local_effects: Float[Array, "outputs members"] | None = None
     unevenness: Float[Array, " outputs"] | None = None  # the local effects' summed deviations
     unpinned: Float[Array, " outputs"] | None = None  # the interaction, on the scale of pairs
@@ -68,7 +69,7 @@ class Estimator:
     local_effects: ByDifferences | ByGradient
     rules: tuple[PathRule, ...]
     draws: bootstrap.Draws | None
-    center: str = static()
+    center: str | None = static()
     keeps_paths: bool = static()
     keeps_replicates: bool = static()
 
@@ -134,13 +135,16 @@ def _summary(answers: Answers, feature: Feature, fixed: Fixed, how: Estimator) -
                 lambda weight: drawn(weight, no_paths).curve, how.draws
             )
     finite = ~namespace(found.curve).isnan(sum(found.roots.values())).any()
-    return Summary(found, stderr, gaps, replicates, answers.counts, finite, answers.chord)
+    within_bins = local.rescaled(safe_sqrt(local.variance @ local.rows.share))
+    return Summary(
+        found, stderr, gaps, replicates, answers.counts, finite, answers.chord, within_bins
+    )
 
 
 def estimate(local: LocalEffects, feature: Feature, fixed: Fixed, how: Estimator) -> Estimate:
     """The curve, the main importance, and each rule's total as main plus its interaction."""
     steps = local.means
-    if feature.shape.has_many_levels:
+    if feature.shape.may_be_carried:
         steps = _by_output(Guided().curve_steps, local, feature, fixed[Guided.name])
     main = variances.main_variance(steps, local.rows)
     beyond = {
@@ -164,7 +168,9 @@ def _along_paths(
     how: Estimator,
 ) -> Array:
     def of_output(one: LocalEffects, feature: Feature, held: PyTree) -> Array:
-        return measure(rule.steps(one, feature, held), one.rows, feature.bins, how.center)
+        return measure(
+            rule.steps(one, feature, held), one.rows, feature.bins, rule.center(how.center)
+        )
 
     return _by_output(of_output, local, feature, fixed[rule.name])
 
@@ -215,7 +221,9 @@ def run_features(
         return MainEffects(run, how, run.map(task, functools.partial(_cost, run, how)))
 
     found = explained(run)
-    if rough := rough_variables(run, found.summaries):
+    if run.facts.traced:
+        found = found._replace(summaries=with_nan_where_rough(run, found.summaries))
+    elif rough := rough_variables(run, found.summaries):
         found = explained(run.changed(rough=rough))
     roots = None if run.facts.traced else found.summaries.stacked(lambda part: part.estimate.roots)
     diagnose.review(run, roots, by_differences=not method.by_gradient)
@@ -225,7 +233,7 @@ def run_features(
 def _planner(run: Run, method: Method) -> Planner:
     """With the plans made beforehand, or else the guides' fits, as far as they can be kept."""
     site, layout, features = run.site, run.table.layout, features_of(run.table)
-    planner = Planner(guides_all=any(rule.needs_guides for rule in method.rules))
+    planner = Planner(guides_all=method.needs_guides)
     shapes, sizes = set(layout.shapes), (layout.rows, len(layout.variables.names))
     key = layout.explained, planner.guides_all
     if any(map(planner.has_guides, shapes)):
@@ -276,4 +284,6 @@ def _cost(run: Run, how: Estimator, shape: Shape) -> Cost:
         scratch += (96 + 16 * outputs) * cells * how.draws.at_once
     guides = how.planner.cost_of_guides(shape, layout.rows, len(layout.variables.names), outputs)
     of_rules = (rule.cost(layout, shape, outputs) for rule in how.rules)
-    return Cost((rows,), scratch).plus(guides, *of_rules)
+    return Cost((rows, *how.local_effects.further_questions(shape, layout.rows)), scratch).plus(
+        guides, *of_rules
+    )

@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple, Protocol
 
-import numpy as np
 from jaxtyping import Float, Int
 
 from jaxpale._ale import safe_divide, safe_sqrt, unit_of
@@ -24,7 +23,7 @@ class Reading(Protocol):
         """The predictions, on the scale on which steps are added up."""
 
     def summarise(
-        self, sums: Float[Array, "outputs journeys"], ends: Journeys, unit: Int[Array, " rows"]
+        self, sums: Float[Array, "outputs journeys"], journeys: Journeys, unit: Int[Array, " rows"]
     ) -> Any:
         """A named tuple with a field `finite`. `unit` says which rows were sampled together."""
 
@@ -36,29 +35,36 @@ class Total:
     def on_scale(self, predicted: Array) -> Array:
         return predicted
 
-    def summarise(self, sums: Array, ends: Journeys, unit: Array) -> GroupSummary:
+    def summarise(self, sums: Array, journeys: Journeys, unit: Array) -> GroupSummary:
         xp, size = namespace(sums), unit_of(sums)
-        halves = ends.weight * (sums / size[:, None]) ** 2 / 2
+        halves = (sums / size[:, None]) ** 2 / 2
         together = (halves * (size / size.max())[:, None] ** 2).sum(0)
 
+        def root(values: Array) -> Array:
+            return safe_sqrt((journeys.weight * values).mean(-1))
+
         def error_of_root(values: Array) -> Array:
-            root = safe_sqrt(stop_gradient(values).mean(-1))
-            return safe_divide(error_of_mean(values, ends, unit), 2 * root)
+            return safe_divide(
+                error_of_mean(values, journeys, unit), 2 * root(stop_gradient(values))
+            )
 
         return GroupSummary(
-            value=size * safe_sqrt(halves.mean(-1)),
+            value=size * root(halves),
             stderr=size * error_of_root(halves),
             overall_stderr=size.max() * error_of_root(together),
             finite=xp.isfinite(sums).all(),
         )
 
 
-def error_of_mean(values: Float[Array, "*outputs journeys"], ends: Journeys, unit: Array) -> Array:
-    """Journeys that touch the same unit are correlated, and all others independent."""
+def error_of_mean(
+    values: Float[Array, "*outputs journeys"], journeys: Journeys, unit: Array
+) -> Array:
+    """Of their weighted mean. Journeys that touch the same unit are correlated, and no others."""
     xp, values, units = namespace(values), stop_gradient(values), len(unit)
-    centred = values - values.mean(-1, keepdims=True)
-    start, end = unit[ends.start], unit[ends.end]
+    weight = journeys.weight / journeys.weight.mean()
+    centred = weight * (values - (weight * values).mean(-1, keepdims=True))
+    start, end = unit[journeys.start], unit[journeys.end]
     spans_two = start != end
     by_unit = sum_by(start, units, centred) + sum_by(end, units, centred * spans_two)
     variance = (by_unit**2).sum(-1) - (centred**2 * spans_two).sum(-1)
-    return safe_sqrt(xp.maximum(variance, np.float32(0))) / values.shape[-1]
+    return safe_sqrt(xp.maximum(variance, (centred**2).sum(-1))) / values.shape[-1]

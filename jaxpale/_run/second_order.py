@@ -74,8 +74,12 @@ def summarise(effects: PairEffects, pair: Pair, options: PairOptions) -> PairSum
     return found._replace(stderr=stderr)
 
 
-def features_for_pairs(run: Run, rule: EdgeRule) -> Features:
+def features_for_pairs(run: Run, mains: Summaries, rule: EdgeRule) -> Features:
+    """In a trace, a feature that has no main effect has no pairs either."""
     features = coarser_features(run.table, rule, run.engine)
+    if run.facts.traced:
+        usable = features.bins.usable & mains.stacked(lambda summary: summary.finite)
+        features = dataclasses.replace(features, bins=features.bins._replace(usable=usable))
     return dataclasses.replace(features, weight=run.data.weight)
 
 
