@@ -16,7 +16,13 @@ from jaxpale._data.prepared import Prepared
 from jaxpale._data.request import TableOptions
 from jaxpale._engine import progress as bar
 from jaxpale._engine.devices import is_traced, to_host
-from jaxpale._loss.targets import as_numbers, read_targets, refuse_logits_against_labels
+from jaxpale._loss.targets import (
+    LOGITS_AGAINST_LABELS,
+    are_logits_against_labels,
+    as_quantities,
+    as_shares,
+    read_targets,
+)
 from jaxpale._models.connect import ModelOptions
 from jaxpale._options import Method, generator, read_groups
 from jaxpale._results.baseline import Baseline
@@ -76,7 +82,8 @@ def permutation(
         data, players = _table(X, table, groups)
         run = _start(model, data, calling, key)
         random, targets, predicted = generator(key), _targets(y, run), run.predict_table().T
-        refuse_logits_against_labels(predicted, targets)
+        if are_logits_against_labels(predicted, targets):
+            raise ValueError(LOGITS_AGAINST_LABELS.format(""))
         bar.start("shuffles", data.layout.rows * repeats * len(players))
         squares = _rise_in_error(run, list(players.values()), predicted, targets, repeats, random)
     return _result("permutation", squares, run, tuple(players), groups)
@@ -154,10 +161,20 @@ def _start(model: Any, data: Prepared, options: ModelOptions, key: Any) -> Run:
 
 
 def _targets(y: Any, run: Run) -> np.ndarray:
-    y, classes = read_targets(y, run.table), run.facts.classes
-    if run.facts.link is not None and classes and y.ndim == 1 and set(y.tolist()) <= set(classes):
-        raise ValueError("y holds class labels, which have no log or log-odds. Leave link out.")
-    return np.asarray(as_numbers(y, run.facts, are_labels=False))
+    y, facts = read_targets(y, run.table).matched(run.facts.outputs), run.facts
+    if not facts.meaning.kind.is_probability:
+        return np.asarray(as_quantities(y, len(facts.outputs)))
+    if (
+        facts.link is not None
+        and y.ndim == 1
+        and set(y.tolist()) <= set(facts.meaning.classes or ())
+    ):
+        raise ValueError(
+            "y holds class labels, which have no value on the scale of link. Leave link out."
+        )
+    return np.asarray(
+        as_shares(y, facts) if facts.link is None else as_quantities(y, len(facts.outputs))
+    )
 
 
 def _result(

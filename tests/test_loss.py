@@ -10,7 +10,7 @@ import optax
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from sklearn.ensemble import RandomForestClassifier
+from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
 from sklearn.linear_model import LogisticRegression
 from support import assert_same, boosted, data_file, never, normal, table, words
 
@@ -64,8 +64,7 @@ def test_a_linear_model_at_any_correlation():
     expected = 2 * slopes**2 * X.var(0) + 2 * slopes * ((y - X @ slopes) @ X / len(X))
     found = jaxpale.loss_importance(lambda X: X @ slopes, X, y)
     assert_allclose(found.increase, expected, rtol=0.08)
-    assert found.with_partners.groups == (("x0", "x1"),)
-    assert found.top(3).groups[-1] == "x2" and "does harm" in str(found).splitlines()[3]
+    assert found.to_frame().verdict.tolist() == ["helps", "helps", "does harm"]
 
 
 def test_noise_helps_only_on_the_rows_that_were_fitted():
@@ -184,7 +183,8 @@ def test_bad_targets_are_refused_before_the_model_is_called(y, message):
         (LogisticRegression().fit(FRAME, FRAME.a > 0), np.arange(400) % 3, None, "the label 2"),
         (lambda X: 4 * X.a, FRAME.a > 0, None, "as logits do.*cross_entropy"),
         (lambda X: 4 * X.a, FRAME.a > 0, "log_loss", "needs probabilities"),
-        (lambda X: X.a, FRAME.a, lambda a, b: abs(a - b).mean(), "a loss for each row"),
+        (lambda X: X.a, FRAME.a, lambda a, b: np.outer(a, b), "a loss for each row"),
+        (lambda X: X.a, FRAME.a, lambda a, b: a[:, 1] - b, r"predictions of shape \(400,\)"),
         (lambda X: X.a, FRAME.a, "mse", "loss='mse' is unknown"),
     ],
 )
@@ -214,17 +214,73 @@ def test_the_report_tells_the_truth_about_planted_columns():
     found = jaxpale.explain(model, X.iloc[new], y=(y - promotion / 3)[new], bootstrap=0, pairs=0)
     verdicts, text = found.to_frame().set_index("feature"), words(found.to_html())
     assert "uses promotion does harm" in text
-    assert verdicts.verdict["noise"] == "is used, but does not help"
-    assert re.search(r"The model uses [^.]*noise[^.]*but that does not help", text)
-    assert (verdicts.loss_of["copy"], verdicts.verdict["copy"]) == ("hum + copy", "helps")
+    assert verdicts.verdict["noise"] == "makes little difference"
+    assert verdicts.verdict["copy"] == "makes little difference"
+    assert re.search(r"accuracy rests most on hour.*best constant is 1.3", text)
     assert verdicts.verdict["hour"] == "helps"
 
 
-def test_a_close_partner_counts_even_if_it_was_not_asked_about():
-    close = X @ np.array([[1, 0.95, 0], [0, 0.3, 0], [0, 0, 1]])
-    found = jaxpale.loss_importance(lambda X: X[:, 0] - X[:, 1], close, X[:, 2], features=[0, 2])
-    assert found.with_partners.groups == (("x0", "x1"),)
-    assert set(re.findall(r"^x.*?  ", repr(found), re.M)) == {"x0 + x1  ", "x2  "}
+def test_of_twelve_correlated_lags_the_harmful_one_is_named():
+    lag = np.arange(12)
+    X = normal(4_000, 12) @ np.linalg.cholesky(0.93 ** abs(lag - lag[:, None])).T
+    y = X[:, 0] - X[:, 6] + NOISE[:4_000] / 2
+    found = jaxpale.loss_importance(lambda X: X[:, 0] + X[:, 6] / 4, X, y, backend="host")
+    verdicts = found.to_frame().set_index("group").verdict
+    assert (verdicts.pop("x0"), verdicts.pop("x6")) == ("helps", "does harm")
+    assert set(verdicts) == {"makes little difference"}
+    assert not np.delete(found.increase, [0, 6]).any()
+
+
+def test_the_four_verdicts_and_the_baseline_in_a_table_and_on_a_page():
+    X, slopes = normal(300, 4), np.array([1, 0.5, 0, 0.25])
+    y = X @ [1, -1, 0, 0] + 2 * NOISE[:300]
+    found = jaxpale.loss_importance(lambda X: X @ slopes, X, y, backend="host")
+    verdicts = ["helps", "does harm", "makes little difference", "cannot tell"]
+    assert found.to_frame().verdict.tolist() == verdicts
+    assert_allclose(found.baseline, y.var())
+    for text in repr(found), words(found.to_html()):
+        assert all(verdict in text for verdict in verdicts)
+        assert f"best constant is {y.var():.4g}" in text
+
+
+def test_a_model_that_is_worse_than_a_constant_is_called_so_first():
+    found = jaxpale.explain(product, table(), y=-product(table()), bootstrap=0, backend="host")
+    for shown in found, found.loss:
+        assert "worse than a constant" in repr(shown).splitlines()[0]
+        assert "worse than a constant" in words(shown.to_html())[:200]
+
+
+@pytest.mark.slow
+def test_a_lognormal_driver_helps(unchecked_shapes):
+    def helps(seed):
+        X = np.exp(1.5 * normal(1_000, 2, seed=seed))
+        y = X[:, 0] + NOISE[:1_000]
+        found = jaxpale.loss_importance(lambda X: X[:, 0], X, y, features=[0], backend="host")
+        return found.to_frame().verdict[0] == "helps"
+
+    assert np.mean([helps(seed) for seed in range(100)]) >= 0.95
+
+
+def test_the_driver_of_a_rare_class_helps():
+    X = normal(100_000, 2)
+    y = 1.5 * X[:, 0] - 7.8 + np.random.default_rng(2).logistic(size=len(X)) > 0
+    found = jaxpale.loss_importance(LogisticRegression().fit(X, y), X, y)
+    assert 110 < y.sum() < 150
+    assert found.to_frame().verdict.tolist() == ["helps", "makes little difference"]
+
+
+@pytest.mark.slow
+def test_noise_beside_a_partner_seldom_helps_trees(unchecked_shapes):
+    verdicts = []
+    for seed, correlation in enumerate([0.5, 0.8, 0.9, 0.95] * 4):
+        drivers, rest = normal(3_000, 3, seed=seed), normal(3_000, 3, seed=100 + seed)
+        X = np.c_[drivers, correlation * drivers + (1 - correlation**2) ** 0.5 * rest]
+        y = drivers @ [1, 0.7, 0.5] + np.random.default_rng(seed + 200).normal(size=len(X))
+        forest = RandomForestRegressor(20, min_samples_leaf=3, random_state=0)
+        for model in forest.fit(X[:1_500], y[:1_500]), boosted(X[:1_500], y[:1_500], 100):
+            found = jaxpale.loss_importance(model, X[1_500:], y[1_500:], features=[3, 4, 5])
+            verdicts += found.to_frame().verdict.tolist()
+    assert verdicts.count("helps") <= 0.03 * len(verdicts)
 
 
 def test_a_stack_of_increases_is_drawn_over_its_steps():

@@ -26,7 +26,7 @@ from jaxpale._data.per_row import read_clusters
 from jaxpale._data.request import TableOptions
 from jaxpale._explain import Questions, run_explanation
 from jaxpale._explain.explanation import Explanation
-from jaxpale._loss.losses import check_loss
+from jaxpale._loss import check_loss
 from jaxpale._loss.targets import read_targets
 from jaxpale._models.connect import ModelOptions
 from jaxpale._options import GroupPlan, Method, raw_key, read_group_plan, read_pair_bins, read_pairs
@@ -110,7 +110,7 @@ def explain(
         check_loss(loss)
         if y is None and loss is not None:
             raise ValueError("loss is given, but there are no targets. Pass y as well.")
-        targets = None if y is None else read_targets(y, data)
+        targets = None if y is None else read_targets(y, data, loss)
         asked = Questions(method, table.pairs, plan, targets, loss)
         run = Run.start(model, data, calling, method)
         regional.require_eager("explain", run.facts.traced)

@@ -19,8 +19,7 @@ from jaxpale._api import (
 from jaxpale._data.groups import Slices, cut
 from jaxpale._data.request import TableOptions
 from jaxpale._data.whole import read_whole, variables_of
-from jaxpale._loss import close_partners, default_journeys, run_loss
-from jaxpale._loss.losses import check_loss
+from jaxpale._loss import check_loss, default_journeys, run_loss
 from jaxpale._loss.targets import read_targets
 from jaxpale._models.connect import ModelOptions
 from jaxpale._options import read_group_plan
@@ -154,11 +153,12 @@ def loss_importance(
     [`group_importance`][jaxpale.group_importance].
 
     Args:
-        y: The targets, or a classifier's labels.
-        loss: `"squared_error"`, `"absolute_error"`, `"log_loss"` of probabilities,
-            `"cross_entropy"` of logits, or a function `(predictions, y)` that gives a loss for
-            each row. By default it is `"log_loss"` for a known classifier, and otherwise
-            `"squared_error"`. The losses of several outputs are added up.
+        y: The targets, or a classifier's labels. Columns that are named like the outputs are
+            matched by name. For a function as `loss`, it may be a dict or tuple, and may hold NaN.
+        loss: `"squared_error"`, `"absolute_error"`, `"poisson"`, `"gamma"`, `"log_loss"` of
+            probabilities, `"cross_entropy"` of logits, or `"auc"`, which is 1 - AUC. Or a function
+            `(predictions, y)` or `(y_true, predictions)` that gives a loss for each row, or in an
+            eager call one for all. By default it is the one that suits the model's outputs.
         journeys: By default one from each row, but from 2,048 to 16,384.
 
     Examples:
@@ -174,6 +174,6 @@ def loss_importance(
         data = read_whole(X, table)
         count = default_journeys if journeys is None else journeys
         plan = read_group_plan(data, table, journeys=count, steps=steps, key=key, clusters=clusters)
-        y = read_targets(y, data)
-        run = Run.start(model, data, calling, plan.method._replace(targets=y))
-        return run_loss(run, plan, y, loss, close_partners(run, plan) if groups is None else ())
+        y = read_targets(y, data, loss)
+        run = Run.start(model, data, calling, plan.method._replace(targets=y.values))
+        return run_loss(run, plan, y, loss)

@@ -17,10 +17,16 @@ FEW_CLUSTERS = 5
 
 def read_per_row(name: str, given: Any, rows: int, source: Source | None) -> Array:
     """The entries by position, less those of the table's blank lines."""
+    if isinstance(given, str):
+        raise TypeError(
+            f"{name} is the name {given!r}, and not a value for each row. Pass the column itself, "
+            f"as in {name}=table[{given!r}], and leave it out of X unless the model takes it."
+        )
     if source is not None and _is_in_another_order(given, source.native):
         raise ValueError(
-            f"{name} has the index of X in another order, but is matched to rows by position. "
-            f"Pass {name}.loc[X.index], or an array if the order is right."
+            f"{name} has the index of X in another order, but is matched to rows by position. If "
+            f"its values are already in the order of X's rows, pass {name}.to_numpy(). If its "
+            f"index says which row each belongs to, pass {name}.loc[X.index]."
         )
     values = given if is_traced(given) else to_host(given)
     if source is not None and values.shape[:1] == (rows + source.blank_lines,):

@@ -169,7 +169,13 @@ def population_of(site: Site) -> Population:
         scores = site.compute(score_matrices, table.x, table.weight, layout=layout)
     else:
         scores = _score_original(table.original, layout)
-    return site.compute(Population.of, scores, table.weight, unordered=layout.unordered)
+    return site.compute(
+        Population.of,
+        scores,
+        table.weight,
+        unordered=layout.unordered,
+        counts_gaps=layout.with_spurs,
+    )
 
 
 @np.errstate(all="ignore")

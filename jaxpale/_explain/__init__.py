@@ -8,13 +8,14 @@ import numpy as np
 from jaxpale._ale import mean_and_deviation, norm
 from jaxpale._ale.bins import Bins
 from jaxpale._ale.pairs import noise_draws
-from jaxpale._engine.ops import Array
 from jaxpale._engine.protocol import Summaries
 from jaxpale._explain.explanation import Explanation
 from jaxpale._explain.predictions import Memory, Recipe
 from jaxpale._explain.redundant import redundant_sets
-from jaxpale._loss import close_partners, default_journeys, run_loss
+from jaxpale._loss import default_journeys, run_loss
+from jaxpale._loss.targets import Targets
 from jaxpale._models.connect import ModelOptions
+from jaxpale._models.meaning import Kind
 from jaxpale._options import (
     GroupPlan,
     Method,
@@ -42,7 +43,7 @@ class Questions:
     method: Method
     pairs: Any  # as it was passed, since which features have levels is settled later
     journeys: GroupPlan  # its members are the user's groups, if there are any
-    y: Array | None
+    y: Targets | None
     loss: Any
 
 
@@ -109,14 +110,13 @@ def _redundant(run: Run, mains: Summaries) -> list[np.ndarray]:
 
 
 def _loss(run: Run, asked: Questions, redundant: list[np.ndarray]) -> LossImportance:
-    """A classifier's is that of its probabilities, whatever scale its effects are on."""
     assert asked.y is not None
     layout, plan = run.data.layout, asked.journeys
-    if run.facts.classes is not None and run.facts.link is not None:
-        run = run.without_link()
     journeys = default_journeys(layout.rows, len(layout.explained), plan.steps)
     plan = plan._replace(members=read_members(layout, None, None), grid=None, journeys=journeys)
-    return run_loss(run, plan, asked.y, asked.loss, close_partners(run, plan, redundant))
+    return run_loss(
+        run, plan, asked.y, asked.loss, plan.of_sets(redundant, layout) if redundant else None
+    )
 
 
 def _pooled(run: Run) -> tuple[Any, ...]:
@@ -142,6 +142,7 @@ def _axes(run: Run, bins: Bins) -> tuple[Axis, ...]:
 def _scale(run: Run, predicted: np.ndarray) -> str | None:
     counted = predicted[np.isfinite(predicted)]
     is_bounded = run.facts.link is None and 0 <= counted.min() < counted.max() <= 1
-    if run.facts.link in ("sigmoid", "softmax") or (is_bounded and run.facts.classes):
+    kind = run.facts.meaning.kind
+    if run.facts.link in ("sigmoid", "softmax") or (is_bounded and kind.is_probability):
         return "probability"
-    return "from 0 to 1" if is_bounded else None
+    return "from 0 to 1" if is_bounded and kind is Kind.QUANTITIES else None

@@ -11,6 +11,7 @@ from jaxpale._ale import norm
 from jaxpale._checks import listing
 from jaxpale._results import normal_quantile
 from jaxpale._results.groups import GroupImportance
+from jaxpale._results.loss import HARMS, WORSE, LossLine
 from jaxpale._results.outputs import by_output, units
 from jaxpale._results.tables import Table, name_of, number_format
 from jaxpale._run.partners import LEAST_SHARE
@@ -52,13 +53,6 @@ class Entry(NamedTuple):
         return None if self.stderr is None else normal_quantile(0.95, self.stderr) * self.stderr
 
 
-class LossLine(NamedTuple):
-    name: Any  # a feature's, or a tuple of those of close partners
-    increase: float
-    stderr: float
-    verdict: str
-
-
 def entries_of_groups(groups: GroupImportance, output: int | None) -> list[Entry]:
     """The largest first. An `output` of None stands for all together."""
     own = groups.overall if output is None else groups
@@ -81,6 +75,11 @@ class Findings:
         self.largest = max([0, *self.total[self.order[:1]], *(own.total for own in self.sets)])
         self.spread = float(self.chosen(found._spread))
         self.style = number_format(self.total, digits=3)
+
+    @property
+    def is_pinned(self) -> bool:
+        """Whether the totals of features are, and so are larger than those of groups would be."""
+        return self.found.importance._pinned("guided")
 
     def stands_alone(self, feature: Hashable) -> bool:
         """No finding is drawn from one feature of a redundant set."""
@@ -114,19 +113,15 @@ class Findings:
     def leading_entries(self) -> list[Entry]:
         return [own for own in self.entries if own.total > SLIGHT * self.largest]
 
-    def loss_lines(self) -> list[LossLine]:
-        """The largest increase first, with close partners as one line."""
-        loss, everyone = self.found.loss._judged(), Findings(self.found, None)
-        used = {own.name for entry in everyone.leading_entries for own in entry.members or [entry]}
-        lines = []
-        for name, verdict in zip(loss.groups, loss._verdicts(), strict=True):
-            is_used = not used.isdisjoint(self._features_of(name))
-            verdict = verdict or ("is used, but does not help" if is_used else "is hardly used")
-            lines.append(LossLine(name, float(loss[name]), float(loss[name].stderr), verdict))
-        return sorted(lines, key=lambda line: -line.increase)
-
-    def _features_of(self, name: Any) -> Sequence[Hashable]:
-        return [name] if name in self.features else name
+    @functools.cached_property
+    def loss_line_of(self) -> dict[Hashable, LossLine]:
+        """Each feature's, which for one of a set is the set's."""
+        lines = self.found.loss._lines() if self.found.loss else []
+        return {
+            name: line
+            for line in lines
+            for name in ([line.name] if line.name in self.features else line.name)
+        }
 
     def chosen(self, importances: Any) -> np.ndarray:
         values = by_output(importances, self.outputs).astype(float)
@@ -230,7 +225,9 @@ class Findings:
 
     def table(self) -> Table:
         rows, style, notes = [], number_format(np.array(self.largest)), []
-        losses = self._losses_by_name()
+        losses = self.loss_line_of
+        increases = np.array([own.increase for own in losses.values()])
+        loss_style = "+z" + number_format(increases, digits=3)
 
         def line(entry: Entry, indent: str = "") -> list[str]:
             error = "" if entry.stderr is None else f" ± {entry.stderr:{style}}"
@@ -238,7 +235,10 @@ class Findings:
             remark = ", ".join(f"{name} {own:{style}}" for name, own in entry.partners.items())
             remark += " (mostly unexplained)" * entry.is_unexplained
             remark += "(redundant set)" * bool(entry.members)
-            loss = [losses.get(entry.name, "") * (not indent)] * bool(losses)
+            loss = ["", ""] * bool(losses)
+            if losses and not indent:
+                own = losses[(entry.members or [entry])[0].name]
+                loss = [f"{own.increase:{loss_style}}", own.verdict]
             total = f"{entry.total:{style}}{error}"
             return [indent + name_of(entry.name), total, main, *loss, remark.strip()]
 
@@ -254,42 +254,33 @@ class Findings:
             entries = entries_of_groups(groups, self.output)
             listed = [f"{own.name} {own.total:{style}}" for own in entries]
             notes.append(f"Totals of groups: {', '.join(listed[:5])}{', ...' * (len(listed) > 5)}")
-        if self.sets or groups is not None:
-            notes.append('Totals of sets and groups are centred, as with center="path".')
+        if (self.sets or groups is not None) and self.is_pinned:
+            notes.append("Totals of sets and groups are centred, and those of features are pinned.")
         notes += self._about_the_loss() if losses else []
         shares = "main effects {:z.0%}, pairs {:z.0%}, rest {:z.0%}".format(*self.shares)
         notes.append(f"Shares of the variance: {shares}.")
         title = f"ALE importance, in units of {self.units}"
         title += "" if self.stderr is None else ", ± standard error"
-        header = ["feature", "total", "main", *["loss"] * bool(losses), "interacts with"]
-        return Table(title, header, rows, 1, [*notes, *self.caveats(for_coders=True)], remarks=1)
-
-    def _losses_by_name(self) -> dict[Hashable, str]:
-        """An entry that is judged with close partners shows their increase, with a star."""
-        if self.found.loss is None:
-            return {}
-        lines = self.loss_lines()
-        style = "+z" + number_format(np.array([own.increase for own in lines]), digits=3)
-        cells = {own.name: f"{own.increase:{style}}" for own in lines}
-        for entry in self.entries:
-            first = entry.members[0].name if entry.members else entry.name
-            if entry.name not in cells:
-                partners = next(own for own in self.found.loss.with_partners if first in own)
-                cells[entry.name] = "*" + cells[partners]
-        return cells
+        if losses and self.found.loss._is_worse_than_a_constant:
+            title = f"{WORSE}\n{title}"
+        header = ["feature", "total", "main", *["loss", "verdict"] * bool(losses), "interacts with"]
+        notes += self.caveats(for_coders=True)
+        return Table(title, header, rows, 1, notes, remarks=1 + bool(losses))
 
     def _about_the_loss(self) -> list[str]:
-        loss, lines = self.found.loss, self.loss_lines()
+        loss, lines = self.found.loss, self.found.loss._lines()
+        best = (
+            "" if loss.baseline is None else f" The best constant has {float(loss.baseline):.4g}."
+        )
         notes = [
             f"loss is the rise in the {loss._name}, from {float(loss.loss):.4g}, if a feature is "
-            "drawn afresh."
+            f"drawn afresh.{best}"
         ]
         entries = {entry.name for entry in self.entries}
         if together := [name_of(own.name) for own in lines if own.name not in entries]:
-            notes.append(f"* For close partners together: {'; '.join(together)}.")
-        for verdict in "does harm", "is used, but does not help":
-            if names := [name_of(own.name) for own in lines if own.verdict == verdict]:
-                notes.append(f"{verdict.capitalize()}: {', '.join(names[:FEATURES_SHOWN])}.")
+            notes.append(f"These share one loss: {'; '.join(together)}.")
+        if harmful := [name_of(own.name) for own in lines if own.verdict == HARMS]:
+            notes.append(f"Does harm: {', '.join(harmful[:FEATURES_SHOWN])}.")
         return notes
 
     def columns(self) -> dict[str, Any]:
@@ -304,10 +295,7 @@ class Findings:
             columns["redundant_set"] = [name_of(own.name) if own else None for own in sets]
             columns["set_total"] = np.array([own.total if own else np.nan for own in sets])
         if self.found.loss is not None:
-            line_of = {
-                name: own for own in self.loss_lines() for name in self._features_of(own.name)
-            }
-            lines = [line_of[own.name] for own, _ in rows]
+            lines = [self.loss_line_of[own.name] for own, _ in rows]
             columns["loss"] = [line.increase for line in lines]
             columns["loss_stderr"] = [line.stderr for line in lines]
             columns["verdict"] = [line.verdict for line in lines]

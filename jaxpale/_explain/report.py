@@ -11,7 +11,8 @@ from jaxpale._explain.comparison import Comparison
 from jaxpale._explain.explanation import Explanation
 from jaxpale._explain.findings import FEATURES_SHOWN, Entry, Findings, entries_of_groups
 from jaxpale._results import page_of
-from jaxpale._results.groups import GroupImportance
+from jaxpale._results.groups import ByGroup, GroupImportance
+from jaxpale._results.loss import LossImportance
 from jaxpale._results.outputs import by_output, find_output, units
 from jaxpale._results.tables import name_of, number_format
 from jaxpale._results.terms import Terms
@@ -28,6 +29,7 @@ def _templates() -> Any:
     options: dict[str, Any] = {"trim_blocks": True, "lstrip_blocks": True, "autoescape": True}
     environment = jinja2.Environment(loader=loader, undefined=jinja2.StrictUndefined, **options)
     environment.filters |= {"format": format, "name": name_of}
+    environment.filters["style_of"] = lambda values: number_format(np.array(values), digits=3)
     return environment
 
 
@@ -76,8 +78,7 @@ def _of_an_explanation(
         groups=groups[:top],
         outputs=_outputs(found)[:top],
         mean=by_output(found.effects.mean, findings.outputs)[findings.output],
-        loss=found.loss and ranking.loss_lines()[:top],
-        loss_style=found.loss and "+z" + number_format(np.asarray(found.loss.increase), digits=3),
+        top=top,
         is_clustered=found.importance._is_clustered,
         **drawn,
     )
@@ -103,16 +104,11 @@ def _rows(rows: Terms, output: Any) -> list[pictures.Picture]:
 
 @page_of.register
 def _of_groups(groups: GroupImportance, output: Any, title: str | None) -> str:
-    if groups._stacked:
-        raise ValueError("A stacked result has no page. Pick one entry first.")
-    outputs, grid = groups.outputs, groups._grid
+    _refuse_a_stack(groups)
+    outputs = groups.outputs
     index = None if output is None else find_output(output, outputs)
     entries: list[Entry] = entries_of_groups(groups, index)
-    with pictures.drawing():
-        is_drawn = grid is not None and len(grid.shape) <= 2
-        kind = "map" if grid and len(grid.shape) == 2 else "line"
-        alt = f"The total of each slice. It is largest for {entries[0].name}."
-        drawn = [pictures.of_plot(groups.plot, alt, kind=kind, output=output)] if is_drawn else []
+    alt = f"The total of each slice. It is largest for {entries[0].name}."
     scale = units(groups._link, outputs)
     if len(outputs) > 1 and index is None:
         scale += f", over all {len(outputs):,} outputs"
@@ -126,8 +122,37 @@ def _of_groups(groups: GroupImportance, output: Any, title: str | None) -> str:
         entries=entries[:FEATURES_SHOWN],
         count=len(entries),
         units=scale,
-        drawn=drawn,
+        drawn=_slices(groups, alt, output),
     )
+
+
+@page_of.register
+def _of_the_loss(found: LossImportance, title: str | None, top: int | None) -> str:
+    _refuse_a_stack(found)
+    alt = f"The rise in the loss for each slice. It is largest for {found._lines()[0].name}."
+    return _render(
+        "loss",
+        np.asarray(found.increase),
+        title=title,
+        found=found,
+        top=_top(top),
+        is_clustered=found._is_clustered,
+        drawn=_slices(found, alt),
+    )
+
+
+def _refuse_a_stack(found: ByGroup) -> None:
+    if found._stacked:
+        raise ValueError("A stacked result has no page. Pick one entry first.")
+
+
+def _slices(found: ByGroup, alt: str, output: Any = None) -> list[pictures.Picture]:
+    """The picture of groups that lie along one or two axes."""
+    if found._grid is None or len(found._grid.shape) > 2:
+        return []
+    kind = "map" if len(found._grid.shape) == 2 else "line"
+    with pictures.drawing():
+        return [pictures.of_plot(found.plot, alt, kind=kind, output=output)]
 
 
 @page_of.register

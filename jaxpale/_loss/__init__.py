@@ -3,50 +3,35 @@
 increase = mean over journeys of loss(f(x_i) + A, y_i) - loss(f(x_i), y_i)
 """
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from jaxtyping import Float
 
 from jaxpale import _checks
-from jaxpale._ale import mean_and_deviation, norm, safe_divide
-from jaxpale._data.groups import joined_sets
-from jaxpale._engine.devices import is_traced
-from jaxpale._engine.ops import Array, for_each, namespace, pytree
-from jaxpale._loss.losses import Loss, choose_loss, with_complement
+from jaxpale._ale import mean_and_deviation, safe_divide
+from jaxpale._engine.ops import Array, cond, for_each, namespace, stop_gradient
+from jaxpale._loss.functions import loss_of_function, refuse_unless_a_loss
+from jaxpale._loss.losses import Loss
+from jaxpale._loss.named import SUITS, named_loss
+from jaxpale._loss.outputs import read_outputs
+from jaxpale._loss.reading import MOST_CHECKED, Redrawn, Travelled, precision_of
+from jaxpale._loss.targets import Targets
 from jaxpale._options import GroupPlan
-from jaxpale._plans.ends import Journeys
-from jaxpale._results.loss import LossImportance
+from jaxpale._results.loss import STANDARD_ERRORS, LossImportance
 from jaxpale._run import Run, diagnose
 from jaxpale._run.groups import read_journeys
-from jaxpale._run.readings import error_of_mean
 
 FEWEST_JOURNEYS, MOST_JOURNEYS = 2_048, 16_384  # by default
 TOO_FEW_JOURNEYS = 256  # to have a standard error, so fewer are never chosen
-CLOSE = 0.85  # the correlation of two columns' scores
+BY_DIFFICULTY = 0.25  # the share of the starts that is drawn by the rows' own losses
+ERRORS_ALONE = 2  # by which a feature must help by itself
 
 
-class Travelled(NamedTuple):
-    sums: Float[Array, "outputs journeys"]
-    ends: Journeys
-    finite: Any
-
-
-@pytree
-class Sums:
-    """The journeys' sums as they are. The loss may be the user's, so it is never compiled here."""
-
-    floor: Array | None
-
-    def on_scale(self, predicted: Array) -> Array:
-        if self.floor is None:
-            return predicted
-        xp = namespace(predicted)
-        return xp.log(xp.maximum(with_complement(predicted), self.floor))
-
-    def summarise(self, sums: Array, ends: Journeys, unit: Array) -> Travelled:
-        return Travelled(sums, ends, namespace(sums).isfinite(sums).all())
+def check_loss(loss: Any) -> None:
+    if callable(loss):
+        refuse_unless_a_loss(loss)
+    elif loss is not None:
+        _checks.check_choice("loss", loss, tuple(SUITS))
 
 
 def default_journeys(rows: int, groups: int, steps: int) -> int:
@@ -55,73 +40,83 @@ def default_journeys(rows: int, groups: int, steps: int) -> int:
     return max(min(wanted, _checks.MAX_JOURNEY_STEPS // (groups * steps)), TOO_FEW_JOURNEYS)
 
 
-def close_partners(run: Run, plan: GroupPlan, known: Sequence[np.ndarray] = ()) -> list[np.ndarray]:
-    """Sets of close partners that hold a planned feature, joined with the `known` sets.
-
-    A rough model's steps add up along a journey. So in trees, noise that has a close partner seems
-    to help, while the two together do not.
-    """
-    if is_traced(run.table):
-        return []
-    population = run.engine.fetch(run.population) if run.site.device else run.population
-    planned, sample = np.concatenate(list(plan.members.values())), population.sample
-    score = population.scores.shared(sample.row[:, None], np.arange(len(population.has_order)))
-    score = np.nan_to_num(score) * population.has_order
-    score = (score - np.average(score, 0, sample.weight)) * np.sqrt(sample.weight)[:, None]
-    score = safe_divide(score * (np.ptp(score, 0) > 1e-4), norm(score, axis=0))
-    links = [(own[0], other) for own in known for other in own[1:]]
-    for some in np.array_split(planned, -(-len(planned) // 256)):
-        first, second = np.nonzero(np.abs(score[:, some].T @ score) > CLOSE)
-        links += [link for link in zip(some[first], second, strict=True) if link[0] != link[1]]
-    return joined_sets(links)
-
-
+@np.errstate(all="ignore")  # what is not finite is refused in the end
 def run_loss(
-    run: Run, plan: GroupPlan, y: Array, loss: Any, sets: Sequence[np.ndarray]
+    run: Run, plan: GroupPlan, y: Targets, asked_for: Any, sets: GroupPlan | None = None
 ) -> LossImportance:
-    predicted = run.predict_table()
-    chosen = choose_loss(loss, y, predicted, run.facts)
-    xp, reading = namespace(predicted, y), Sums(chosen.floor)
-    own = xp.asarray(reading.on_scale(predicted)).T
-    weight = run.engine.fetch(run.data.weight)
-    with np.errstate(all="ignore"):  # rows of weight 0 may hold anything
-        mean = mean_and_deviation(chosen.of_rows(own, xp.arange(len(own))), weight)[0]
+    """`sets` has the redundant sets, which are also judged as one."""
+    run, outputs = read_outputs(run)
+    choose = loss_of_function if callable(asked_for) else named_loss
+    loss = choose(asked_for, outputs, y.matched(run.facts.outputs))
+    kept, weight = loss.scale.forward(outputs.predicted), run.engine.fetch(run.data.weight)
+    xp, rows = namespace(kept), kept.shape[1]
+    figures = {"loss": loss.of_table(kept, weight)}
+    if loss.baseline is not None:
+        figures["baseline"] = loss.baseline(weight)
+    _check(run, figures["loss"])
+    emphasis = _emphasis(loss.difficulty(kept), weight) if plan.journeys < rows else None
+    unit = xp.arange(rows) if plan.clusters is None else xp.asarray(plan.clusters)
 
     def result(plan: GroupPlan, with_partners: LossImportance | None) -> LossImportance:
-        travelled = read_journeys(run, plan, reading)
-        unit = xp.arange(len(own)) if plan.clusters is None else xp.asarray(plan.clusters)
-        found = (*for_each(lambda one: _increase(one, own, chosen, unit), travelled), mean)
-        if not run.facts.traced:
-            _check(run, np.hstack(found))
-        increase, stderr, own_loss = (xp.asarray(part).astype(run.facts.dtype) for part in found)
+        travelled = read_journeys(run, plan, Redrawn(loss.scale, _precision(run, plan)), emphasis)
+        increase, stderr, is_sure = for_each(lambda one: _judge(one, kept, loss, unit), travelled)
+        _check(run, increase, stderr)
+        found = figures | {"increase": increase, "stderr": stderr}
+        found = {name: xp.asarray(part).astype(run.facts.dtype) for name, part in found.items()}
         return LossImportance(
-            **run.engine.deliver({"increase": increase, "stderr": stderr, "loss": own_loss}),
+            **run.engine.deliver(found | {"_is_sure": is_sure}),
             with_partners=with_partners,
             groups=tuple(plan.members),
             backend=run.facts.backend,
-            _name=chosen.name.replace("_", " "),
+            _name=loss.name,
             _library=run.data.layout.library,
             _grid=plan.grid,
             _is_clustered=plan.clusters is not None,
         )
 
     diagnose.review(run, None, by_differences=True)
-    return result(plan, result(plan.of_sets(sets, run.data.layout), None) if sets else None)
+    return result(plan, sets and result(sets._replace(journeys=plan.journeys), None))
 
 
-def _check(run: Run, values: np.ndarray) -> None:
+def _emphasis(difficulty: Array, weight: Array | None) -> Array:
+    """Each row's chance of being a start, so that few journeys still meet a rare class."""
+    xp, difficulty = namespace(difficulty, weight), stop_gradient(difficulty)
+    counts = xp.isfinite(difficulty) & (True if weight is None else weight > 0)
+    excess = xp.where(counts, difficulty - xp.where(counts, difficulty, np.inf).min(), 0)
+    relative = safe_divide(excess, mean_and_deviation(excess, weight)[0])
+    return (1 - BY_DIFFICULTY + BY_DIFFICULTY * relative).astype(np.float32)
+
+
+def _precision(run: Run, plan: GroupPlan) -> Array | None:
+    has_single_columns = any(len(members) == 1 for members in plan.members.values())
+    if not has_single_columns or len(run.table.layout.variables.names) > MOST_CHECKED:
+        return None
+    return run.site.compute(precision_of, run.population)
+
+
+def _judge(travelled: Travelled, kept: Array, loss: Loss, unit: Array) -> tuple[Array, ...]:
+    """The increase, its standard error, and whether its sign is sure."""
+    journeys, alone = travelled.journeys, travelled.alone
+    xp = namespace(kept, journeys.start)
+    kept = xp.asarray(kept)[:, journeys.start]
+    rise = loss.rise(kept, kept + travelled.sums, journeys, unit)
+
+    def helps_alone() -> Array:
+        before, after = stop_gradient(kept), stop_gradient(alone.redrawn)
+        return loss.rise(before, after, journeys, unit).certainty > ERRORS_ALONE
+
+    is_sure = xp.abs(rise.certainty) > STANDARD_ERRORS
+    is_in_doubt = is_sure & alone.is_needed & (rise.mean > 0)
+    return rise.mean, rise.stderr, cond(is_in_doubt, helps_alone, lambda: is_sure)
+
+
+def _check(run: Run, *figures: Array) -> None:
+    if run.facts.traced:
+        return
+    values = np.hstack(figures)
     if not np.isfinite(values).all():
         raise ValueError(
-            "The loss is not finite for some predictions, which may be sums of steps. Pass a "
-            "loss of logits or of quantities, or loss='log_loss' for probabilities."
+            "The loss is not finite for some rows. Have a function in loss give a number for every "
+            "target, and for every prediction that the model's outputs can take."
         )
     diagnose.check_range(run, np.abs(values))
-
-
-@np.errstate(all="ignore")
-def _increase(travelled: Travelled, own: Array, loss: Loss, unit: Array) -> tuple[Array, Array]:
-    ends = travelled.ends
-    before = own[ends.start]
-    after = loss.of_rows(before + travelled.sums.T, ends.start)
-    rises = ends.weight * (after - loss.of_rows(before, ends.start))
-    return rises.mean(), error_of_mean(rises, ends, unit)

@@ -1,4 +1,7 @@
-"""The losses. Each takes predictions by row and output, on the scale on which steps add up."""
+"""Two kinds of loss, and how sure its rise is: a mean over rows, and a figure for a whole table.
+
+Both take predictions by output and row, on the scale on which steps add up.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -6,80 +9,89 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxpale import _checks
-from jaxpale._engine.devices import is_traced, to_host
-from jaxpale._engine.ops import Array, namespace
-from jaxpale._loss import targets
-from jaxpale._models.backends import Facts
+from jaxpale._ale import mean_and_deviation, safe_divide
+from jaxpale._engine.ops import Array, namespace, stop_gradient
+from jaxpale._engine.sorting import shuffled
+from jaxpale._loss.scales import Scale
+from jaxpale._plans.ends import Journeys
+from jaxpale._run.readings import error_of_mean
 
-NAMES = ("squared_error", "absolute_error", "log_loss", "cross_entropy")
-HIGHEST_FLOOR = 0.01
+CAPS = np.array([1, 4, 16, 1e9], np.float32)[:, None]  # in mean absolute rises
+BLOCKS = 16  # of journeys
+
+Summed = Float[Array, "outputs some"]
 
 
-class Loss(NamedTuple):
+class Rise(NamedTuple):
+    mean: Array
+    stderr: Array
+    certainty: Array  # by how many standard errors it lies above 0, or if negative below
+
+
+class MeanLoss(NamedTuple):
     name: str
-    of_rows: Callable[[Float[Array, "some outputs"], Int[Array, " some"]], Float[Array, " some"]]
-    floor: Array | None = None  # if it is of probabilities, whose logarithms are accumulated
+    scale: Scale
+    of_rows: Callable[[Summed, Int[Array, " some"]], Float[Array, " some"]]
+    baseline: Callable[[Array | None], Any] | None = None  # of the best constant, from the weights
+
+    def of_table(self, summed: Summed, weight: Array | None) -> Array:
+        return mean_and_deviation(self.difficulty(summed), weight)[0]
+
+    def difficulty(self, summed: Summed) -> Float[Array, " rows"]:
+        """Large for the rows that journeys should not miss."""
+        return self.of_rows(summed, namespace(summed).arange(summed.shape[1]))
+
+    def rise(self, kept: Summed, redrawn: Summed, journeys: Journeys, unit: Array) -> Rise:
+        """A few huge rises make a mean uncertain, but not its sign.
+
+        A cap only lowers a mean. So if the capped rises are clearly above 0, the rises are.
+        """
+        rises = self.of_rows(redrawn, journeys.start) - self.of_rows(kept, journeys.start)
+        xp, mean = namespace(rises), (journeys.weight * rises).mean()
+        sign, rises = stop_gradient(xp.sign(mean)), stop_gradient(rises)
+        capped = xp.minimum(sign * rises, CAPS * (journeys.weight * xp.abs(rises)).mean())
+        errors = error_of_mean(capped, journeys, unit)
+        certainty = _in_errors((journeys.weight * capped).mean(-1), errors).max()
+        return Rise(mean, error_of_mean(rises, journeys, unit), sign * xp.maximum(certainty, 0))
 
 
-def check_loss(loss: Any) -> None:
-    if loss is not None and not callable(loss):
-        _checks.check_choice("loss", loss, NAMES)
+class TableLoss(NamedTuple):
+    """Such as 1 - AUC. It runs on NumPy alone."""
+
+    name: str
+    scale: Scale
+    of_sample: Callable[[Summed, Int[Array, " some"], Float[Array, " some"]], float]  # with weights
+    rarity: Float[Array, " rows"]  # of each row's target
+    baseline: Callable[[Array | None], Any] | None = None
+
+    def of_table(self, summed: Summed, weight: Array | None) -> Array:
+        weight = np.ones(summed.shape[1]) if weight is None else weight
+        rows = np.flatnonzero(weight)
+        return np.asarray(self.of_sample(summed[:, rows], rows, weight[rows]))
+
+    def difficulty(self, summed: Summed) -> Float[Array, " rows"]:
+        return self.rarity
+
+    def rise(self, kept: Summed, redrawn: Summed, journeys: Journeys, unit: Array) -> Rise:
+        """Its standard error is the jackknife's, over blocks of the journeys' first units."""
+        if np.array_equal(kept, redrawn):
+            return Rise(*np.zeros(3))
+
+        def among(some: Array) -> float:
+            rows, weight = journeys.start[some], journeys.weight[some]
+            after = self.of_sample(redrawn[:, some], rows, weight)
+            return after - self.of_sample(kept[:, some], rows, weight)
+
+        number = np.unique(unit[journeys.start], return_inverse=True)[1]
+        block = shuffled(number.max() + 1)[number] % BLOCKS
+        without_one = np.array([among(block != left_out) for left_out in np.unique(block)])
+        mean = np.asarray(among(block >= 0))
+        stderr = np.sqrt((len(without_one) - 1) * without_one.var())
+        return Rise(mean, stderr, _in_errors(mean, stderr))
 
 
-def choose_loss(loss: Any, y: Array, predicted: Float[Array, "outputs rows"], facts: Facts) -> Loss:
-    xp = namespace(predicted, y)
-    if callable(loss):
-        name = getattr(loss, "__name__", "loss").replace("<lambda>", "loss")
-        return Loss(name, _own(loss, y, xp))
-    name = loss or _default(facts, y)
-    numbers = xp.asarray(targets.as_numbers(y, facts, are_labels=name in NAMES[2:]))
-    if name in NAMES[:2]:
-        targets.refuse_logits_against_labels(predicted.T, numbers, "loss='cross_entropy', ")
-        size = xp.square if name == "squared_error" else xp.abs
-        return Loss(name, lambda values, rows: size(values - numbers[rows]).sum(1))
-    shares = with_complement(numbers.T).T
-
-    def cross_entropy(logits: Array, rows: Array) -> Array:
-        logits = xp.pad(logits, [(0, 0), (int(logits.shape[1] == 1), 0)])
-        logits = logits - logits.max(1, keepdims=True)
-        return (shares[rows] * (xp.log(xp.exp(logits).sum(1, keepdims=True)) - logits)).sum(1)
-
-    return Loss(name, cross_entropy, _floor(predicted) if name == "log_loss" else None)
+Loss = MeanLoss | TableLoss
 
 
-def _default(facts: Facts, y: Array) -> str:
-    if facts.classes is not None:
-        return "log_loss" if facts.link is None else "cross_entropy"
-    return "log_loss" if facts.link == "softmax" and y.ndim == 1 else "squared_error"
-
-
-def with_complement(shares: Float[Array, "outputs ..."]) -> Array:
-    """A lone probability is that of the second of two classes."""
-    return namespace(shares).concatenate([1 - shares, shares]) if len(shares) == 1 else shares
-
-
-def _floor(predicted: Array) -> Array:
-    """Half the least positive probability on the table, but at most 0.01."""
-    xp, shares = namespace(predicted), with_complement(predicted)
-    if not is_traced(predicted) and np.nanmin(shares) < -1e-6:
-        raise ValueError(
-            "loss='log_loss' needs probabilities, but the predictions are not all from 0 to 1. "
-            "For logits, pass loss='cross_entropy'."
-        )
-    return xp.clip(xp.where(shares > 0, shares, 1).min() / 2, 1e-37, HIGHEST_FLOOR)
-
-
-def _own(loss: Callable[..., Any], y: Array, xp: Any) -> Callable[[Array, Array], Array]:
-    def of_rows(values: Array, rows: Array) -> Array:
-        is_flat = values.shape[1] == 1 and y.ndim == 1
-        found = loss(values[:, 0] if is_flat else values, xp.asarray(y)[rows])
-        found = found if is_traced(found) else to_host(found)
-        if found.shape not in ((len(rows),), values.shape):
-            raise ValueError(
-                f"The function in loss returned shape {found.shape} for {len(rows):,} rows. It "
-                "must return a loss for each row, and not their mean."
-            )
-        return found.reshape(len(rows), -1).sum(1).astype(float)
-
-    return of_rows
+def _in_errors(mean: Array, stderr: Array) -> Array:
+    return safe_divide(mean, namespace(mean).maximum(stderr, 1e-6 * namespace(mean).abs(mean)))

@@ -2,14 +2,15 @@
 
 import functools
 import inspect
-import sys
 from collections.abc import Callable, Hashable
 from typing import Any, Literal, NamedTuple
 
 import jax
 import numpy as np
 
+from jaxpale._checks import is_integer
 from jaxpale._data.sources import KeyOrders, with_key_orders
+from jaxpale._models.meaning import Meaning
 
 Function = Callable[[Any], Any]
 
@@ -25,7 +26,7 @@ class Given(NamedTuple):
 
     def calling(self, function: Callable[..., Any], *first: Any) -> Function:
         """`function(*first, table, **kwargs)`. A tuple, or a dict of its arguments, is unpacked."""
-        parameters = _parameters(getattr(function, "forward", function))[len(first) :]
+        parameters = parameters_of(function)[len(first) :]
         names = [own.name for own in parameters]
         takes_any = any(own.kind is own.VAR_KEYWORD for own in parameters)
 
@@ -46,9 +47,9 @@ class Given(NamedTuple):
             )
 
 
-def _parameters(function: Any) -> list[inspect.Parameter]:
+def parameters_of(function: Any) -> list[inspect.Parameter]:
     try:
-        return list(inspect.signature(function).parameters.values())
+        return list(inspect.signature(getattr(function, "forward", function)).parameters.values())
     except (TypeError, ValueError):
         return []
 
@@ -62,21 +63,26 @@ class Adapted(NamedTuple):
     inputs: tuple[str, ...] = ()  # the names of the columns that it was fitted on
     coded: tuple[int, ...] = ()  # the places, among those, of the columns that it reads as levels
     outputs: tuple[Hashable, ...] | None = None
-    classes: tuple[Hashable, ...] | None = None  # if its outputs are their probabilities
+    meaning: Meaning = Meaning()
+    by_target: tuple[tuple[Hashable, ...], ...] = ()  # the classes, if it has several targets
     second_of_two: bool = False  # whether to keep only that, of two probabilities that sum to 1
     input_dtype: np.dtype | None = None  # that floats are cast to on their way in
     weight_dtypes: tuple[np.dtype, ...] = ()  # that its layers are known to compute in
     in_64_bits: Function | None = None  # without that cast, which it may not be able to take
     batch_size: int | None = None  # if it takes no other
 
+    def for_output(self, output: Any) -> "Adapted":
+        """An `output` picks one target of a classifier that has several."""
+        if callable(output):  # which may make anything of the predictions
+            return self._replace(meaning=Meaning(exposure=self.meaning.exposure))
+        if not (is_integer(output) and -len(self.by_target) <= output < len(self.by_target)):
+            return self
+        classes = self.by_target[output]
+        return self._replace(outputs=classes, meaning=self.meaning._replace(classes=classes))
+
     def or_else(self, other: "Adapted") -> "Adapted":
         """With one more way to try, after those that it has."""
         return self._replace(otherwise=self.otherwise.or_else(other) if self.otherwise else other)
-
-
-def is_from(value: Any, package: str, name: str) -> bool:
-    # Nobody holds one of a package's objects without having imported it.
-    return package in sys.modules and isinstance(value, getattr(sys.modules[package], name, ()))
 
 
 def holds_jax_arrays(tree: Any) -> bool:

@@ -22,6 +22,7 @@ from jaxpale._models.adapted import Adapted, Function
 from jaxpale._models.compiled import CompiledModel, JaxModel, as_floats
 from jaxpale._models.estimators import coded_columns
 from jaxpale._models.host import HostFunction, HostPredictor, read_on_host
+from jaxpale._models.meaning import Meaning
 from jaxpale._models.probes import Probe
 from jaxpale._models.program import matmul_precision, trace
 from jaxpale._models.readout import Readout
@@ -49,8 +50,9 @@ class Facts(NamedTuple):
     dtype: np.dtype  # of the results
     coarsest: np.dtype  # the least precise float dtype that the model was seen to use
     sample: np.ndarray | None = None  # predictions for a few rows; None if traced
-    classes: tuple[Hashable, ...] | None = None  # all of a classifier's
-    class_of_output: tuple[Hashable, ...] = ()
+    meaning: Meaning = Meaning()  # of its outputs before the link
+    width: int = 1  # how many it gives
+    picked: tuple[int, ...] | None = None  # those that are kept, unless all are
     coded: tuple[int, ...] = ()  # the variables that the model is known to read as levels
 
     @property
@@ -75,7 +77,8 @@ class HostCall(NamedTuple):
 
     callee: HostFunction
     probe: Probe
-    sample: np.ndarray
+    matrix: np.ndarray  # all that it returned
+    sample: np.ndarray  # after the link
     dtype: np.dtype
     through_jax: bool
 
@@ -95,11 +98,11 @@ def call_on_host(adapted: Adapted, data: Prepared, setting: Setting, rows: Probe
     returned = function(source.rebuild(rows.rows, {}))
     readout = setting.readout.settled(returned, len(rows.rows))
     callee = HostFunction(function, readout, source, data.original.stand_in)
-    dtype = readout.matrix(returned, len(rows.rows)).dtype
-    dtype = dtype if jnp.issubdtype(dtype, jnp.floating) else np.dtype(float)
+    matrix = np.array(readout.matrix(returned, len(rows.rows)))
+    dtype = matrix.dtype if jnp.issubdtype(matrix.dtype, jnp.floating) else np.dtype(float)
     through_jax = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(returned))
     sample = read_on_host(readout, returned, len(rows.rows))
-    return HostCall(callee, rows, sample, dtype, through_jax)
+    return HostCall(callee, rows, matrix, sample, dtype, through_jax)
 
 
 def on_host(first: HostCall, adapted: Adapted, data: Prepared, setting: Setting) -> Connection:
@@ -120,11 +123,10 @@ def on_host(first: HostCall, adapted: Adapted, data: Prepared, setting: Setting)
     facts = Facts("host", outputs, readout.link, floats, coarsest)._replace(
         sample=first.sample[: first.probe.spread],
         coded=tuple(layout.variables.of_column[column] for column in coded),
+        meaning=adapted.meaning.seen(first.matrix),
+        width=first.matrix.shape[1],
+        picked=readout.columns,
     )
-    classes = adapted.classes
-    if classes and len(classes) == readout.width and not callable(readout.output):
-        own = tuple(classes[column] for column in readout.columns or range(len(classes)))
-        facts = facts._replace(classes=classes, class_of_output=own)
     # No threads, as few models are safe in them.
     engine, batch_size = NumpyEngine(devices.host_device()), setting.batch_size
     model = HostPredictor(first.callee, layout, len(outputs), batch_size or _host_batch_size(data))
@@ -168,6 +170,7 @@ def trace_in_jax(function: Function, data: Prepared, setting: Setting) -> JaxTra
     arrays = list(program.arrays_of_rows(rows))
     coarsest = probes.coarsest([dtype, *program.dtypes_of_rows()])
     facts = Facts("jax", readout.names or (), readout.link, dtype, coarsest)
+    facts = facts._replace(width=readout.width or 1, picked=readout.columns)
     model = JaxModel(function, packing, readout, setting.precision)
     model.traces[rows, None] = program, weights
     return JaxTrace(model, weights, rows, max(-(-array.size // rows) for array in arrays), facts)

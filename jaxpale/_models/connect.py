@@ -50,7 +50,7 @@ def connect(
     names = _checked(options)
     kwargs, source = dict(options.kwargs or {}), data.original and data.original.source
     given = Given(model, options.params, kwargs, data.layout.key_orders, options.precision)
-    adapted = adapt(given, source)
+    adapted = adapt(given, source).for_output(options.output)
     readout = Readout(options.output, options.link, names, adapted.outputs, adapted.second_of_two)
     traced = is_staging() or is_traced((data, key, options.params))
     setting = Setting(

@@ -14,7 +14,10 @@ import numpy as np
 
 from jaxpale import _checks
 from jaxpale._data.frames import is_frame
-from jaxpale._models.adapted import Adapted, Given, holds_jax_arrays, is_from, unbound
+from jaxpale._models import meaning
+from jaxpale._models.adapted import Adapted, Given, holds_jax_arrays, unbound
+from jaxpale._models.libraries import is_from
+from jaxpale._models.meaning import Meaning
 
 NAME_ATTRIBUTES = (
     "feature_names_in_",
@@ -33,15 +36,13 @@ def estimator(given: Given) -> Adapted | None:
     if given.params is not None and callable(model):
         return None
     given.refuse_params()
-    classes = _classes(model)
     if hasattr(model, "predict_proba"):
-        adapted = _on_table(given, model, model.predict_proba)
-        return adapted._replace(outputs=classes, classes=classes, second_of_two=True)
+        adapted = _of_a_classifier(given, model, model.predict_proba, "predict_proba")
+        return adapted._replace(second_of_two=True)
     if is_from(model, "xgboost", "Booster"):
-        return _on_table(given, model, _xgboost_scores(model))
+        return _of_predict(given, model, _xgboost_scores(model))
     if _gives_labels(model) and hasattr(model, "decision_function"):
-        adapted = _on_table(given, model, model.decision_function)
-        return adapted._replace(outputs=classes and _decision_names(model, classes))
+        return _of_a_classifier(given, model, model.decision_function, "decision_function")
     if _gives_labels(model) and _kind(model) != "clusterer":
         raise TypeError(
             f"model is a {type(model).__name__} with no predict_proba or decision_function, and "
@@ -49,9 +50,7 @@ def estimator(given: Given) -> Adapted | None:
             "lambda X: model.predict(X) == label."
         )
     _refuse_labels(model)
-    if _is_from_statsmodels(model):
-        return _of_statsmodels(given, model, model.predict)
-    return _on_table(given, model, model.predict)
+    return _of_predict(given, model, model.predict)
 
 
 def method_of_estimator(given: Given) -> Adapted | None:
@@ -65,11 +64,38 @@ def method_of_estimator(given: Given) -> Adapted | None:
         _refuse_labels(owner)
     if name == "predict" and is_from(owner, "xgboost", "Booster"):
         scores = functools.partial(_xgboost_scores(owner), **getattr(given.model, "keywords", {}))
-        return _on_table(given, owner, scores)
-    if name == "predict" and _is_from_statsmodels(owner):
-        return _of_statsmodels(given, owner, given.model)
-    classes = _classes(owner) if name.endswith("_proba") else None
-    return _on_table(given, owner, given.model)._replace(outputs=classes, classes=classes)
+        return _of_predict(given, owner, scores)
+    if name == "predict" and not _gives_labels(owner):
+        return _of_predict(given, owner, given.model)
+    if name.endswith("_proba") or (name == "decision_function" and _classes(owner)):
+        return _of_a_classifier(given, owner, given.model, name)
+    return _on_table(given, owner, given.model)
+
+
+def _options(given: Given) -> dict[str, Any]:
+    return {**getattr(given.model, "keywords", {}), **given.kwargs}
+
+
+def _of_a_classifier(given: Given, model: Any, method: Callable[..., Any], name: str) -> Adapted:
+    outputs = classes = _classes(model)
+    known = meaning.of_classifier(name, classes, _options(given))
+    if name == "decision_function" and classes:
+        outputs = _decision_names(model, classes)
+        if len(classes) > 2 and outputs != classes:
+            known = Meaning()  # of pairs of classes
+    listed = getattr(model, "classes_", None)
+    has_several = isinstance(listed, list) and all(np.ndim(part) == 1 for part in listed)
+    by_target = tuple(tuple(np.asarray(part).tolist()) for part in listed) if has_several else ()  # type: ignore[union-attr]
+    return _on_table(given, model, method)._replace(
+        outputs=outputs, meaning=known, by_target=by_target
+    )
+
+
+def _of_predict(given: Given, model: Any, predict: Callable[..., Any]) -> Adapted:
+    if _is_from_statsmodels(model):
+        _refuse_other_tables(model, _options(given))
+    known = meaning.of_predict(model, _options(given))
+    return _on_table(given, model, predict)._replace(outputs=known.classes, meaning=known)
 
 
 def _kind(model: Any) -> str | None:
@@ -94,7 +120,11 @@ def _decision_names(model: Any, classes: tuple[Hashable, ...]) -> tuple[Hashable
         return classes[1:]
     model = getattr(model, "best_estimator_", model)  # a search keeps the settings from before it
     settings = model.get_params() if hasattr(model, "get_params") else {}
-    if any(k.endswith("decision_function_shape") and v == "ovo" for k, v in settings.items()):
+    is_by_pair = any(
+        k.endswith("decision_function_shape") and v == "ovo" for k, v in settings.items()
+    )
+    steps = [model, *(step for _, step in getattr(model, "steps", ()))]
+    if is_by_pair and not type(steps[-1]).__name__.startswith(("OneVs", "OutputCode")):
         return tuple(f"{one} against {other}" for one, other in itertools.combinations(classes, 2))
     return classes
 
@@ -222,21 +252,19 @@ def _is_from_statsmodels(model: Any) -> bool:
     return type(model).__module__.startswith("statsmodels")
 
 
-def _of_statsmodels(given: Given, results: Any, predict: Callable[..., Any]) -> Adapted:
+def _refuse_other_tables(results: Any, options: dict[str, Any]) -> None:
+    """Some of its models need more than the one table, or take it second."""
+    name, fitted = type(results).__name__, getattr(results, "model", None)
     if "endog" in inspect.signature(results.predict).parameters:
         raise TypeError(
-            f"The predict of a {type(results).__name__} does not take a table first. Pass a "
-            "function of the table, such as lambda X: model.predict(exog=X).predicted_values."
+            f"The predict of a {name} does not take a table first. Pass a function of the table, "
+            "such as lambda X: model.predict(exog=X).predicted_values."
         )
-    adapted, fitted = _on_table(given, results, predict), getattr(results, "model", None)
-    if type(fitted).__name__ != "MNLogit":
-        return adapted
-    # Its columns are numbered from 0, whatever the classes are.
-    labels = np.asarray(fitted.data.orig_endog).reshape(len(fitted.endog), -1)  # type: ignore[union-attr]
-    if labels.shape[1] > 1:  # it was given indicators
-        return adapted
-    classes = tuple(np.unique(labels).tolist())
-    return adapted._replace(outputs=classes, classes=classes)
+    if np.ptp(getattr(fitted, "exog_infl", [0]), axis=0).any() and "exog_infl" not in options:
+        raise TypeError(
+            f"A {name} needs the columns of its inflation apart. Pass a function of the table, "
+            "such as lambda X: model.predict(X, exog_infl=X[columns])."
+        )
 
 
 def _known_names(model: Any) -> list[str]:
@@ -270,6 +298,7 @@ def _in_order(table: Any, known: list[str]) -> Any:
         return table
     labels = list(table.column_names if is_from(table, "pyarrow", "Table") else table.columns)
     label_of = {_plain(label): label for label in labels}
+    known = [*known, *(["qid"] if "qid" in label_of and "qid" not in known else [])]  # of a ranker
     if list(label_of) == known or sorted(map(_plain, labels)) != sorted(set(known)):
         return table
     ordered = [label_of[name] for name in known]

@@ -16,7 +16,8 @@ import numpy as np
 from jaxpale._data.frames import is_frame
 from jaxpale._data.sources import with_key_orders
 from jaxpale._engine.devices import is_staging
-from jaxpale._models.adapted import Adapted, Given, is_from, owner_of, unbound
+from jaxpale._models.adapted import Adapted, Given, owner_of, unbound
+from jaxpale._models.libraries import is_from
 
 TORCH_KERNELS = "cuda.matmul", "cudnn.conv", "cudnn.rnn", "mkldnn.matmul"
 

@@ -23,7 +23,8 @@ from typing import Any
 import jax
 
 from jaxpale._engine.devices import is_traced
-from jaxpale._models.adapted import Function, is_from
+from jaxpale._models.adapted import Function
+from jaxpale._models.libraries import is_from
 
 MOST_VISITED, MOST_ITEMS = 1_000, 64  # objects in all, and items of one container
 ONE_AT_A_TIME = threading.RLock()

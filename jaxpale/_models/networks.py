@@ -8,8 +8,9 @@ from typing import Any
 
 import jax
 
-from jaxpale._models.adapted import Adapted, Function, Given, is_from, owner_of
+from jaxpale._models.adapted import Adapted, Function, Given, owner_of
 from jaxpale._models.guards import in_eval_mode, is_module
+from jaxpale._models.libraries import is_from
 
 
 def _in_jax(function: Function) -> Adapted:

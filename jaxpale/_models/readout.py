@@ -35,7 +35,7 @@ class Readout:
         part, picks_columns = self._part(returned, rows)
         matrix = _as_matrix(part, rows, None)
         width, frame = matrix.shape[1], nw.from_native(part, pass_through=True)
-        own = self.known_names if picks_columns or self.output is None else None
+        own = None if callable(self.output) else self.known_names
         own = own or (tuple(frame.columns) if isinstance(frame, nw.DataFrame) else None)
         own = own if own and len(own) == width else tuple(f"y{i}" for i in range(width))
         if self.link in ("softmax", "centered") and width == 1:

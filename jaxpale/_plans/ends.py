@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, UInt32
 
 from jaxpale._ale import safe_divide, unit_of
-from jaxpale._engine.ops import Array, exponentials, in_batches, namespace, set_at, sum_by
+from jaxpale._engine.ops import Array, cond, exponentials, in_batches, namespace, set_at, sum_by
 from jaxpale._engine.sorting import shuffled
 from jaxpale._plans import lines
 from jaxpale._plans.carrying import count_copies
@@ -28,16 +28,27 @@ class Population(NamedTuple):
     weight: Float[Array, " rows"]
     has_order: Bool[Array, " variables"]  # as two levels have, either way round
     is_usable: Bool[Array, ""]  # False for traced weights that an eager call would refuse
+    counts_gaps: Bool[Array, ""]  # whether a missing number is a value like any other
 
     @classmethod
-    def of(cls, scores: Scores, weight: Array | None, unordered: tuple[int, ...]) -> "Population":
+    def of(
+        cls, scores: Scores, weight: Array | None, unordered: tuple[int, ...], counts_gaps: bool
+    ) -> "Population":
         xp, (rows, variables) = namespace(scores.count, weight), scores.rank.shape
         sample = Sample.of(scores, weight)
         weight = xp.ones(rows, F32) if weight is None else weight.astype(F32)
         is_usable = ((weight >= 0) & xp.isfinite(weight)).all() & ((weight > 0).sum() > 1)
         has_order = xp.asarray(~np.isin(np.arange(variables), unordered))
         score = scores.untied(slice(None))
-        return cls(scores, score, sample, weight / unit_of(weight), has_order, is_usable)
+        return cls(
+            scores,
+            score,
+            sample,
+            weight / unit_of(weight),
+            has_order,
+            is_usable,
+            xp.asarray(counts_gaps),
+        )
 
 
 class Group(NamedTuple):
@@ -78,11 +89,22 @@ def plan_journeys(population: Population, group: Group) -> JourneyPlan:
         basis = components.basis_of(score)
         followers = regress_on_components(sample, basis, may_follow, members[0])
     boost = _boost_of_rare_values(members, is_first, population)
+    boost = cond(
+        population.counts_gaps, lambda: boost, lambda: _without_gaps(boost, members, population)
+    )
     chance = (population.weight * boost)[shuffled(len(boost))]
     running = xp.cumsum(chance.astype(float)).astype(F32)
     return JourneyPlan(
         followers, components, ~has_order | scores.has_two_values(members), running, boost
     )
+
+
+def _without_gaps(boost: Array, members: Array, population: Population) -> Float[Array, " rows"]:
+    """For `missing="ignore"`: journeys run among the rows that have all members, if any do."""
+    xp = namespace(boost)
+    weight = population.weight * ~xp.isnan(population.score[:, members]).any(1)
+    among_them = xp.where(weight > 0, boost * safe_divide(weight.sum(), weight @ boost), 0)
+    return xp.where(weight.any(), among_them, boost).astype(F32)
 
 
 def _boost_of_rare_values(
@@ -114,7 +136,7 @@ class Journeys(NamedTuple):
 
     start: Int[Array, " journeys"]
     end: Int[Array, " journeys"]
-    weight: Float[Array, " journeys"]  # which undoes the boost of rare values, and averages 1
+    weight: Float[Array, " journeys"]  # which undoes the boosts, and averages 1 over all draws
 
 
 def draw_places(key: UInt32[Array, " 2"], journeys: int) -> Float[Array, "2 journeys"]:
@@ -130,8 +152,25 @@ def draw_places(key: UInt32[Array, " 2"], journeys: int) -> Float[Array, "2 jour
     return (xp.stack([part, shifted]).astype(F32) + uniform[:, :-1]) / F32(journeys)
 
 
-def journeys_at(places: Float[Array, "2 journeys"], plan: JourneyPlan) -> Journeys:
-    xp, running = namespace(places, plan.running), plan.running
-    slot = xp.searchsorted(running, xp.clip(places, 2**-30, 1) * running[-1])
-    start, end = xp.asarray(shuffled(len(running)))[slot]
-    return Journeys(start, end, 1 / (plan.boost[start] * plan.boost[end]))
+def journeys_at(
+    places: Float[Array, "2 journeys"],
+    plan: JourneyPlan,
+    population: Population,
+    emphasis: Array | None,
+) -> Journeys:
+    """`emphasis` multiplies each row's chance of being a start."""
+    xp = namespace(places, plan.running)
+    order = xp.asarray(shuffled(len(plan.running)))
+
+    def rows_at(place: Array, running: Array) -> Array:
+        return order[xp.searchsorted(running, xp.clip(place, 2**-30, 1) * running[-1])]
+
+    if emphasis is None:
+        start, end = rows_at(places, plan.running)
+        return Journeys(start, end, 1 / (plan.boost[start] * plan.boost[end]))
+    running = xp.cumsum((population.weight * plan.boost * emphasis)[order].astype(float)).astype(
+        F32
+    )
+    start, end = rows_at(places[0], running), rows_at(places[1], plan.running)
+    of_start = plan.boost[start] * emphasis[start] * plan.running[-1] / running[-1]
+    return Journeys(start, end, 1 / (of_start * plan.boost[end]))

@@ -88,11 +88,13 @@ class ByGroup(Tabular):
 
         The arguments are as for [`Importance.to_frame`][jaxpale.Importance.to_frame].
         """
+        return make_frame(self._columns(steps), library, self._library)
+
+    def _columns(self, steps: Any) -> dict[str, Any]:
         values = {
             name: by_output(getattr(self, name), self.outputs) for name in self._entry._fields
         }
-        columns = long_columns({"group": self.groups}, self.outputs, values, steps)
-        return make_frame(columns, library, self._library)
+        return long_columns({"group": self.groups}, self.outputs, values, steps)
 
     def to_dict(self) -> dict[str, Any]:
         """A flat dict for loggers, as [`Importance.to_dict`][jaxpale.Importance.to_dict] gives."""

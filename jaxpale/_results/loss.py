@@ -8,12 +8,19 @@ import numpy as np
 
 from jaxpale._data.groups import Grid
 from jaxpale._engine.ops import Array
-from jaxpale._results import Shapes, is_concrete, result, static
+from jaxpale._results import Shapes, derived, is_concrete, result, static, write_page
 from jaxpale._results.groups import ByGroup
-from jaxpale._results.tables import Table, name_of, number_format, stacked_table
+from jaxpale._results.tables import Table, make_frame, name_of, number_format, stacked_table
 
-# For a change to count. With two standard errors, one noise column in twenty would.
-STANDARD_ERRORS, LEAST_SHARE = 3, 0.005  # the second is of the loss
+STANDARD_ERRORS = 3  # for a sign to be sure. With two, that of one noise column in twenty would be.
+LEAST_SHARE, LITTLE = 0.005, 0.02  # of the loss
+WORSE = "The model predicts these rows worse than a constant would."
+HELPS, HARMS, MAKES_LITTLE_DIFFERENCE, CANNOT_TELL = (
+    "helps",
+    "does harm",
+    "makes little difference",
+    "cannot tell",
+)
 
 
 class GroupIncrease(NamedTuple):
@@ -26,6 +33,13 @@ class GroupIncrease(NamedTuple):
         return float(self.increase)
 
 
+class LossLine(NamedTuple):
+    name: Any  # a feature's or a group's, or a tuple of those of a set's features
+    increase: float
+    stderr: float
+    verdict: str
+
+
 @result
 class LossImportance(ByGroup):
     """How much the loss would rise if each feature or group were drawn afresh.
@@ -36,8 +50,9 @@ class LossImportance(ByGroup):
         increase: Of shape `(groups,)`. It is negative where the model's use of a group does harm.
         stderr: Its standard error, from the sampling of both rows and journeys.
         loss: The model's own mean loss.
-        with_partners: The same for sets of closely correlated features, each named by a tuple, or
-            None. Judge those features by their set, as its table does.
+        baseline: That of the best constant prediction, or None if the loss is a function.
+        with_partners: From `explain`, the same for its redundant sets, each named by a tuple, or
+            None. Judge their features by the set, as its table does.
         groups: The names of the features or groups.
         backend: `"jax"` or `"host"`, whichever ran.
     """
@@ -56,14 +71,32 @@ class LossImportance(ByGroup):
     _library: str | None = static()
     _grid: Grid | None = static()
     _is_clustered: bool = static()
+    baseline: Array | None = None
+    _is_sure: Array | None = None  # of each increase's sign
 
     @property
     def overall(self) -> "LossImportance":
         """Itself, as all outputs have one loss."""
         return self
 
+    def to_frame(self, library: str | None = None, *, steps: Any = None) -> Any:
+        """A row for each group and stacked step, with its `increase`, `stderr` and `verdict`.
+
+        The arguments are as for [`Importance.to_frame`][jaxpale.Importance.to_frame].
+        """
+        columns = self._columns(steps) | {"verdict": np.ravel(self._verdicts()).tolist()}
+        return make_frame(columns, library, self._library)
+
+    def to_html(self, path: Any = None, *, title: str | None = None, top: int | None = 15) -> str:
+        """A page, as [`Explanation.to_html`][jaxpale.Explanation.to_html] makes one."""
+        return write_page(self, path, title=title, top=top)
+
+    def _only(self, order: np.ndarray) -> "LossImportance":
+        is_sure = derived(lambda flags: flags[..., order], self._signs_are_sure())
+        return dataclasses.replace(super()._only(order), _is_sure=is_sure)
+
     def _judged(self) -> "LossImportance":
-        """With each set of close partners in place of its features."""
+        """With each redundant set in place of its features."""
         if (sets := self.with_partners) is None:
             return self
         names: tuple[Any, ...] = sets.groups
@@ -73,18 +106,43 @@ class LossImportance(ByGroup):
         both: dict[str, Any] = {"groups": alone.groups + sets.groups, "with_partners": None}
         for name in GroupIncrease._fields:
             both[name] = np.concatenate([getattr(alone, name), getattr(sets, name)], -1)
+        both["_is_sure"] = np.concatenate([alone._signs_are_sure(), sets._signs_are_sure()], -1)
         return dataclasses.replace(alone, **both)
 
-    def _verdicts(self) -> list[str]:
-        least = np.maximum(
-            STANDARD_ERRORS * np.asarray(self.stderr), LEAST_SHARE * abs(float(self.loss))
-        )
-        increase = np.asarray(self.increase)
-        return np.select([increase > least, increase < -least], ["helps", "does harm"], "").tolist()
+    def _lines(self) -> list[LossLine]:
+        """The largest increase first, with a set as one line."""
+        shown = self._judged()
+        figures = np.asarray(shown.increase).tolist(), np.asarray(shown.stderr).tolist()
+        lines = map(LossLine, shown.groups, *figures, shown._verdicts())
+        return sorted(lines, key=lambda line: -line.increase)
+
+    def _signs_are_sure(self) -> Array:
+        """A file of format 3 has only the standard errors to go by."""
+        if self._is_sure is None:
+            return abs(np.asarray(self.increase)) > STANDARD_ERRORS * np.asarray(self.stderr)
+        return self._is_sure
+
+    def _verdicts(self) -> list[Any]:
+        increase, loss = np.asarray(self.increase), abs(np.asarray(self.loss))[..., None]
+        counts = np.asarray(self._signs_are_sure()) & (abs(increase) > LEAST_SHARE * loss)
+        is_little = abs(increase) + 2 * np.asarray(self.stderr) <= LITTLE * loss
+        cases = [counts & (increase > 0), counts, is_little]
+        return np.select(cases, [HELPS, HARMS, MAKES_LITTLE_DIFFERENCE], CANNOT_TELL).tolist()
+
+    @property
+    def _is_worse_than_a_constant(self) -> bool:
+        return self.baseline is not None and float(self.loss) > float(self.baseline) * (1 + 1e-4)
+
+    def _beside_the_baseline(self) -> str:
+        sentence = f"The model's {self._name} is {float(self.loss):.4g}"
+        if self.baseline is None:
+            return f"{sentence}."
+        return f"{sentence}, and that of the best constant is {float(self.baseline):.4g}."
 
     def _shapes(self) -> Shapes:
         yield from super()._shapes()
-        yield self.loss[...], ()
+        yield (self.loss[...], self.baseline), ()
+        yield self._is_sure, (len(self.groups),)
 
     def _table(self) -> Table | None:
         if not is_concrete(self.increase):
@@ -92,16 +150,16 @@ class LossImportance(ByGroup):
         title = f"Increase in the {self._name} when drawn afresh"
         if self._stacked:
             return stacked_table(title, "group", self.groups, self._computed(), self.outputs)
-        shown = self._judged()
-        increase = np.asarray(shown.increase)
-        stderr = np.asarray(shown.stderr)
-        verdicts = shown._verdicts()
-        style, rows = "z" + number_format(increase, np.asarray(self.increase)), []
-        for own in np.argsort(-increase, stable=True):
-            cell = f"{increase[own]:{style}} ± {stderr[own]:{style}}"
-            rows.append([name_of(shown.groups[own]), cell, verdicts[own]])
-        notes = [f"The model's own {self._name} is {float(self.loss):.4g}."]
-        if shown is not self:
-            notes.append("Close partners are judged together. to_frame() has each alone.")
-        header = ["group", "increase", ""]
+        lines = self._lines()
+        style = "z" + number_format(np.array([line.increase for line in lines]))
+        rows = [
+            [name_of(line.name), f"{line.increase:{style}} ± {line.stderr:{style}}", line.verdict]
+            for line in lines
+        ]
+        notes = [self._beside_the_baseline()]
+        if self.with_partners is not None:
+            notes.append("A set's features are judged together. to_frame() has each alone.")
+        header = ["group", "increase", "verdict"]
+        if self._is_worse_than_a_constant:
+            title = f"{WORSE}\n{title}"
         return Table(f"{title}, ± standard error", header, rows, 1, notes, remarks=1)

@@ -69,27 +69,32 @@ class Shared:
     places: Float[Array, "2 journeys"]
     unit: Int[Array, " rows"]
     reading: Reading
+    emphasis: Float[Array, " rows"] | None
     steps: int = static()
 
 
-def _ask(predictor: Predictor, group: Group, shared: Shared) -> tuple[Array, Journeys]:
+def _ask(predictor: Predictor, group: Group, shared: Shared) -> tuple[Array, Any, Journeys]:
+    population, reading = shared.population, shared.reading
     if shared.plans is None:
-        plan = plan_journeys(shared.population, group)
+        plan = plan_journeys(population, group)
     else:
         plan = shared.plans.of(group.index, GroupShape(len(group.members), len(group.levelled)))
-    ends, on_scale = journeys_at(shared.places, plan), shared.reading.on_scale
+    journeys = journeys_at(shared.places, plan, population, shared.emphasis)
     sums = accumulate(
-        predictor, on_scale, group.members, ends, plan, shared.population, shared.steps
+        predictor, reading.on_scale, group.members, journeys, plan, population, shared.steps
     )
-    return namespace(sums).where(shared.population.is_usable, sums, np.nan), ends
+    further = reading.ask_further(predictor, group, journeys, population)
+    return namespace(sums).where(population.is_usable, sums, np.nan), further, journeys
 
 
-def _summarise(answers: tuple[Array, Journeys], group: Group, shared: Shared) -> Any:
+def _summarise(answers: tuple[Array, Any, Journeys], group: Group, shared: Shared) -> Any:
     return shared.reading.summarise(*answers, shared.unit)
 
 
-def read_journeys(run: Run, plan: GroupPlan, reading: Reading) -> Any:
-    """The stacked summaries of all groups."""
+def read_journeys(
+    run: Run, plan: GroupPlan, reading: Reading, emphasis: Array | None = None
+) -> Any:
+    """The stacked summaries of all groups. `emphasis` multiplies a row's chance to be a start."""
     engine, layout, members = run.engine, run.table.layout, list(plan.members.values())
     progress.say("sorting the table")
     groups, population = Groups.of(members, layout.unordered), run.population
@@ -99,12 +104,12 @@ def read_journeys(run: Run, plan: GroupPlan, reading: Reading) -> Any:
     )
     places = engine.compute(draw_places, engine.place(plan.key), journeys=plan.journeys)
     unit = np.arange(layout.rows, dtype=np.int32) if plan.clusters is None else plan.clusters
-    shared = engine.place(Shared(population, plans, places, unit, reading, plan.steps))
+    shared = engine.place(Shared(population, plans, places, unit, reading, emphasis, plan.steps))
     rows = plan.journeys * plan.steps
     cost = Cost((rows, rows), 64 * rows * len(run.facts.outputs), alone=True)
     task = Task("groups", _ask, _summarise, engine.place(groups), shared)
     refuse = functools.partial(_refuse, run, tuple(plan.members))
-    return run.map(task, lambda _: cost, refuse).stacked(lambda own: own)
+    return run.map(task, lambda _: cost, refuse).stacked(lambda summary: summary)
 
 
 def _size_of_a_plan(run: Run, groups: Groups) -> int:

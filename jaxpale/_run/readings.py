@@ -5,8 +5,9 @@ from typing import Any, NamedTuple, Protocol
 from jaxtyping import Float, Int
 
 from jaxpale._ale import safe_divide, safe_sqrt, unit_of
+from jaxpale._ale.local_effects import Predictor
 from jaxpale._engine.ops import Array, namespace, pytree, stop_gradient, sum_by
-from jaxpale._plans.ends import Journeys
+from jaxpale._plans.ends import Group, Journeys, Population
 
 
 class GroupSummary(NamedTuple):
@@ -22,8 +23,17 @@ class Reading(Protocol):
     def on_scale(self, predicted: Float[Array, "outputs ..."]) -> Array:
         """The predictions, on the scale on which steps are added up."""
 
+    def ask_further(
+        self, predictor: Predictor, group: Group, journeys: Journeys, population: Population
+    ) -> Any:
+        """What it needs of the model beyond the steps, in at most one row for each journey."""
+
     def summarise(
-        self, sums: Float[Array, "outputs journeys"], journeys: Journeys, unit: Int[Array, " rows"]
+        self,
+        sums: Float[Array, "outputs journeys"],
+        further: Any,
+        journeys: Journeys,
+        unit: Int[Array, " rows"],
     ) -> Any:
         """A named tuple with a field `finite`. `unit` says which rows were sampled together."""
 
@@ -35,7 +45,12 @@ class Total:
     def on_scale(self, predicted: Array) -> Array:
         return predicted
 
-    def summarise(self, sums: Array, journeys: Journeys, unit: Array) -> GroupSummary:
+    def ask_further(self, *_: Any) -> None:
+        return None
+
+    def summarise(
+        self, sums: Array, further: None, journeys: Journeys, unit: Array
+    ) -> GroupSummary:
         xp, size = namespace(sums), unit_of(sums)
         halves = (sums / size[:, None]) ** 2 / 2
         together = (halves * (size / size.max())[:, None] ** 2).sum(0)
