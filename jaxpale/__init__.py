@@ -14,7 +14,7 @@ from jaxpale._explain.explanation import Explanation
 from jaxpale._explain.findings import Shares
 from jaxpale._results.effects import Curve, Effects
 from jaxpale._results.groups import GroupImportance
-from jaxpale._results.importance import Importance, Interval, Measures
+from jaxpale._results.importance import FeatureMeasures, Importance, Interval, Measures
 from jaxpale._results.interactions import Interactions, PairVariances, Surface
 from jaxpale._results.loading import load
 from jaxpale._results.loss import LossImportance
@@ -29,6 +29,7 @@ __all__ = [
     "Curve",
     "Effects",
     "Explanation",
+    "FeatureMeasures",
     "FeatureRegions",
     "GroupImportance",
     "Importance",

@@ -257,7 +257,7 @@ def test_an_exposure_becomes_a_column():
 def test_a_ranker_has_no_default_loss():
     ranker = pytest.importorskip("lightgbm").LGBMRanker(n_estimators=20, verbose=-1)
     ranker.fit(X, FLAG, group=[20] * (ROWS // 20))
-    with pytest.raises(ValueError, match="no default loss.*loss='auc'"):
+    with pytest.raises(ValueError, match=r"no default loss.*loss='auc'"):
         loss_of_a(ranker, FLAG)
     assert_as_by_permutation(
         loss_of_a(ranker, FLAG, loss="auc"), ranker.predict, one_less_auc, FLAG

@@ -26,6 +26,7 @@ from jaxpale._data.per_row import read_clusters
 from jaxpale._data.request import TableOptions
 from jaxpale._explain import Questions, run_explanation
 from jaxpale._explain.explanation import Explanation
+from jaxpale._explain.redundant import with_leaders
 from jaxpale._loss import check_loss
 from jaxpale._loss.targets import read_targets
 from jaxpale._models.connect import ModelOptions
@@ -47,6 +48,7 @@ def explain(
     feature_names: Names = None,
     categorical: Columns = None,
     one_hot: Mapping[Any, Columns] | None = None,
+    encoded: Mapping[Any, Columns] | None = None,
     bins: BinsOption = None,
     n_paths: int | None = None,
     within_bin: WithinBin = None,
@@ -98,6 +100,7 @@ def explain(
     calling = ModelOptions.among(locals())
     with progress_bar(progress, X, params), recorded_warnings() as warned:
         data = regional.with_original("explain", read_table(X, table, on_host=True))
+        data, leaders = with_leaders(data)
         read_pairs(data.layout, table.pairs, read_pair_bins(data.layout, None), least=0)
         if groups is None:
             plan = GroupPlan({}, None, JOURNEYS, STEPS, raw_key(key), read_clusters(clusters, data))
@@ -111,7 +114,7 @@ def explain(
         if y is None and loss is not None:
             raise ValueError("loss is given, but there are no targets. Pass y as well.")
         targets = None if y is None else read_targets(y, data, loss)
-        asked = Questions(method, table.pairs, plan, targets, loss)
+        asked = Questions(method, table.pairs, plan, targets, loss, leaders)
         run = Run.start(model, data, calling, method)
         regional.require_eager("explain", run.facts.traced)
         found, memory = run_explanation(run, asked, model, calling)

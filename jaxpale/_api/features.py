@@ -39,6 +39,7 @@ def prepare(
     feature_names: Names = None,
     categorical: Columns = None,
     one_hot: Mapping[Any, Columns] | None = None,
+    encoded: Mapping[Any, Columns] | None = None,
     bins: BinsOption = None,
     n_paths: int | None = None,
     within_bin: WithinBin = None,
@@ -64,6 +65,9 @@ def prepare(
         one_hot: Groups of indicator columns that are one categorical feature, as in
             `{"colour": [3, 4, 5]}`, or by a prefix as in `{"colour": "colour_"}`. All zeros is a
             level too. By default, dummies that share a prefix are found; `{}` keeps them apart.
+        encoded: Columns that are functions of one quantity, such as a spline basis, given as for
+            `one_hot`. They are one feature, in the order of its `display`, or else of their angle
+            or their first column. Sines and cosines are found; `{}` keeps all columns apart.
         bins: By default, adaptive edges make up to root-of-the-rows bins, from 2 to 100. A count
             gives the paper's quantile edges. A dict gives some features a count or a list of edges.
         n_paths: The number of paths. By default about the rows in a bin, up to 256.
@@ -105,6 +109,7 @@ def importance(
     feature_names: Names = None,
     categorical: Columns = None,
     one_hot: Mapping[Any, Columns] | None = None,
+    encoded: Mapping[Any, Columns] | None = None,
     bins: BinsOption = None,
     n_paths: int | None = None,
     within_bin: WithinBin = None,
@@ -206,6 +211,7 @@ def effects(
     feature_names: Names = None,
     categorical: Columns = None,
     one_hot: Mapping[Any, Columns] | None = None,
+    encoded: Mapping[Any, Columns] | None = None,
     bins: BinsOption = None,
     n_paths: int | None = None,
     within_bin: WithinBin = None,

@@ -34,6 +34,7 @@ def attribute(
     feature_names: Names = None,
     categorical: Columns = None,
     one_hot: Mapping[Any, Columns] | None = None,
+    encoded: Mapping[Any, Columns] | None = None,
     missing: Missing = None,
     sample_weight: Any = None,
     display: Any = None,

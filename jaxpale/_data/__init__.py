@@ -11,6 +11,7 @@ from jaxpale._ale.bins import Bins, Features, Shape
 from jaxpale._ale.edges import EdgeRule
 from jaxpale._checks import listing
 from jaxpale._data.binning import bin_column, sorted_rows_of
+from jaxpale._data.circles import may_hold_circles
 from jaxpale._data.dummies import may_hold_dummies
 from jaxpale._data.prepare import bin_features, prepare_concrete, prepare_traced
 from jaxpale._data.prepared import Labels, Layout, Prepared
@@ -106,17 +107,22 @@ def can_stay_on_its_device(X: Any, options: TableOptions) -> bool:
         and all(isinstance(leaf, jax.Array) and leaf.dtype != bool for leaf in leaves)
         and not (isinstance(X, list | tuple) and all(leaf.ndim == 1 for leaf in leaves))
         and options.categorical is options.one_hot is options.display is None
+        and not options.encoded
         and not may_hold_dummies(X, options.feature_names)
+        and not (options.encoded is None and may_hold_circles(open_source(X, fetch=False)))
     )
 
 
-def _reread(request: Request, origin: jax.Device | None, **changes: Any) -> Prepared:
+def _reread(
+    request: Request, origin: jax.Device | None, followers: Any = None, **changes: Any
+) -> Prepared:
     if devices_of(request.source.native):
         source = open_source(request.source.native)
         source.key_orders = request.source.key_orders
         changes["source"] = source
     changes["categorical"] = request.categorical | changes.get("categorical", frozenset())
     request = request._replace(**changes)
+    request = request.with_followers(dict(followers)) if followers else request
     return _rereadable(prepare_concrete(request, with_scores=True), request, origin)
 
 
@@ -165,6 +171,6 @@ def _rebin(data: Prepared, rule: EdgeRule) -> Bins:
         return old
     rules, edges = dict.fromkeys(numeric, rule), old.donor.shape[1]
     order = data.scored.scores.order
-    new = bin_features(data.layout, data.x, order, data.weight, rules, edges, with_spurs=False)
+    new = bin_features(data.layout, data.x, order, data.weight, rules, edges, False, data.shown)
     bins = jax.tree.map(lambda a, b: set_at(a, np.array(numeric), b), old, new)
     return bins._replace(usable=data.bins.usable)

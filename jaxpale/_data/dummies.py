@@ -3,13 +3,12 @@
 import functools
 import itertools
 import re
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxpale._checks import as_list, is_integer
 from jaxpale._data.sources import Source
 from jaxpale._engine.devices import to_host
 
@@ -18,11 +17,8 @@ BY_CHANCE = 5  # rows that would have two ones, if the columns were independent
 Found = dict[Hashable, tuple[str, list[int]]]  # by a feature's name, its prefix and its columns
 
 
-def find_dummies(source: Source, names: Sequence[Hashable], options: Iterable[Any]) -> Found:
-    """Columns that share a prefix and exclude each other, and named arrays with one-hot rows.
-
-    Those of which `options` name one are kept apart.
-    """
+def find_dummies(source: Source, names: Sequence[Hashable]) -> Found:
+    """Columns that share a prefix and exclude each other, and named arrays with one-hot rows."""
     found: Found = {}
     arrays = source.arrays if source.named else ()
     for array, leaf in zip(arrays, jax.tree.leaves(source.native), strict=False):
@@ -45,10 +41,7 @@ def find_dummies(source: Source, names: Sequence[Hashable], options: Iterable[An
             shared = _longest_prefix([str(names[column]) for column in flags])
             name = shared if shared[:-1] in names or shared[:-1] in found else shared[:-1]
             found[name], taken = (shared, list(flags)), taken | flags.keys()
-    named: set[Any] = set(_mentioned(options)) if found else set()
-    named |= {names[key] for key in named if is_integer(key) and -len(names) <= key < len(names)}
-    kept_apart = {column for column, name in enumerate(names) if name in named}
-    return {name: own for name, own in found.items() if kept_apart.isdisjoint(own[1])}
+    return found
 
 
 def may_hold_dummies(X: Any, feature_names: Any) -> bool:
@@ -84,11 +77,3 @@ def _longest_prefix(names: list[str]) -> str:
     common = "".join(own[0] for own in alike) + "?"
     ends = [end for end in _END_OF_PREFIX.finditer(common) if end.end() < min(map(len, names))]
     return common[: max(ends, key=lambda end: (end[0] in "_=", end.end())).end()]
-
-
-def _mentioned(given: Any) -> Iterator[Hashable]:
-    if isinstance(given, str) or not isinstance(given, Iterable):
-        yield from [given] * isinstance(given, Hashable)
-    elif getattr(given, "dtype", None) != np.dtype(bool):
-        for item in as_list(given.values() if isinstance(given, Mapping) else given):
-            yield from _mentioned(item)

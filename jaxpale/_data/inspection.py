@@ -8,6 +8,8 @@ from jaxpale import _checks
 from jaxpale._data.columns import Column
 from jaxpale._data.variables import Variables
 
+FEWEST_IDENTIFIERS, NEARLY_ALL = 50, 0.9
+
 
 def check_columns(columns: list[Column], variables: Variables, explained: tuple[int, ...]) -> None:
     """Refuse all columns at fault at once, and say which call would work.
@@ -56,6 +58,15 @@ def _fault(name: Hashable, column: Column) -> Exception | None:
         return ValueError(
             f"Feature {name!r} has {len(column.labels):,} levels, over the limit of "
             f"{_checks.MAX_LEVELS:,}. {remedy}"
+        )
+    levels = len(column.labels or ())
+    if levels > max(FEWEST_IDENTIFIERS, NEARLY_ALL * np.count_nonzero(~column.absent)):
+        remedy = "Leave it out of X, or of features."
+        if column.doubt is not None:
+            remedy = f"Its strings look like {column.doubt}. Convert it to numbers or dates."
+        return ValueError(
+            f"Feature {name!r} has {levels:,} levels, and nearly every row has its own, so it is "
+            f"an identifier. {remedy}"
         )
     return column.fault
 

@@ -2,7 +2,8 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from types import MappingProxyType
 from typing import Any, TypeVar
 
 import jax
@@ -14,8 +15,9 @@ from jaxpale._ale.bins import Bins
 from jaxpale._ale.edges import EdgeRule
 from jaxpale._data.binning import bin_column, bin_levels, bin_numbers, sorted_rows_of
 from jaxpale._data.carried import are_tied, have_copies, have_thin_bins, marked
-from jaxpale._data.columns import UNREAD, Column
+from jaxpale._data.columns import UNREAD, Column, read_array_column
 from jaxpale._data.display import shown_column
+from jaxpale._data.encodings import Knots
 from jaxpale._data.inspection import check_columns
 from jaxpale._data.levels import level_order, may_follow, with_ranked_levels
 from jaxpale._data.packing import Matrices, Packing, as_numbers, narrowed
@@ -31,7 +33,6 @@ from jaxpale._data.scoring import (
     write_scores,
 )
 from jaxpale._data.sources import ArraySource
-from jaxpale._data.variables import merge_groups
 from jaxpale._engine.devices import cores, is_traced
 from jaxpale._engine.numpy_engine import THREADS, in_threads
 from jaxpale._engine.ops import Array, for_each, namespace, stop_gradient
@@ -60,14 +61,21 @@ def prepare_concrete(request: Request, with_scores: bool) -> Prepared:
     layout, scored = _with_carried_curves(layout, original, orders, bins, scored)
     if request.within_bin == "midpoint" and request.level_rule != "paper":
         _refuse_one_bin(bins, layout.features)
-    shown = {
-        feature: narrowed(original.shown[v].values)
-        for feature, v in enumerate(explained)
-        if v in request.display and labels[feature] is None
-        if original.shown[v].values.dtype.kind in "iuf"
-    }
+    shown = _shown_numbers(request, original)
     counted = (None, None) if weight is None else (weight.astype(floats), np.asarray(unit, floats))
     return Prepared(x, bins, scored, counted[0], counted[1], shown, layout, original)
+
+
+def _shown_numbers(request: Request, original: Original) -> dict[int, Array]:
+    """By feature, those that no column holds. JAX has no times, so those are left out."""
+    numbers, derived = {}, request.variables.derived
+    for feature, variable in enumerate(request.explained):
+        column, shown = original.columns[variable], original.shown[variable]
+        if variable in derived and not column.categorical:
+            numbers[feature] = narrowed(np.where(column.missing, np.nan, column.values))
+        elif shown is not column and not shown.categorical and shown.values.dtype.kind in "iuf":
+            numbers[feature] = narrowed(shown.values)
+    return numbers
 
 
 def _for_each(work: Callable[[int], T], items: Sequence[int], rows: int) -> list[T]:
@@ -97,14 +105,34 @@ def read_original(request: Request, chosen: Sequence[int]) -> tuple[Original, An
     by_column = [UNREAD] * width
     for index, column in zip(chosen, found, strict=True):
         by_column[index] = column
-    columns = merge_groups(by_column, variables)
+    counted = np.arange(rows) if stand_in is None else stand_in
+    columns = _by_variable(request, by_column, counted)
     check_columns(columns, variables, request.explained)
-    shown, counted = list(columns), np.arange(rows) if stand_in is None else stand_in
+    shown = list(columns)
     for variable, reader in request.display.items():
         name = variables.names[variable]
         shown[variable] = shown_column(name, columns[variable], reader, counted)
     floats = [column.floats for column in by_column]
-    return Original(request.source, stand_in, columns, shown, floats, weight, eps), unit
+    return Original(
+        request.source, stand_in, columns, shown, floats, weight, eps, request.apart
+    ), unit
+
+
+def _by_variable(request: Request, by_column: list[Column], counted: np.ndarray) -> list[Column]:
+    variables = request.variables
+    columns = dict(zip(variables.of_column, by_column, strict=True))
+    for variable in variables.joined:
+        categorical = variable in request.categorical
+        if variable in request.display and isinstance(
+            dict(variables.encodings).get(variable), Knots
+        ):
+            shown = request.display[variable](False)
+            values = np.where(shown.missing, np.nan, shown.sortable)[counted]
+            columns[variable] = read_array_column(variables.names[variable], values, categorical)
+        else:
+            parts = [by_column[column] for column in variables.columns(variable)]
+            columns[variable] = variables.merged(variable, parts, categorical)
+    return list(columns.values())
 
 
 def as_matrices(original: Original) -> tuple[Matrices, Packing]:
@@ -205,11 +233,11 @@ def _refuse_one_bin(bins: Bins, features: Sequence[Hashable]) -> None:
 
 
 def require_plain_numbers(request: Request) -> None:
-    has_levels = request.categorical or request.variables.groups
+    has_levels = request.categorical or request.variables.joined
     if has_levels or not isinstance(request.source, ArraySource):
         raise ValueError(
-            "X or sample_weight is traced, but frames, categorical columns and one_hot groups need "
-            "concrete values. Call data = jaxpale.prepare(X, ...) outside jit, and pass data."
+            "X or sample_weight is traced, but frames, categorical columns, one_hot and encoded "
+            "need concrete values. Call data = jaxpale.prepare(X, ...) outside jit, and pass data."
         )
 
 
@@ -272,8 +300,9 @@ def bin_features(
     rules: dict[int, EdgeRule],
     edges: int,
     with_spurs: bool,
+    shown: Mapping[int, Array] = MappingProxyType({}),
 ) -> Bins:
-    """The bins of some numeric features, each by its rule."""
+    """The bins of some numeric features, each by its rule. `shown` has the derived ones' values."""
     assert layout.packing is not None
     xp, first_columns = namespace(order), layout.variables.first_columns
     eps = 0.0 if weight is None else float(jnp.finfo(weight.dtype).eps)
@@ -281,6 +310,8 @@ def bin_features(
     for feature, rule in rules.items():
         variable = layout.explained[feature]
         matrix, place = layout.packing.locate(first_columns[variable])
+        if variable in layout.variables.derived:
+            matrix, place, x = len(x), 0, (*x, shown[feature][:, None])
         alike.setdefault((matrix, rule), []).append((feature, variable, place))
 
     def one(matrix: int, rule: EdgeRule, job: Array) -> Bins:

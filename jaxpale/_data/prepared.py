@@ -62,6 +62,7 @@ class Original(NamedTuple):
     floats: list[np.ndarray | None]  # by column, before any rounding to JAX's precision
     weight: np.ndarray | None
     weight_eps: float
+    apart: frozenset[int]  # columns that must not follow another
 
 
 @jax.tree_util.register_pytree_node_class
@@ -108,8 +109,8 @@ class Prepared:
             return self
         return self.keep(self.layout.explained, self.reread)
 
-    def changed(self, **changes: frozenset[int]) -> "Prepared":
-        """Prepared again, with more variables as `categorical` or `rough`."""
+    def changed(self, **changes: Hashable) -> "Prepared":
+        """Prepared again, with more variables as `categorical` or `rough`, or with `followers`."""
         assert self.reread is not None
         with recorded_warnings(aloud=False):  # they have been given
             key = self.layout.explained, *changes.items()

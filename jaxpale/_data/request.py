@@ -11,14 +11,14 @@ from jaxpale import _checks
 from jaxpale._ale.bins import FEW_LEVELS, Shape, guide_count
 from jaxpale._ale.edges import AdaptiveEdges, EdgeRule, GivenEdges, QuantileEdges
 from jaxpale._checks import check_distinct
-from jaxpale._data import display
+from jaxpale._data import display, finding
 from jaxpale._data.columns import Column, read_array_column
 from jaxpale._data.levels import can_be_ranked, is_nominal
 from jaxpale._data.packing import Packing
 from jaxpale._data.per_row import read_per_row
 from jaxpale._data.prepared import Labels, Layout
 from jaxpale._data.sources import Source
-from jaxpale._data.variables import Variables, find_variables
+from jaxpale._data.variables import Variables
 from jaxpale._engine.devices import is_traced, to_host
 from jaxpale._engine.ops import Array, namespace
 
@@ -32,6 +32,7 @@ class TableOptions(NamedTuple):
     feature_names: Any = None
     categorical: Any = None
     one_hot: Any = None
+    encoded: Any = None
     bins: Any = None
     n_paths: int | None = None
     within_bin: str | None = None
@@ -73,6 +74,20 @@ class Request(NamedTuple):
     weight: Array | None
     display: dict[int, display.Reader]  # by variable
     rough: frozenset[int] = frozenset()  # numeric variables whose values count as levels
+    apart: frozenset[int] = frozenset()  # columns that must not follow another
+
+    def with_followers(self, followers: Mapping[int, Sequence[int]]) -> "Request":
+        """Each of these variables takes in those of its list, which renumbers all."""
+        variables = finding.with_followers(self.source, self.variables, followers)
+        names = {name: variable for variable, name in enumerate(variables.names)}
+        new = {old: names[name] for old, name in enumerate(self.variables.names) if name in names}
+        return self._replace(
+            variables=variables,
+            explained=tuple(new[own] for own in self.explained if own in new),
+            categorical=frozenset(new[own] for own in self.categorical if own in new),
+            own_bins={new[own]: given for own, given in self.own_bins.items()},
+            display={new[own]: read for own, read in self.display.items() if own in new},
+        )
 
     def edge_rule(self, variable: int, column: Column | None = None) -> EdgeRule:
         """`column` is the variable's, unless that is traced."""
@@ -173,16 +188,20 @@ def read_request(
     source: Source, options: TableOptions, variables: Variables | None = None
 ) -> Request:
     shown = display.open_display(options.display, source)
-    names = options.feature_names
-    names = display.names_by_position(shown, source) if names is None else names
-    variables = variables or find_variables(source, names, options.one_hot, options.naming)
+    weight = None if options.sample_weight is None else read_weights(options.sample_weight, source)
+    apart = frozenset[int]()
+    if variables is None:
+        variables, apart = _read_variables(source, options, shown, weight)
+    readers = display.match(shown, source, variables)
+    # Labels in a display make levels of the feature that they order.
+    labelled = [own for own in variables.derived if own in readers and readers[own](False).labels]
     within_bin = "linear" if options.within_bin is None else options.within_bin
     _checks.check_choice("within_bin", within_bin, ("linear", "step", "midpoint"))
     missing = "level" if options.missing is None else options.missing
     _checks.check_choice("missing", missing, ("level", "ignore"))
     level_rule = "guided" if options.level_rule is None else options.level_rule
     _checks.check_choice("level_rule", level_rule, ("guided", "paper"))
-    n_paths, weight, bins = options.n_paths, options.sample_weight, options.bins
+    n_paths, bins = options.n_paths, options.bins
     if n_paths is not None:
         n_paths = _checks.check_count("n_paths", n_paths, most=_checks.MAX_PATHS)
     rule: EdgeRule = AdaptiveEdges(min(max(round(source.shape[0] ** 0.5), 2), 100))
@@ -198,16 +217,36 @@ def read_request(
         source=source,
         variables=variables,
         explained=variables.explained(options.features),
-        categorical=frozenset(variables.locate_all("categorical", categorical)),
+        categorical=frozenset([*variables.locate_all("categorical", categorical), *labelled]),
         default_rule=rule,
         own_bins=_read_own_bins(bins, variables) if isinstance(bins, Mapping) else {},
         n_paths=n_paths,
         within_bin=within_bin,
         with_spurs=missing == "level",
         level_rule=level_rule,
-        weight=None if weight is None else read_weights(weight, source),
-        display=display.match(shown, source, variables),
+        weight=weight,
+        display=readers,
+        apart=apart,
     )
+
+
+def _read_variables(
+    source: Source, options: TableOptions, shown: display.Opened, weight: Array | None
+) -> tuple[Variables, frozenset[int]]:
+    """Also gives the columns that are kept apart."""
+    given = options.feature_names
+    given = display.names_by_position(shown, source) if given is None else given
+    names = finding.column_names(source, given)
+    apart = finding.named_columns(options.naming, names)
+    is_weighted = weight is not None and not is_traced(weight)
+    counted = np.flatnonzero(weight) if is_weighted else np.arange(source.shape[0])  # type: ignore[arg-type]
+    variables = finding.find_variables(
+        source, names, options.one_hot, options.encoded, apart, counted
+    )
+    if variables.encodings and not is_traced(source.native):
+        readers = display.match(shown, source, variables)
+        variables = finding.with_orders(source, variables, options.encoded or (), readers, counted)
+    return variables, frozenset(range(len(names))) if options.encoded == {} else apart
 
 
 def _read_own_bins(bins: Mapping[Any, Any], variables: Variables) -> dict[int, int | np.ndarray]:

@@ -1,14 +1,13 @@
-"""Which variables a table has. A variable is a column, or a one-hot group of columns."""
+"""Which variables a table has. A variable is a column, or several that stand for one thing."""
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from jaxpale._checks import as_list, check_distinct, is_integer, listing, suggestion
+from jaxpale._checks import as_list, check_distinct, is_integer, suggestion
 from jaxpale._data.columns import Column, one_hot_column
-from jaxpale._data.dummies import find_dummies
+from jaxpale._data.encodings import Encoding, Leader
 from jaxpale._data.sources import NamedArray, Source
 
 
@@ -20,12 +19,32 @@ class Variables(NamedTuple):
     arrays: tuple[NamedArray, ...] = ()
     labels: tuple[Hashable, ...] | None = None  # the table's own, if `column_names` differ
     prefixes: tuple[str, ...] | None = None  # for each group, what its levels' labels leave out
+    encodings: tuple[tuple[int, Encoding], ...] = ()  # by variable
 
     @property
     def first_columns(self) -> tuple[int, ...]:
-        """Each variable's column, or the first of its group."""
+        """Each variable's column, its leader, or the first of its group."""
         first = {variable: column for column, variable in reversed([*enumerate(self.of_column)])}
+        for variable, encoding in self.encodings:
+            if isinstance(encoding, Leader):
+                first[variable] = self.columns(variable)[encoding.place]
         return tuple(first[variable] for variable in range(len(self.names)))
+
+    @property
+    def joined(self) -> tuple[int, ...]:
+        """The variables that are not just a column."""
+        return (*self.groups, *dict(self.encodings))
+
+    @property
+    def derived(self) -> tuple[int, ...]:
+        """The encoded variables whose quantity is none of their columns."""
+        return tuple(own for own, encoding in self.encodings if not isinstance(encoding, Leader))
+
+    def followers(self, variable: int) -> list[Hashable]:
+        """The other columns of a variable that has a leader."""
+        has_leader = isinstance(dict(self.encodings).get(variable), Leader)
+        names = [self.column_names[column] for column in self.columns(variable) if has_leader]
+        return [name for name in names if name != self.names[variable]]
 
     def columns(self, variable: int) -> list[int]:
         return [column for column, owner in enumerate(self.of_column) if owner == variable]
@@ -35,7 +54,7 @@ class Variables(NamedTuple):
         columns, owners = len(self.of_column), set(self.of_column)
         return (
             0 < len(set(self.column_names)) <= columns == len(self.column_names)
-            and set(self.groups) <= owners == set(range(len(self.names)))
+            and set(self.joined) <= owners == set(range(len(self.names)))
             and len(self.labels or self.of_column) == columns
             and len(self.prefixes or self.groups) == len(self.groups)
             and all(0 <= own.start <= own.columns.stop <= columns for own in self.arrays)
@@ -43,7 +62,7 @@ class Variables(NamedTuple):
 
     def locate(self, argument: str, key: Any) -> int:
         """The variable that a name, a column's position or a group's name stands for."""
-        for variable in self.groups:
+        for variable in self.joined:
             if key == self.names[variable]:
                 return variable
         return self.of_column[locate(argument, key, self.column_names)]
@@ -52,7 +71,7 @@ class Variables(NamedTuple):
         """The same for a list, in which an array's name stands for all its columns."""
         located = []
         for key in as_list(keys):
-            is_group = any(key == self.names[variable] for variable in self.groups)
+            is_group = any(key == self.names[variable] for variable in self.joined)
             columns = [] if is_group else columns_of_array(key, self.column_names, self.arrays)
             owners = dict.fromkeys(self.of_column[column] for column in columns)
             located += [*owners] or [self.locate(argument, key)]
@@ -84,9 +103,14 @@ class Variables(NamedTuple):
         """One variable of another table."""
         own = [(self.find_column(source, c), self.column_names[c]) for c in self.columns(variable)]
         parts = [source.column(place, name, categorical) for place, name in own]
-        if variable not in self.groups:
-            return parts[0]
-        return one_hot_column(self.names[variable], parts, self.level_labels(variable))
+        return self.merged(variable, parts, categorical)
+
+    def merged(self, variable: int, parts: Sequence[Column], categorical: bool) -> Column:
+        """From its columns."""
+        if variable in self.groups:
+            return one_hot_column(self.names[variable], parts, self.level_labels(variable))
+        encoding = dict(self.encodings).get(variable, Leader(0))
+        return encoding.column(self.names[variable], parts, categorical)
 
     def explained(self, features: Any) -> tuple[int, ...]:
         if features is None:
@@ -128,100 +152,3 @@ def columns_of_array(
     if not arrays or not isinstance(key, str) or key in names:
         return []
     return [c for array in arrays if f"{array.name}.".startswith(f"{key}.") for c in array.columns]
-
-
-def find_variables(
-    source: Source, feature_names: Any, one_hot: Any, naming: Iterable[Any]
-) -> Variables:
-    """`naming` has the other options that can name columns."""
-    names = source.labels if feature_names is None else _given_names(source, feature_names)
-    if one_hot is not None and not isinstance(one_hot, Mapping):
-        raise TypeError(
-            f"one_hot is a {type(one_hot).__name__}. Pass a dict such as {{'colour': [3, 4, 5]}}."
-        )
-
-    group_of, prefixes = dict[int, Hashable](), []
-    is_on_host = not any(isinstance(a, jax.Array) for a in jax.tree.leaves(source.native))
-    if one_hot is None and is_on_host:
-        for group, (prefix, columns) in find_dummies(source, names, naming).items():
-            group_of.update(dict.fromkeys(columns, group))
-            prefixes.append(prefix)
-    for group, keys in (one_hot or {}).items():
-        is_text = isinstance(keys, str) and keys not in names
-        is_prefix = is_text and not columns_of_array(keys, names, source.arrays)
-        starting = [own for own in names if str(own).startswith(keys)] if is_prefix else []
-        prefixes.append(keys if starting else "")
-        keys = starting or keys
-        columns = [
-            column
-            for key in as_list(keys)
-            for column in columns_of_array(key, names, source.arrays)
-            or [locate(f"one_hot[{group!r}]", key, names)]
-        ]
-        check_distinct(f"one_hot[{group!r}]", [names[column] for column in columns])
-        if not columns:
-            raise ValueError(f"one_hot[{group!r}] is empty. List the group's indicator columns.")
-        if group in names and names.index(group) not in columns:
-            raise ValueError(f"one_hot: {group!r} already names a column. Rename the group.")
-        check_distinct("one_hot", [names[column] for column in [*group_of, *columns]])
-        group_of.update(dict.fromkeys(columns, group))
-
-    owners = [group_of.get(column, name) for column, name in enumerate(names)]
-    index = {owner: variable for variable, owner in enumerate(dict.fromkeys(owners))}
-    groups = tuple(index[group] for group in dict.fromkeys(group_of.values()))
-    of_column = tuple(index[owner] for owner in owners)
-    labels = None if names == source.labels else source.labels
-    return Variables(names, tuple(index), of_column, groups, source.arrays, labels, tuple(prefixes))
-
-
-def _given_names(source: Source, given: Any) -> tuple[Hashable, ...]:
-    if isinstance(given, Mapping) and source.arrays:
-        names = list(source.labels)
-        for array, own in given.items():
-            columns = next((a.columns for a in source.arrays if a.name == array), None)
-            if columns is None:
-                known = [own.name for own in source.arrays]
-                raise ValueError(
-                    f"feature_names: X has no array {array!r}. {suggestion(array, known)}"
-                )
-            own = as_list(np.ravel(np.array(own, object)))
-            _check_one_each(f"feature_names[{array!r}]", own, len(columns), "that array")
-            names[columns.start : columns.stop] = own
-    else:
-        _check_one_each("feature_names", names := as_list(given), source.shape[1], "X")
-        _refuse_another_order(source, names)
-    check_distinct("feature_names", names)
-    return tuple(names)
-
-
-def _check_one_each(argument: str, names: list[Hashable], columns: int, whose: str) -> None:
-    if len(names) != columns:
-        raise ValueError(
-            f"{argument} has {len(names)} names, but {whose} has {columns} columns. Give one name "
-            "for each column."
-        )
-
-
-def _refuse_another_order(source: Source, names: list[Hashable]) -> None:
-    if tuple(names) == source.labels:
-        return
-    if any(list(keys) != sorted(keys) for keys in source.key_orders):  # type: ignore[type-var]
-        raise ValueError(
-            "feature_names would go to the arrays of X in the order of their sorted keys, "
-            f"{listing([own.name for own in source.arrays])}, not in the order that you wrote. "
-            "Give them array by array, as in feature_names={'numbers': ['age', 'income']}."
-        )
-    if source.named and set(names) == set(source.labels):
-        raise ValueError(
-            "feature_names has the labels of X in another order. It renames the columns by "
-            "position, and does not reorder them. To choose their order, pass features."
-        )
-
-
-def merge_groups(columns: list[Column], variables: Variables) -> list[Column]:
-    """One `Column` for each variable."""
-    merged = dict(zip(variables.of_column, columns, strict=True))
-    for group in variables.groups:
-        parts = [columns[column] for column in variables.columns(group)]
-        merged[group] = one_hot_column(variables.names[group], parts, variables.level_labels(group))
-    return list(merged.values())

@@ -12,6 +12,7 @@ from jaxpale._ale.bins import Bins
 from jaxpale._checks import is_integer
 from jaxpale._data import can_stay_on_its_device, origin_of, read_table
 from jaxpale._data.binning import sorted_rows_of
+from jaxpale._data.circles import may_hold_circles
 from jaxpale._data.inspection import infinite_error
 from jaxpale._data.levels import with_ranked_levels
 from jaxpale._data.packing import Matrices, Packing, narrowed
@@ -22,7 +23,7 @@ from jaxpale._data.scoring import by_rows, score_columns, score_matrices, score_
 from jaxpale._data.site import Site
 from jaxpale._data.sources import ArraySource, Source, as_source, open_source
 from jaxpale._data.variables import Variables
-from jaxpale._engine.devices import is_traced, to_host
+from jaxpale._engine.devices import devices_of, is_traced, to_host
 from jaxpale._engine.once import at_once
 from jaxpale._engine.ops import Array, namespace
 from jaxpale._plans.ends import Population
@@ -84,7 +85,11 @@ def read_whole(X: Any, options: TableOptions) -> Prepared:
 def _request(source: Source, options: TableOptions) -> Request:
     has_names = not (options.feature_names is options.one_hot is options.display is None)
     may_have_dummies = source.named and source.shape[1] <= MOST_NAMED
-    variables = None if has_names or may_have_dummies else _as_they_come(source)
+    is_at_hand = not (is_traced(source.native) or devices_of(source.native))
+    may_be_encoded = options.encoded
+    if options.encoded is None and is_at_hand and not (has_names or may_have_dummies):
+        may_be_encoded = may_hold_circles(source)
+    variables = None if has_names or may_have_dummies or may_be_encoded else _as_they_come(source)
     return read_request(source, options, variables)._replace(explained=())
 
 
@@ -155,7 +160,7 @@ def _columns_to_read(request: Request) -> Sequence[int]:
     variables, width = request.variables, request.source.shape[1]
     if not _holds_only_numbers(request.source):
         return range(width)
-    named = [*request.categorical, *variables.groups, *request.display]
+    named = [*request.categorical, *variables.joined, *request.display]
     spread = np.arange(width) % -(-width // INSPECTED) == 0
     return np.flatnonzero(np.isin(variables.of_column, named) | spread).tolist()
 
@@ -188,8 +193,9 @@ def _score_original(original: Original, layout: Layout) -> Scores:
     parts = [score_matrix(leaf[rows].reshape(layout.rows, -1), original.weight) for leaf in leaves]
     first_columns = np.unique(layout.variables.of_column, return_index=True)[1]
     scores = jax.tree.map(lambda *own: np.concatenate(own)[first_columns], *parts)
+    encoded = dict(layout.variables.encodings)
     for variable, column in enumerate(columns):
-        if column.categorical:
+        if column.categorical or variable in encoded:
             order = sorted_rows_of(column, original.weight)
             write_scores(scores, variable, column, order, original.weight)
     return by_rows(scores)

@@ -1,6 +1,7 @@
 """`explain`'s driver. The same local effects serve the ranking, the partners and the regions."""
 
 import dataclasses
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,7 @@ from jaxpale._options import (
 from jaxpale._regions import Limits
 from jaxpale._results.axes import Axis
 from jaxpale._results.effects import Effects
+from jaxpale._results.groups import GroupImportance
 from jaxpale._results.loss import LossImportance
 from jaxpale._results.regions import Regions
 from jaxpale._rows import forms
@@ -45,6 +47,7 @@ class Questions:
     journeys: GroupPlan  # its members are the user's groups, if there are any
     y: Targets | None
     loss: Any
+    leaders: dict[tuple[Hashable, ...], Hashable]  # of the sets that have become one feature
 
 
 def run_explanation(
@@ -63,7 +66,8 @@ def run_explanation(
         pairs=assemble.interactions(run, pairs),
         regions=_regions(run, mains, effects),
         groups=run_groups(run, asked.journeys) if asked.journeys.members else None,
-        redundant=run_groups(run, asked.journeys.of_sets(sets, layout)) if sets else None,
+        redundant=_totals_of_sets(run, asked, sets),
+        _led=tuple(asked.leaders.items()),
         loss=None if asked.y is None else _loss(run, asked, sets),
         _recipe=Recipe.of(options, run.facts.backend, dtypes),
         _is_saturated=diagnose.saturated_share(predicted, weight) > diagnose.MOST_SATURATED,
@@ -107,6 +111,12 @@ def _redundant(run: Run, mains: Summaries) -> list[np.ndarray]:
     total = norm(mains.stacked(lambda own: own.estimate.roots["guided"]))
     by_total = [run.data.layout.explained[own] for own in np.argsort(-total, stable=True)]
     return redundant_sets(run.table, by_total)
+
+
+def _totals_of_sets(run: Run, asked: Questions, sets: list[np.ndarray]) -> GroupImportance | None:
+    plan, names = asked.journeys.of_sets(sets, run.data.layout), run.data.layout.variables.names
+    led: Any = {own: np.array([names.index(leader)]) for own, leader in asked.leaders.items()}
+    return run_groups(run, plan._replace(members=led | plan.members)) if led or sets else None
 
 
 def _loss(run: Run, asked: Questions, redundant: list[np.ndarray]) -> LossImportance:

@@ -3,7 +3,7 @@
 import dataclasses
 import os
 from collections.abc import Hashable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,7 +11,8 @@ from jaxpale import plot
 from jaxpale._ale import norm
 from jaxpale._checks import listing
 from jaxpale._explain.explanation import Explanation
-from jaxpale._results import Shapes, Tabular, require, result, static, write_page
+from jaxpale._results import Shapes, Tabular, find_feature, require, result, static, write_page
+from jaxpale._results.axes import Axis
 from jaxpale._results.baseline import Baseline
 from jaxpale._results.effects import Curve, Effects
 from jaxpale._results.groups import ByGroup
@@ -21,6 +22,16 @@ from jaxpale._results.outputs import by_output, units
 from jaxpale._results.tables import Table, make_frame, name_of, number_format
 
 REVERSED = -0.5  # the correlation of two curves
+LEAST_OVERLAP = 0.1  # of each table's rows
+
+
+class Compared(NamedTuple):
+    """One feature's entries of a `Comparison`, by result."""
+
+    value: np.ndarray
+    stderr: np.ndarray
+    difference: np.ndarray
+    curve_gap: np.ndarray | None
 
 
 @result
@@ -32,6 +43,7 @@ class Comparison(Tabular):
             a result lacks the feature.
         stderr: Its standard error, or NaN.
         curve_gap: How far each curve lies from the first result's, or None if there are no curves.
+            It is NaN where the two tables barely overlap.
         features: The features of all results.
         results: The results' names.
     """
@@ -45,6 +57,12 @@ class Comparison(Tabular):
     features: tuple[Hashable, ...] = static()
     results: tuple[Hashable, ...] = static()
     _redundant: tuple[tuple[Hashable, ...], ...] = static()  # sets, in any of the results
+
+    def __getitem__(self, feature: Any) -> Compared:
+        row = self.features.index(feature) if feature in self.features else None
+        row = find_feature(feature, None, self.features) if row is None else row
+        gap = None if self.curve_gap is None else self.curve_gap[row]
+        return Compared(self.value[row], self.stderr[row], self.difference[row], gap)
 
     @property
     def difference(self) -> np.ndarray:
@@ -125,8 +143,8 @@ def compare(results: Mapping[Any, Any]) -> Comparison:
     """Match explanations, or other results of one type, by the names of their features.
 
     An importance has no sign, so it cannot show that an effect has reversed. The *curve gap* can.
-    It is the root mean square distance from the first result's curve at that one's edges, weighted
-    by its counts, once both are centred so.
+    It is the root mean square distance from the first result's curve where both tables have rows,
+    once both are centred there. Outputs and pairs are matched by name.
 
     Args:
         results: Two or more, by name. The others are compared with the first.
@@ -148,10 +166,8 @@ def compare(results: Mapping[Any, Any]) -> Comparison:
         )
     parts = [own.effects if isinstance(own, Explanation) else own for own in results.values()]
     ranked = tuple(map(_ranking, parts))
-    if len({(own._link, getattr(own, "_name", None)) for own in ranked}) > 1:
-        raise ValueError(
-            "The results are in different units. Compute all with one link and one loss."
-        )
+    ranked = _with_pairs_alike(parts, ranked) if isinstance(parts[0], Interactions) else ranked
+    _refuse_unlike(ranked)
     curves = tuple(_curves(own) if isinstance(own, Effects) else () for own in parts)
     features = tuple(dict.fromkeys(name for own in ranked for name in own.features))
     row = {name: index for index, name in enumerate(features)}
@@ -163,7 +179,7 @@ def compare(results: Mapping[Any, Any]) -> Comparison:
         for curve in (curve for curve in own if curve.feature in firsts):
             place = row[curve.feature], column
             gap[place], alike[place] = _gap_and_correlation(firsts[curve.feature], curve)
-    sets = (getattr(own, "redundant", None) or () for own in results.values())
+    sets = (getattr(own, "_loose_sets", ()) for own in results.values())
     redundant = tuple(dict.fromkeys(names for own in sets for names in own))
     is_alone = np.array([all(name not in own for own in redundant) for name in features])
     is_reversed = (alike < REVERSED) & (gap > 0.05 * np.nanmax(value)) & is_alone[:, None]
@@ -187,6 +203,46 @@ def _ranking(found: Any) -> Any:
     return found
 
 
+def _with_pairs_alike(parts: list[Interactions], ranked: tuple[Any, ...]) -> tuple[Any, ...]:
+    """A pair has the name that it first had, whatever the order of a table's columns."""
+    first: dict[frozenset[Hashable], Hashable] = {}
+
+    def renamed(found: Interactions, ranking: Baseline) -> Baseline:
+        names = map(first.setdefault, map(frozenset, found), ranking.features)
+        return dataclasses.replace(ranking, features=tuple(names))
+
+    return tuple(map(renamed, parts, ranked))
+
+
+def _refuse_unlike(ranked: tuple[Any, ...]) -> None:
+    if len({(own._link, getattr(own, "_name", None)) for own in ranked}) > 1:
+        raise ValueError(
+            "The results are in different units. Compute all with one link and one loss."
+        )
+    measures = {getattr(own, "rule", getattr(own, "method", "")) or "main" for own in ranked}
+    if len(measures) > 1:
+        raise ValueError(
+            f"The results hold different measures: {listing(sorted(measures))}. Compute all with "
+            "the same call and the same paths."
+        )
+    # A file from before 0.5.0 does not say, and then totals were pinned by default.
+    centres = {own.center or "optimal" for own in ranked if getattr(own, "rule", None)}
+    if len(centres) > 1:
+        raise ValueError(
+            f"The totals have different centres: {listing(sorted(centres))}. Compute all with one "
+            "center. Results from before 0.5.0 count as having center='optimal'."
+        )
+    first = ranked[0].outputs
+    for outputs in (own.outputs for own in ranked):
+        is_plain = len(first) == len(outputs) == 1 and "y0" in (*first, *outputs)
+        if set(outputs) != set(first) and not is_plain:
+            raise ValueError(
+                f"The results are of different outputs or classes: {listing(first)} and "
+                f"{listing(outputs)}. Pick the same with output, or name them alike with "
+                "output_names."
+            )
+
+
 def _curves(effects: Effects) -> tuple[Curve, ...]:
     return tuple(dataclasses.replace(effects._curve(own), _paths={}) for own in range(len(effects)))
 
@@ -201,22 +257,54 @@ def _values_and_errors(ranking: Any) -> tuple[Any, Any]:
 
 
 def _gap_and_correlation(first: Curve, other: Curve) -> tuple[float, float]:
-    """Levels that the other lacks are left out, and so are missing values if it had none."""
-    if first.categorical != other.categorical or len(first.outputs) != len(other.outputs):
+    """At the points of both grids, each weighted by the lesser of the two tables' shares."""
+    if first.categorical != other.categorical:
         return np.nan, np.nan
-    grid, weight = np.asarray(first.grid), np.asarray(first.counts, float)
-    if first.categorical:
-        weight = weight * [label in (other._labels or ()) for label in first._labels or ()]
-    else:  # a bin's rows count half at each of its edges
-        weight = np.convolve(weight, [0.5, 0.5]) if len(weight) else np.ones(1)
-    if not weight.any():
-        return np.nan, np.nan
-    both = [by_output(own, first.outputs) for own in (first.values, other(grid))]
+    points, shares = (_common_levels if first.categorical else _common_range)(first, other)
+    both = [by_output(own(points), own.outputs) for own in (first, other)]
     if first.missing_effect is not None and other.missing_effect is not None:
-        weight = np.append(weight, np.asarray(first._missing_count))
+        shares = np.c_[shares, [float(own._missing_count) / _rows(own) for own in (first, other)]]  # type: ignore[arg-type]
         gaps = np.asarray(first.missing_effect), np.asarray(other.missing_effect)
         both = [np.vstack(own) for own in zip(both, gaps, strict=True)]
+    if (weight := shares.min(0)).sum() < LEAST_OVERLAP:
+        return np.nan, np.nan
+    if len(first.outputs) > 1:
+        both[1] = both[1][:, [other.outputs.index(name) for name in first.outputs]]
     share = weight / weight.sum()
     a, b = (np.sqrt(share)[:, None] * (values - share @ values) for values in both)
     sizes = np.linalg.norm(a) * np.linalg.norm(b)
     return float(np.linalg.norm(a - b)), float((a * b).sum() / (sizes or 1))
+
+
+def _rows(curve: Curve) -> float:
+    return float(
+        np.sum(curve.counts) + (0 if curve._missing_count is None else curve._missing_count)
+    )
+
+
+def _common_levels(*curves: Curve) -> tuple[np.ndarray, np.ndarray]:
+    """Those levels, and each table's share of rows at them."""
+    counts = [dict(zip(own._labels or (), np.asarray(own.counts), strict=True)) for own in curves]
+    levels = [label for label in counts[0] if label in counts[1]]
+    shares = [
+        [at[label] / _rows(own) for label in levels] for at, own in zip(counts, curves, strict=True)
+    ]
+    return np.fromiter(levels, object, len(levels)), np.array(shares)
+
+
+def _common_range(*curves: Curve) -> tuple[np.ndarray, np.ndarray]:
+    """The edges of both that lie in both ranges, and each table's share of rows near them."""
+    grids = [np.asarray(own.grid) for own in curves]
+    if len({own.dtype.kind if own.dtype.kind in "mM" else "" for own in grids}) > 1:
+        return grids[0][:0], np.zeros((2, 0))
+    points = np.unique(np.concatenate(grids))
+    points = points[np.all([(own.min() <= points) & (points <= own.max()) for own in grids], 0)]
+
+    def shares(curve: Curve) -> np.ndarray:
+        lower, part, _ = Axis(curve.grid, None).places_of(curve.feature, points)
+        counts = np.r_[np.asarray(curve.counts, float), 0]
+        below = np.cumsum(counts)[lower] - (1 - part) * counts[lower]
+        between = abs(np.diff(below)) / _rows(curve)  # which count half at each end
+        return np.convolve(between, [0.5, 0.5]) if len(between) else np.zeros(len(points))
+
+    return points, np.array([shares(own) for own in curves])

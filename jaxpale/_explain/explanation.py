@@ -1,7 +1,7 @@
 """`Explanation`: what `explain` found."""
 
 import os
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -24,7 +24,7 @@ from jaxpale._results import (
 from jaxpale._results.axes import Axis, Scale
 from jaxpale._results.effects import Effects
 from jaxpale._results.groups import GroupImportance
-from jaxpale._results.importance import Importance
+from jaxpale._results.importance import FeatureMeasures, Importance
 from jaxpale._results.interactions import Interactions
 from jaxpale._results.loss import LossImportance
 from jaxpale._results.outputs import by_output, find_output, output_axis
@@ -48,7 +48,7 @@ class Explanation(Saved):
         regions: Those of the four features that interact most.
         groups: The totals of `groups`, or None.
         redundant: The totals of the sets of features that determine each other, each named by a
-            tuple of its features, or None.
+            tuple of its features, or None. A set that has a leader is also a feature of that name.
         loss: What each feature does for the loss, or None without `y`.
     """
 
@@ -70,6 +70,21 @@ class Explanation(Saved):
     _is_saturated: bool = static(default=False)  # whether it often predicts exactly 0 or 1
     _pooled: tuple[Hashable, ...] = static(default=())  # rough features with too many values
     _mean: Array | None = None  # in 64 bits, as it may be large beside the terms
+    _led: tuple[Any, ...] = static(default=())  # each set that is one feature, and its leader
+
+    def __getitem__(self, feature: Any) -> FeatureMeasures:
+        return self.importance[feature]
+
+    def __iter__(self) -> Iterator[Hashable]:
+        return iter(self.effects)
+
+    def __len__(self) -> int:
+        return len(self.effects)
+
+    @property
+    def _loose_sets(self) -> list[tuple[Hashable, ...]]:
+        """The redundant sets that have no leader."""
+        return [names for names in self.redundant or () if names not in dict(self._led)]
 
     @property
     def importance(self) -> Importance:

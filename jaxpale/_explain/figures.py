@@ -87,7 +87,7 @@ def overview(ranking: Findings, findings: Findings) -> Any:
     """The `ranking` may be over all outputs. The curves and pairs are those of one."""
     from matplotlib import pyplot
 
-    curves, pairs = findings.order[:CURVES], findings.leading_pairs[:PAIRS]
+    curves, pairs = ranking.order[:CURVES], ranking.leading_pairs[:PAIRS]
     lines = filter(None, [curves[:2], curves[2:], sum(pairs, ())])
     heights = [2.7 + room_for_labels(findings, own) for own in lines]
     figure = pyplot.figure(

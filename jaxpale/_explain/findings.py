@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxpale._ale import norm
 from jaxpale._checks import listing
+from jaxpale._explain.directions import direction
 from jaxpale._results import normal_quantile
 from jaxpale._results.groups import GroupImportance
 from jaxpale._results.loss import HARMS, WORSE, LossLine
@@ -18,8 +19,8 @@ from jaxpale._run.partners import LEAST_SHARE
 
 FEATURES_SHOWN, PARTNERS_SHOWN, MEMBERS_SHOWN = 15, 3, 6
 SLIGHT = 0.02  # of the largest total: too little to name or to draw
-# An interaction is worth a remark if it is this large beside its total, and beside the largest.
-OF_OWN_TOTAL, OF_LARGEST_TOTAL = 0.25, 0.05
+LEADING = 0.25  # of the largest total
+SMALL_MAIN, UNEXPLAINED = 0.33, 0.5  # of a feature's own total
 
 
 class Shares(NamedTuple):
@@ -46,6 +47,13 @@ class Entry(NamedTuple):
     partners: Mapping[Hashable, float] = MappingProxyType({})
     is_unexplained: bool = False
     members: Sequence["Entry"] = ()
+    direction: str = ""
+    followers: Sequence[Hashable] = ()
+
+    @property
+    def label(self) -> str:
+        shown = [*map(str, self.followers[:2]), *["..."] * (len(self.followers) > 2)]
+        return name_of(self.name) + f" (with {', '.join(shown)})" * bool(shown)
 
     @property
     def margin(self) -> float | None:
@@ -68,8 +76,9 @@ class Findings:
         self.output = 0 if len(self.outputs) == 1 else output
         self.features: tuple[Hashable, ...] = found.effects.features
         self.total, self.main = map(self.chosen, (found.importance.total, found.importance.main))
-        self.sets = entries_of_groups(found.redundant, self.output) if found.redundant else []
-        self._in_sets = {name for names in found.redundant or () for name in names}
+        sets = entries_of_groups(found.redundant, self.output) if found.redundant else []
+        self.sets = [own for own in sets if own.name in found._loose_sets]
+        self._set_of = {name: names for names in found._loose_sets for name in names}
         by_total = np.argsort(-self.total, stable=True).tolist()
         self.order: list[int] = [own for own in by_total if self.stands_alone(self.features[own])]
         self.largest = max([0, *self.total[self.order[:1]], *(own.total for own in self.sets)])
@@ -79,11 +88,15 @@ class Findings:
     @property
     def is_pinned(self) -> bool:
         """Whether the totals of features are, and so are larger than those of groups would be."""
-        return self.found.importance._pinned("guided")
+        return self.found.importance.center != "path"
 
     def stands_alone(self, feature: Hashable) -> bool:
         """No finding is drawn from one feature of a redundant set."""
-        return feature not in self._in_sets
+        return feature not in self._set_of
+
+    def entry_name(self, feature: int) -> Hashable:
+        """The feature's, or its set's."""
+        return self._set_of.get(self.features[feature], self.features[feature])
 
     @functools.cached_property
     def entries(self) -> list[Entry]:
@@ -96,15 +109,24 @@ class Findings:
             entry = Entry(self.features[index], total, error, main)
             if not self.stands_alone(entry.name):
                 return entry
-            # It is unexplained if it interacts, and its pairs hold under half of that variance.
-            least = max(OF_OWN_TOTAL * entry.total, OF_LARGEST_TOTAL * self.largest)
+            # It is unexplained if its pairs hold under half the variance of a large interaction.
             in_pairs = np.hypot.reduce([0, *self.partners(index).values()])
-            is_unexplained = bool(unpinned[index] > max(least, 2**0.5 * in_pairs))
-            partners = self.chief_partners(index)
-            return entry._replace(partners=partners, is_unexplained=is_unexplained)
+            left = max(unpinned[index] ** 2 - in_pairs**2, 0) ** 0.5
+            is_unexplained = total > LEADING * self.largest and left > max(
+                UNEXPLAINED * total, in_pairs
+            )
+            return entry._replace(
+                partners=self._chief_partners(entry),
+                is_unexplained=bool(is_unexplained),
+                direction=self._direction(index),
+                followers=self._followers(entry.name),
+            )
 
         sets = [
-            own._replace(members=[of_feature(self.features.index(name)) for name in own.name])  # type: ignore[attr-defined]
+            own._replace(
+                members=[of_feature(self.features.index(name)) for name in own.name],  # type: ignore[attr-defined]
+                partners=self._chief_partners(own),
+            )
             for own in self.sets
         ]
         return sorted([*map(of_feature, self.order), *sets], key=lambda entry: -entry.total)
@@ -161,14 +183,45 @@ class Findings:
         return [own for own in self.order if self.total[own] > SLIGHT * self.largest]
 
     @property
-    def leading_pairs(self) -> list[tuple[int, int]]:
-        large = [pair for pair, size in self.pairs.items() if size > SLIGHT * self.largest]
-        return [pair for pair in large if set(pair) <= set(self.order)]
+    def strongest_pair(self) -> tuple[Hashable, Hashable] | None:
+        """The names of the entries of the strongest that the ranking shows."""
+        shown = [(own.name, *partner) for own in self.entries for partner in own.partners.items()]
+        return max(shown, key=lambda own: own[2])[:2] if shown else None
 
-    def chief_partners(self, feature: int) -> dict[Hashable, float]:
-        least = max(0.1 * self.total[feature], SLIGHT * self.largest)
-        own = list(self.partners(feature).items())[:PARTNERS_SHOWN]
-        return {name: value for name, value in own if value > least}
+    @property
+    def leading_pairs(self) -> list[tuple[int, int]]:
+        """Those that the ranking shows, of features that stand alone."""
+        shown = {frozenset([own.name, other]) for own in self.entries for other in own.partners}
+        return [pair for pair in self.pairs if {self.features[own] for own in pair} in shown]
+
+    def _chief_partners(self, entry: Entry) -> dict[Hashable, float]:
+        """Other entries, by their strongest pair with this one."""
+        least, partners = max(0.1 * entry.total, SLIGHT * self.largest), dict[Hashable, float]()
+        for pair, value in self.pairs.items():
+            others = set(map(self.entry_name, pair))
+            if value > least and entry.name in others and len(others) > 1:
+                partners.setdefault((others - {entry.name}).pop(), value)
+        return dict(list(partners.items())[:PARTNERS_SHOWN])
+
+    @property
+    def sets_with_pairs(self) -> list[Hashable]:
+        """Those whose own features form a pair that counts in the shares."""
+        large = (pair for pair, value in self.pairs.items() if value > SLIGHT * self.largest)
+        both = (tuple(map(self.entry_name, pair)) for pair in large)
+        return list(dict.fromkeys(first for first, second in both if first == second))
+
+    def _direction(self, feature: int) -> str:
+        is_clear = self.main[feature] > max(SMALL_MAIN * self.total[feature], SLIGHT * self.largest)
+        if self.output is None or not is_clear:
+            return ""
+        return direction(self.found.effects._curve(feature), self.output)
+
+    def _followers(self, name: Hashable) -> list[Hashable]:
+        for names, leader in self.found._led:
+            if leader == name:
+                return [own for own in names if own != name]
+        variables = self.found.effects._variables
+        return variables.followers(variables.names.index(name)) if variables.encodings else []
 
     @property
     def shares(self) -> Shares:
@@ -225,22 +278,25 @@ class Findings:
 
     def table(self) -> Table:
         rows, style, notes = [], number_format(np.array(self.largest)), []
-        losses = self.loss_line_of
+        losses, has_directions = self.loss_line_of, self.output is not None
         increases = np.array([own.increase for own in losses.values()])
         loss_style = "+z" + number_format(increases, digits=3)
 
         def line(entry: Entry, indent: str = "") -> list[str]:
             error = "" if entry.stderr is None else f" ± {entry.stderr:{style}}"
             main = "" if entry.main is None else format(entry.main, style)
-            remark = ", ".join(f"{name} {own:{style}}" for name, own in entry.partners.items())
+            remark = ", ".join(
+                f"{name_of(name)} {own:{style}}" for name, own in entry.partners.items()
+            )
             remark += " (mostly unexplained)" * entry.is_unexplained
-            remark += "(redundant set)" * bool(entry.members)
+            remark += " (redundant set)" * bool(entry.members)
             loss = ["", ""] * bool(losses)
             if losses and not indent:
                 own = losses[(entry.members or [entry])[0].name]
                 loss = [f"{own.increase:{loss_style}}", own.verdict]
             total = f"{entry.total:{style}}{error}"
-            return [indent + name_of(entry.name), total, main, *loss, remark.strip()]
+            effect = [entry.direction] * has_directions
+            return [indent + entry.label, total, main, *loss, *effect, remark.strip()]
 
         for entry in self.entries[:FEATURES_SHOWN]:
             rows += [line(entry), *(line(own, "  ") for own in entry.members[:MEMBERS_SHOWN])]
@@ -263,9 +319,10 @@ class Findings:
         title += "" if self.stderr is None else ", ± standard error"
         if losses and self.found.loss._is_worse_than_a_constant:
             title = f"{WORSE}\n{title}"
-        header = ["feature", "total", "main", *["loss", "verdict"] * bool(losses), "interacts with"]
+        header = ["feature", "total", "main", *["loss", "verdict"] * bool(losses)]
+        header += [*["effect"] * has_directions, "interacts with"]
         notes += self.caveats(for_coders=True)
-        return Table(title, header, rows, 1, notes, remarks=1 + bool(losses))
+        return Table(title, header, rows, 1, notes, remarks=1 + bool(losses) + has_directions)
 
     def _about_the_loss(self) -> list[str]:
         loss, lines = self.found.loss, self.found.loss._lines()
@@ -289,7 +346,8 @@ class Findings:
         columns: dict[str, Any] = {"feature": [own.name for own, _ in rows]}
         for name in "total", "stderr", "main":
             columns[name] = np.array([getattr(own, name) for own, _ in rows], float)
-        columns["partners"] = [", ".join(map(str, own.partners)) for own, _ in rows]
+        columns["partners"] = [", ".join(map(name_of, own.partners)) for own, _ in rows]
+        columns["effect"] = [own.direction for own, _ in rows]
         if self.sets:
             sets = [entry if entry.members else None for _, entry in rows]
             columns["redundant_set"] = [name_of(own.name) if own else None for own in sets]

@@ -86,5 +86,7 @@ class Memory(NamedTuple):
 
 def predict(model: Any, options: ModelOptions, rows: Source) -> Float[np.ndarray, "rows outputs"]:
     with _checks.recorded_warnings(aloud=False):  # explain has given them
-        run = Run.start(model, read_whole(rows, TableOptions(one_hot={})), options, Method())
+        run = Run.start(
+            model, read_whole(rows, TableOptions(one_hot={}, encoded={})), options, Method()
+        )
         return np.asarray(run.predict_table()).T

@@ -55,13 +55,13 @@ def _of_an_explanation(
 ) -> str:
     """The ranking is over all outputs unless one is asked for. The pictures are always of one."""
     ranking, findings = found._findings(output), found._findings(found._one_output(output))
-    top, pairs = _top(top), findings.leading_pairs[:PAIRS]
+    top, pairs = _top(top), [own for own in ranking.leading_pairs if own in findings.pairs][:PAIRS]
     groups = entries_of_groups(found.groups, ranking.output) if found.groups else []
     split = [own for own in found.regions._by_feature if len(own) > 1]
     split = [own for own in split if findings.stands_alone(own.curve.feature)]
     with pictures.drawing():
         drawn = {
-            "curves": pictures.curves(findings, findings.leading[:CURVES]),
+            "curves": pictures.curves(findings, ranking.leading[:CURVES]),
             "surfaces": [pictures.surface(findings, pair) for pair in pairs],
             "regions": [pictures.regions(findings, own) for own in split[:REGIONS]],
             "waterfalls": [] if rows is None else _rows(rows, output),

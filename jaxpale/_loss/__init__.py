@@ -18,6 +18,7 @@ from jaxpale._loss.reading import MOST_CHECKED, Redrawn, Travelled, precision_of
 from jaxpale._loss.targets import Targets
 from jaxpale._options import GroupPlan
 from jaxpale._results.loss import STANDARD_ERRORS, LossImportance
+from jaxpale._results.stacks import mark
 from jaxpale._run import Run, diagnose
 from jaxpale._run.groups import read_journeys
 
@@ -64,7 +65,7 @@ def run_loss(
         found = figures | {"increase": increase, "stderr": stderr}
         found = {name: xp.asarray(part).astype(run.facts.dtype) for name, part in found.items()}
         return LossImportance(
-            **run.engine.deliver(found | {"_is_sure": is_sure}),
+            **run.engine.deliver(found | {"_is_sure": is_sure, "_mark": mark(increase)}),
             with_partners=with_partners,
             groups=tuple(plan.members),
             backend=run.facts.backend,

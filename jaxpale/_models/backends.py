@@ -119,10 +119,12 @@ def on_host(first: HostCall, adapted: Adapted, data: Prepared, setting: Setting)
         advice.warn_of_merged(merged, adapted.input_dtype, "or give the model wider floats")
 
     outputs, floats = readout.names or (), jax.dtypes.canonicalize_dtype(float)
-    coded = coded_columns(adapted, layout.variables.column_names, layout.library is not None)
+    coded = set(coded_columns(adapted, layout.variables.column_names, layout.library is not None))
     facts = Facts("host", outputs, readout.link, floats, coarsest)._replace(
         sample=first.sample[: first.probe.spread],
-        coded=tuple(layout.variables.of_column[column] for column in coded),
+        coded=tuple(
+            v for v, own in enumerate(coded and layout.variables.first_columns) if own in coded
+        ),
         meaning=adapted.meaning.seen(first.matrix),
         width=first.matrix.shape[1],
         picked=readout.columns,

@@ -155,7 +155,7 @@ class HostPredictor:
         self, donors_at: Callable[[Array], Array], needed: Bool[Array, " rows"]
     ) -> Float[Array, "outputs passes rows"]:
         variables, chosen, chunk = self.layout.variables, np.flatnonzero(needed), self.callee.chunk
-        owners: Any = np.array(variables.of_column) if variables.groups else slice(None)
+        owners: Any = np.array(variables.of_column) if variables.joined else slice(None)
 
         def predict(batch: slice) -> np.ndarray:
             passes = np.asarray(donors_at(chosen[batch]))

@@ -4,7 +4,7 @@ import abc
 import dataclasses
 import functools
 import os
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from statistics import NormalDist
 from typing import Any, TypeVar, dataclass_transform
 
@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxpale._checks import listing
+from jaxpale._checks import is_integer, listing
 from jaxpale._data.variables import Variables
 from jaxpale._engine.devices import devices_of, is_traced
 from jaxpale._engine.ops import pytree, static
@@ -49,9 +49,12 @@ def find_feature(key: Any, variables: Variables | None, features: tuple[Hashable
     if variables is None:
         variables = Variables(features, features, tuple(range(len(features))), ())
     try:
-        name = variables.names[variables.locate("feature", key)]
+        variable = variables.locate("feature", key)
     except ValueError as error:
         raise KeyError(str(error)) from None
+    name = variables.names[variable]
+    if key != name and not is_integer(key) and variable in variables.joined:
+        raise KeyError(f"Column {key!r} is part of the feature {name!r}. Ask for that.")
     if name not in features:
         raise KeyError(f"{name!r} is not in this result. Choose from {listing(features)}.")
     return features.index(name)
@@ -98,13 +101,19 @@ class Saved:
 
 
 class Tabular(Saved, abc.ABC):
-    """Gives a result its text and HTML forms, from one `Table`."""
+    """Gives a result its text and HTML forms, from one `Table`, and makes it a list of names."""
 
     features: tuple[Hashable, ...]
 
     @abc.abstractmethod
     def _table(self) -> Table | None:
         """None for a result that is traced or stacked."""
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self.features)
+
+    def __len__(self) -> int:
+        return len(self.features)
 
     def __repr__(self) -> str:
         table = self._table()

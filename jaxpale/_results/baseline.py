@@ -1,6 +1,6 @@
 """`Baseline`: permutation or Shapley importance."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable
 from typing import Any
 
 from jaxpale._data.variables import Variables
@@ -43,9 +43,6 @@ class Baseline(Tabular):
     def __getitem__(self, feature: Any) -> Array:
         index = find_feature(feature, self._variables, self.features)
         return derived(lambda values: values[..., index, *every_output(self.outputs)], self.values)
-
-    def __iter__(self) -> Iterator[Hashable]:
-        return iter(self.features)
 
     def plot(self, **options: Any) -> Any:
         """Draw bars with [`plot.compare`][jaxpale.plot.compare], and return the axes."""

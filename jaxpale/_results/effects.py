@@ -1,7 +1,7 @@
 """`Effects` and `Curve`: main effects, and the paths about them."""
 
 import dataclasses
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable
 from typing import Any
 
 import jax
@@ -177,12 +177,6 @@ class Effects(Tabular):
 
     def __getitem__(self, feature: Any) -> Curve:
         return self._curve(find_feature(feature, self._variables, self.features))
-
-    def __iter__(self) -> Iterator[Hashable]:
-        return iter(self.features)
-
-    def __len__(self) -> int:
-        return len(self.features)
 
     def to_frame(self, library: str | None = None) -> Any:
         """A row for each feature, grid point, output and stacked step.

@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 import math
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -27,7 +27,8 @@ from jaxpale._results import (
 )
 from jaxpale._results.importance import OUTPUTS_SHOWN, Interval
 from jaxpale._results.outputs import by_output, every_output, logged, output_axis, units
-from jaxpale._results.tables import Table, long_columns, make_frame, ranked_table, stacked_table
+from jaxpale._results.stacks import stacked_table
+from jaxpale._results.tables import Table, long_columns, make_frame, ranked_table
 
 storage.register(Grid)
 
@@ -54,9 +55,6 @@ class ByGroup(Tabular):
         if is_integer(name) and -len(self.groups) <= name < len(self.groups):
             return self._of_groups(name)
         raise KeyError(f"There is no group {name!r}. {suggestion(name, self.groups)}")
-
-    def __iter__(self) -> Iterator[Hashable]:
-        return iter(self.groups)
 
     @property
     @abc.abstractmethod
@@ -170,6 +168,7 @@ class GroupImportance(ByGroup):
     _link: str | None = static()
     _grid: Grid | None = static()
     _is_clustered: bool = static(default=False)
+    _mark: Array | None = None  # see `stacks.mark`
 
     @property
     def variance(self) -> Array:
@@ -209,7 +208,7 @@ class GroupImportance(ByGroup):
         title = f"Total importance, in units of {units(self._link, self.outputs)}"
         if self._stacked:
             return stacked_table(
-                title, "group", self.groups, self.overall._computed(), self.outputs
+                title, "group", self.groups, self.overall._computed(), self.outputs, self._mark
             )
         parts = [self.overall, *[self] * (1 < len(self.outputs) <= OUTPUTS_SHOWN)]
         total = np.concatenate([by_output(own.total, own.outputs) for own in parts], axis=1)

@@ -1,7 +1,7 @@
 """`Importance`: main and total importance of each feature."""
 
 import dataclasses
-from collections.abc import Hashable, Iterable, Iterator, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -25,13 +25,13 @@ from jaxpale._results import (
     static,
 )
 from jaxpale._results.outputs import by_output, every_output, logged, output_axis, units
+from jaxpale._results.stacks import stacked_table
 from jaxpale._results.tables import (
     Table,
     long_columns,
     make_frame,
     number_format,
     ranked_table,
-    stacked_table,
 )
 
 MEASURES = ("main", "quantile", "connected", "guided", "custom", "total", "interaction")
@@ -90,6 +90,20 @@ class Measures(Saved):
 
 
 @result
+class FeatureMeasures(Measures):
+    """One feature's [`Measures`][jaxpale.Measures]. As a float it is `total`, or else `main`.
+
+    Attributes:
+        stderr: The standard error of that, or None without `bootstrap`.
+    """
+
+    stderr: Array | None
+
+    def __float__(self) -> float:
+        return float(self.main if self.total is None else self.total)
+
+
+@result
 class ShapedMeasures(Measures):
     """[`Measures`][jaxpale.Measures] in the shape of a row of one array."""
 
@@ -145,12 +159,13 @@ class Importance(Tabular, Measures):
     _link: str | None = static(default=None, kw_only=True)
     center: str | None = static(default=None, kw_only=True)
     _pinned: tuple[str, ...] = static(default=(), kw_only=True)  # the rules whose paths are
+    _mark: Array | None = dataclasses.field(default=None, kw_only=True)  # see `stacks.mark`
 
-    def __getitem__(self, feature: Any) -> Measures:
-        return self._of_features(self._roots, find_feature(feature, self._variables, self.features))
-
-    def __iter__(self) -> Iterator[Hashable]:
-        return iter(self.features)
+    def __getitem__(self, feature: Any) -> FeatureMeasures:
+        index, stderr = find_feature(feature, self._variables, self.features), self.stderr
+        both = self._roots, stderr and (stderr.main if stderr.total is None else stderr.total)
+        roots, stderr = self._of_features(both, index)
+        return FeatureMeasures(**vars(roots), stderr=stderr)
 
     @property
     def overall(self) -> "Importance":
@@ -329,7 +344,7 @@ class Importance(Tabular, Measures):
         if self._stacked:
             overall = self.overall
             shown = {name: getattr(overall, name) for name in ("total", "main", "interaction")}
-            return stacked_table(title, "feature", self.features, shown, self.outputs)
+            return stacked_table(title, "feature", self.features, shown, self.outputs, self._mark)
         columns, errors = self._shown(False), None if self.stderr is None else self._shown(True)
         outputs = self.outputs if len(self.outputs) <= OUTPUTS_SHOWN else ()
         outputs = ("overall", *outputs) if len(self.outputs) > 1 else outputs

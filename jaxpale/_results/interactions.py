@@ -1,6 +1,6 @@
 """`Interactions` and `Surface`: second-order effects."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from typing import Any
 
 import numpy as np
@@ -170,6 +170,12 @@ class Interactions(Tabular):
         if not isinstance(pair, tuple) or len(pair) != 2:
             raise KeyError(f"{pair!r} is not a pair. Index with two features: result['a', 'b'].")
         return self._of(*(find_feature(key, self._variables, self.features) for key in pair))
+
+    def __iter__(self) -> Iterator[tuple[Hashable, Hashable]]:
+        return ((self.features[a], self.features[b]) for a, b in self._pair_indices().T)
+
+    def __len__(self) -> int:
+        return sum(map(len, self._computed))
 
     def _of(self, first: int, second: int) -> Surface:
         for group, computed in enumerate(self._computed):

@@ -10,7 +10,8 @@ from jaxpale._data.groups import Grid
 from jaxpale._engine.ops import Array
 from jaxpale._results import Shapes, derived, is_concrete, result, static, write_page
 from jaxpale._results.groups import ByGroup
-from jaxpale._results.tables import Table, make_frame, name_of, number_format, stacked_table
+from jaxpale._results.stacks import stacked_table
+from jaxpale._results.tables import Table, make_frame, name_of, number_format
 
 STANDARD_ERRORS = 3  # for a sign to be sure. With two, that of one noise column in twenty would be.
 LEAST_SHARE, LITTLE = 0.005, 0.02  # of the loss
@@ -73,6 +74,7 @@ class LossImportance(ByGroup):
     _is_clustered: bool = static()
     baseline: Array | None = None
     _is_sure: Array | None = None  # of each increase's sign
+    _mark: Array | None = None  # see `stacks.mark`
 
     @property
     def overall(self) -> "LossImportance":
@@ -149,7 +151,9 @@ class LossImportance(ByGroup):
             return None
         title = f"Increase in the {self._name} when drawn afresh"
         if self._stacked:
-            return stacked_table(title, "group", self.groups, self._computed(), self.outputs)
+            return stacked_table(
+                title, "group", self.groups, self._computed(), self.outputs, self._mark
+            )
         lines = self._lines()
         style = "z" + number_format(np.array([line.increase for line in lines]))
         rows = [

@@ -90,6 +90,9 @@ class FeatureRegions(Tabular, Sequence[Region]):
     def __getitem__(self, index: Any) -> Any:
         return self._regions[index]
 
+    def __iter__(self) -> Iterator[Region]:
+        return iter(self._regions)
+
     def __len__(self) -> int:
         return len(self._regions)
 
@@ -119,12 +122,6 @@ class Regions(Tabular):
 
     def __getitem__(self, feature: Any) -> FeatureRegions:
         return self._by_feature[find_feature(feature, self._variables, self.features)]
-
-    def __iter__(self) -> Iterator[Hashable]:
-        return iter(self.features)
-
-    def __len__(self) -> int:
-        return len(self._by_feature)
 
     def to_frame(self, library: str | None = None) -> Any:
         """A row for each feature, region and output, with `rule`, `share`, `main` and `explained`.

@@ -24,6 +24,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpale._data.encodings import Circle, Knots, Leader
 from jaxpale._data.sources import NamedArray
 from jaxpale._data.variables import Variables
 from jaxpale._engine.devices import is_traced, to_host
@@ -34,7 +35,9 @@ _DTYPE = re.compile(
     r"bool|u?int(8|16|32|64)|b?float16|float(32|64)|(datetime|timedelta)64\[\w{1,6}\]"
 )
 _NOT_FINITE = {"nan": np.nan, "inf": math.inf, "-inf": -math.inf}
-RECORDS: dict[str, type] = {"Variables": Variables, "NamedArray": NamedArray}
+RECORDS: dict[str, type] = {
+    kind.__name__: kind for kind in (Variables, NamedArray, Leader, Circle, Knots)
+}
 
 
 def register(kind: type) -> None:

@@ -97,24 +97,6 @@ def ranked_table(
     return Table(title, [*["output"] * several, item, *columns], rows, 1 + several, notes)
 
 
-def stacked_table(
-    title: str,
-    item: str,
-    names: Sequence[Hashable],
-    columns: Mapping[str, Any],
-    outputs: Sequence[Hashable],
-) -> Table:
-    """The mean and the standard deviation over the leading axes of columns that end in items."""
-    given = {name: np.asarray(own, float) for name, own in columns.items() if own is not None}
-    stacks = {name: own.reshape(-1, len(names), 1) for name, own in given.items()}
-    means = {name: own.mean(0) for name, own in stacks.items()}
-    count = len(next(iter(stacks.values())))
-    spreads = {name: own.std(0, ddof=int(count > 1)) for name, own in stacks.items()}
-    title += f", over all {len(outputs):,} outputs" * (len(outputs) > 1)
-    title += f": mean ± spread of {count:,} stacked results"
-    return ranked_table(title, item, names, [None], means, next(iter(means.values())), spreads)
-
-
 def long_columns(
     labels: Mapping[str, Sequence[Any]],
     outputs: Sequence[Hashable],

@@ -117,7 +117,7 @@ def _column(data: Prepared, variable: int) -> Column:
     column, variables = data.original.columns[variable], data.layout.variables
     if column is not UNREAD:
         return column
-    place = variables.columns(variable)[0] if variables.groups else variable
+    place = variables.columns(variable)[0] if variables.joined else variable
     return data.original.source.column(place, place, False)
 
 

@@ -16,6 +16,7 @@ from jaxpale._engine.protocol import Summaries
 from jaxpale._results.effects import Curve, Effects
 from jaxpale._results.importance import Importance, Measures, preferred_rule
 from jaxpale._results.interactions import Interactions, PairVariances
+from jaxpale._results.stacks import mark
 from jaxpale._run import Run
 from jaxpale._run.first_order import Estimator, MainEffects
 from jaxpale._run.second_order import PairResults
@@ -77,6 +78,7 @@ def importance(mains: MainEffects, groups: Groups) -> Importance:
         _variables=run.data.layout.variables,
         center=centers[preferred_rule(centers)] if centers else None,
         _pinned=tuple(name for name, center in centers.items() if center != "path"),
+        _mark=mark(roots["main"]),
         _link=run.facts.link,
         _is_clustered=how.draws is not None and how.draws.clusters is not None,
     )

@@ -256,7 +256,9 @@ def _by_gradient(run: Run) -> ByGradient:
     assert layout.packing is not None
     real = np.array([jnp.issubdtype(dtype, jnp.floating) for dtype in layout.packing.kinds])
     column = np.array(layout.variables.first_columns, np.int32)
-    return ByGradient(slopes, np.where(real[layout.packing.matrix_of_column[column]], column, -1))
+    has_slopes = real[layout.packing.matrix_of_column[column]]
+    has_slopes[list(layout.variables.joined)] = False
+    return ByGradient(slopes, np.where(has_slopes, column, -1))
 
 
 def draws_for(run: Run, method: Method, cells: int) -> bootstrap.Draws | None:

@@ -20,6 +20,7 @@ from jaxpale._plans.ends import Group, Journeys, Population, draw_places, journe
 from jaxpale._plans.journeys import accumulate
 from jaxpale._plans.lines import KNOTS
 from jaxpale._results.groups import GroupImportance
+from jaxpale._results.stacks import mark
 from jaxpale._run import Run, diagnose
 from jaxpale._run.readings import Reading, Total
 
@@ -138,6 +139,7 @@ def run_groups(run: Run, plan: GroupPlan) -> GroupImportance:
         _link=run.facts.link,
         _grid=plan.grid,
         _is_clustered=plan.clusters is not None,
+        _mark=run.engine.deliver(mark(total)),
     )
 
 
