@@ -50,7 +50,7 @@ class Method(NamedTuple):
     ) -> "Method":
         _checks.check_choice("center", center, (None, "optimal", "mean", "path"))
         _checks.check_choice("local_effects", local_effects, ("difference", "gradient"))
-        replicates = _checks.check_count("bootstrap", bootstrap, least=0)
+        replicates = _checks.check_count("bootstrap", bootstrap, 0, _checks.MAX_REPLICATES)
         if replicates == 1:
             raise ValueError(
                 "bootstrap=1 has no spread. Pass 0, or enough replicates, such as 200."

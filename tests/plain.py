@@ -57,7 +57,7 @@ def level_coordinates(X, column, categorical, by_share=False):
             else:
                 grid = np.nanquantile(x, np.linspace(0, 1, 100))
                 gaps = [np.mean(parts[a] <= q) - np.mean(parts[b] <= q) for q in grid]
-                distance[a, b] += np.abs(gaps).max()
+                distance[a, b] += np.abs(gaps).mean() if by_share else np.abs(gaps).max()
     share = counts / len(X) if by_share else np.full(len(levels), 1 / len(levels))
     centring, root = np.eye(len(levels)) - share, np.diag(share**0.5)
     products = -centring @ distance**2 @ centring.T / 2

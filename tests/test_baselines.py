@@ -67,7 +67,7 @@ def test_a_classifiers_labels_serve_as_targets():
     assert_same(found, baselines.permutation(model, X, 1.0 * (labels == "yes"), repeats=3))
     assert found.to_frame()["permutation"].tolist() == found.values.tolist()
     assert str(found).splitlines()[2].startswith("x0")
-    with pytest.raises(ValueError, match="class labels, which have no log or log-odds"):
+    with pytest.raises(ValueError, match="class labels, which have no value on the scale of link"):
         baselines.permutation(model, X, labels, link="logit")
 
 

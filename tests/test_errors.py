@@ -98,7 +98,7 @@ def test_bad_data_or_options(data, options, message):
 BAD_PAIRS = [
     (X, {"pair_bins": 201}, "pair_bins=201 is over the limit of 200"),
     (np.eye(101), {}, "5,050 pairs, over the limit of 5,000.*list the pairs"),
-    (np.c_[:400, :400], {"categorical": [0, 1]}, "'x0', 'x1' has over 100,000 cells"),
+    (np.c_[:800, :800] // 2, {"categorical": [0, 1]}, "'x0', 'x1' has over 100,000 cells"),
     (X, {"features": [0]}, "one feature, so no pair"),
     (X, {"pairs": ("x0", "x1")}, "pairs holds 'x0'. Pass a list of pairs"),
     (X, {"pairs": [(0, 0)]}, "pairs of different features"),

@@ -115,11 +115,10 @@ def test_features_can_be_chosen_from_prepared_data():
         jaxpale.importance(curved, jaxpale.prepare(table(), features=[0]), features=[1])
 
 
-def test_groups_are_logged_and_stacks_are_read_as_ensembles():
+def test_groups_are_logged_and_a_history_prints_its_last_step():
     found = [jaxpale.group_importance(network, table(), params=weights(seed)) for seed in range(3)]
     assert found[0].to_dict() == {f"total/x{j}": float(found[0].total[j]) for j in range(3)}
     stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *found)
     assert list(stacked.to_frame(steps=[0, 50, 100]).step) == [0] * 3 + [50] * 3 + [100] * 3
     line = next(own for own in str(stacked).splitlines() if own.startswith("x0")).split()
-    first = np.array(stacked.total[:, 0])
-    assert_allclose([float(line[1]), float(line[3])], [first.mean(), first.std(ddof=1)], atol=1e-3)
+    assert_allclose(float(line[1]), stacked.total[-1, 0], atol=1e-3)

@@ -64,7 +64,8 @@ def test_a_linear_model_at_any_correlation():
     expected = 2 * slopes**2 * X.var(0) + 2 * slopes * ((y - X @ slopes) @ X / len(X))
     found = jaxpale.loss_importance(lambda X: X @ slopes, X, y)
     assert_allclose(found.increase, expected, rtol=0.08)
-    assert found.to_frame().verdict.tolist() == ["helps", "helps", "does harm"]
+    # x1 helps only by standing in for x0. What it holds beyond x0 adds nothing.
+    assert found.to_frame().verdict.tolist() == ["helps", "cannot tell", "does harm"]
 
 
 def test_noise_helps_only_on_the_rows_that_were_fitted():
@@ -149,7 +150,8 @@ def test_logits_under_jit_and_on_a_mesh():
 
     expected = earned(w, y, "cross_entropy")
     for found in jax.jit(earned)(w, y), earned(w, y, mesh=jax.make_mesh((4,), ("rows",))):
-        assert_same(found, expected, rtol=2e-3, atol=1e-4)
+        figures = [(one.increase, one.stderr, one.loss) for one in (found, expected)]
+        assert_same(*figures, rtol=2e-3, atol=1e-4)
     assert_same(earned(w, y, None, link="softmax").loss, expected.loss, rtol=0.02)
 
 
@@ -215,7 +217,7 @@ def test_the_report_tells_the_truth_about_planted_columns():
     verdicts, text = found.to_frame().set_index("feature"), words(found.to_html())
     assert "uses promotion does harm" in text
     assert verdicts.verdict["noise"] == "makes little difference"
-    assert verdicts.verdict["copy"] == "makes little difference"
+    assert verdicts.verdict["copy"] == "cannot tell"
     assert re.search(r"accuracy rests most on hour.*best constant is 1.3", text)
     assert verdicts.verdict["hour"] == "helps"
 

@@ -58,7 +58,7 @@ def test_a_three_way_product_is_unexplained(rows, kind):
 def test_a_sign_is_explained_by_its_partner_though_pinning_raises_its_total():
     X = normal(4_000, 3)
     X[:, 0] = np.sign(X[:, 0])
-    found = jaxpale.explain(lambda X: X[:, 0] * X[:, 1], X)
+    found = jaxpale.explain(lambda X: X[:, 0] * X[:, 1], X, center="optimal")
     assert found.importance.total[0] > 1.35 and "unexplained" not in str(found)
     assert found.partners("x0") == {"x1": pytest.approx(1, abs=0.04)}
 

@@ -58,7 +58,7 @@ def draw(size, seed, distinct=0, gaps=False):
 @pytest.mark.parametrize(("missing", "center"), [("level", "optimal"), ("ignore", "path")])
 def test_equals_the_plain_reference(size, missing, center, table):
     X, options = draw(size, *table)
-    data = jaxpale.prepare(X, missing=missing, **options)
+    data = jaxpale.prepare(X, missing=missing, level_rule="paper", **options)
     levels = {LEVELS: np.array(data.layout.labels[LEVELS])}
     on_xla = compiled(jaxpale.importance, model, data, center=center)
     on_numpy = jaxpale.importance(model, data, center=center)
@@ -100,6 +100,7 @@ def test_rescaling_a_column_changes_nothing(size, table, scale, shift):
 def test_shuffling_rows_changes_nothing(size, table):
     X, options = draw(size, *table)
     shuffled = np.random.default_rng(1).permutation(X)
+    options["level_rule"] = "paper"  # guides are a sample, and may carry a curve
     one, other = (jaxpale.importance(model, rows, **options).variance for rows in (X, shuffled))
     assert_same((one.main, one.quantile), (other.main, other.quantile), 1e-9, 1e-12)
 

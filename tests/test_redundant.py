@@ -1,10 +1,13 @@
 """Features that determine each other are found, and ranked as one set."""
 
+import re
+
 import examples
 import numpy as np
 import pandas as pd
 import pytest
 from matplotlib import pyplot
+from numpy.testing import assert_allclose
 from support import adult, data_file, normal, words
 
 import jaxpale
@@ -61,29 +64,75 @@ def test_real_tables():
     assert sets_of(adult()[0][:4_000], lambda X: X.age) == [("education", "education-num")]
 
 
-def test_a_set_is_one_entry_in_every_view(tmp_path):
-    X = with_a_square()
+def test_a_set_with_no_leader_is_one_entry_in_every_view(tmp_path):
+    X = pd.DataFrame(np.random.default_rng(0).dirichlet([2, 3, 4], 1_000), columns=list("abc"))
+    X[["other", "weak"]] = normal(1_000, 2)
 
     def model(X):
-        return X.age - X.square / 80 + 3 * X.other + X.weak / 2
+        return 50 * (X.a + X.b + X.c) + 8 * X.a + 3 * X.other + X.weak / 2
 
     jaxpale.explain(model, X).save(tmp_path / "found.json")
     found = jaxpale.load(tmp_path / "found.json")
-    assert float(found.redundant["age", "square"]) == pytest.approx(
-        (X.age - X.square / 80).std(), rel=0.1
-    )
-    assert found.importance["age"].total > 9
-    lines = [line.split("  ")[0] or line.split()[0] for line in str(found).splitlines()[2:7]]
-    assert lines == ["other", "age + square", "age", "square", "weak"]
-    assert list(found.to_frame().feature) == ["other", "age", "square", "weak"]
-    assert "depends most on other, and then on age + square and weak" in words(found.to_html())
-    labels = [own.get_text() for own in found.plot().axes[0].get_yticklabels()]
-    assert labels == ["other", "age + square", "weak"]
+    assert found.redundant.groups == (("a", "b", "c"),) and found.importance["a"].total > 7
+    lines = [line.split("  ")[0] or line.split()[0] for line in str(found).splitlines()[2:8]]
+    assert sorted(lines) == sorted(["other", "a + b + c", "a", "b", "c", "weak"])
+    assert list(found.to_frame().set_index("feature").redundant_set.dropna().index) == list("abc")
+    assert re.search(r"depends most on[^.]*a \+ b \+ c", words(found.to_html()))
+    labels = [tick.get_text() for tick in found.plot().axes[0].get_yticklabels()]
+    assert sorted(labels) == ["a + b + c", "other", "weak"]
     pyplot.close("all")
 
 
+@pytest.mark.parametrize(
+    "derive",
+    [lambda age: 0.17 * age, lambda age: age**2, lambda age: np.where(age < 40, "young", "old")],
+    ids=["copy", "square", "label"],
+)
+def test_a_column_and_what_it_determines_have_one_curve_with_partners(derive, tmp_path):
+    plain = with_a_square().drop(columns="square")
+
+    def model(X):
+        derived = (X.derived == "old") if X.derived.dtype.kind != "f" else X.derived / 80
+        return X.age / 4 - derived * (2 + X.other) + X.weak / 2
+
+    expected = jaxpale.explain(lambda X: model(X.assign(derived=derive(X.age))), plain)
+    jaxpale.explain(model, plain.assign(derived=derive(plain.age))).save(tmp_path / "found.json")
+    found = jaxpale.load(tmp_path / "found.json")
+    assert list(found) == ["age", "other", "weak"]
+    assert found.redundant.groups == (("age", "derived"),)
+    assert_allclose(found.effects["age"].values, expected.effects["age"].values, atol=1e-4)
+    assert found.partners("age") == pytest.approx(expected.partners("age"), rel=1e-3)
+    assert list(found.partners("age")) == ["other"] and "age (with derived)" in str(found)
+    assert "derived" not in re.search(r"depends most on[^.]*", words(found.to_html()))[0]
+    with pytest.raises(KeyError, match="part of the feature 'age'"):
+        found["derived"]
+
+
+@pytest.mark.parametrize("options", [{"encoded": {}}, {"bins": {"square": 10}}])
+def test_a_follower_can_be_kept_apart(options):
+    found = jaxpale.explain(lambda X: X.age, with_a_square(), bootstrap=0, pairs=0, **options)
+    assert "square" in list(found) and found.redundant.groups == (("age", "square"),)
+
+
+def test_a_running_index_does_not_draw_in_the_weather():
+    step, noise = np.arange(2_400), normal(2_400, 2)
+    slow = np.convolve(noise[:, 1], np.ones(30) / 30, "same")
+    X = pd.DataFrame({"step": step, "day": step // 24, "heat": slow})
+    X["humid"] = noise[:, 0] - (step % 24) / 12
+    assert sets_of(X) == [("step", "day")]
+
+
+def test_a_model_of_a_persons_id_is_not_said_to_depend_on_their_gender():
+    person, level = np.repeat(np.arange(60), 10), normal(60, 2)[:, 0]
+    X = pd.DataFrame({"gender": np.where(person % 2, "f", "m"), "id": pd.Categorical(person)})
+    X["year"] = np.tile(np.arange(10), 60)
+    found = jaxpale.explain(lambda X: level[X.id.astype(int)] + X.year.values / 50, X, pairs=0)
+    assert "depends most on id, and then on year" in words(found.to_html())
+    assert float(found["id"]) == pytest.approx(level.std(), rel=0.01)
+
+
 def test_a_table_that_is_all_one_set_has_a_plot_and_a_page():
-    x = normal(1_000, 2)[:, :1]
-    found = jaxpale.explain(lambda X: X.sum(1), np.hstack([x, x**2]))
-    assert [tick.get_text() for tick in found.plot().axes[0].get_yticklabels()] == ["x0 + x1"]
-    assert "x0 + x1" in words(found.to_html())
+    X = np.random.default_rng(0).dirichlet([2, 3, 4], 1_000)
+    found = jaxpale.explain(lambda X: X[:, 0], X)
+    assert [tick.get_text() for tick in found.plot().axes[0].get_yticklabels()] == ["x0 + x1 + x2"]
+    assert "x0 + x1 + x2" in words(found.to_html())

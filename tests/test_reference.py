@@ -79,7 +79,7 @@ def explain_like_aleplot(case, model, X, **options):
 def test_main_and_totals(case, double, tolerance, engine):
     X, model, _ = as_array(case)
     with jax.enable_x64(double):
-        result = jaxpale.importance(model, X, **_like_the_paper(case["options"]))
+        result = jaxpale.importance(model, X, level_rule="paper", **case["options"])
     assert result.backend == "jax"
     for measure, expected in case["variance"].items():
         expected = np.array(expected, float)

@@ -98,14 +98,15 @@ def test_fields_agree_with_each_other(effects):
     )
 
 
-def test_paths_meet_at_a_pin_and_average_to_the_curve(effects):
+def test_the_papers_paths_meet_at_a_pin_and_all_average_to_the_curve(effects):
     for feature, counts in (("_size", (20, 20, 300)), ("group", (200, 200, 512))):
         curve = effects[feature]
         for rule, count in zip(("quantile", "connected", "guided"), counts, strict=True):
             paths = curve.paths(rule)
             assert paths.shape == (count, len(curve.grid))
             assert_allclose(paths.mean(0), curve.values, atol=1e-4)
-            assert np.ptp(paths, axis=0).min() < 1e-5 < np.ptp(paths, axis=0).max()
+            assert np.ptp(paths, axis=0).max() > 1e-5
+            assert (np.ptp(paths, axis=0).min() < 1e-5) == (rule != "guided")
     # With as many paths as members, the total is the variance of the paths' values.
     curve = effects["_size"]
     values = [np.interp(X[:, 1], curve.grid, path) for path in curve.paths("connected")]

@@ -32,7 +32,7 @@ from jaxpale._run.groups import run_groups
 
 def slices(
     X: Any,
-    array: str | None = None,
+    array: str | Iterable[str] | None = None,
     *,
     axis: int | Iterable[int],
     size: int | Iterable[int] = 1,
@@ -42,7 +42,8 @@ def slices(
 
     Args:
         X: A table as for [`prepare`][jaxpale.prepare], or its result. Only its shapes are read.
-        array: The array's name, if `X` has several.
+        array: The array's name, if `X` has several. A list of names cuts those alike, as ids and
+            their mask need.
         axis: The axis or axes to cut along. They are those of one row, and count from 0.
         size: The length of a slice along those axes, or along each. The last may be shorter.
         names: A name for each slice, in row-major order.

@@ -7,7 +7,6 @@ from jax.sharding import Mesh
 
 from jaxpale import _checks
 from jaxpale._api import Backend, Columns, Groups, Link, Missing, Names, Progress, progress_bar
-from jaxpale._data.frames import is_frame
 from jaxpale._data.request import TableOptions
 from jaxpale._data.whole import read_whole
 from jaxpale._engine import progress as bar
@@ -16,7 +15,7 @@ from jaxpale._models.connect import ModelOptions
 from jaxpale._options import generator
 from jaxpale._results.terms import Terms
 from jaxpale._rows.attribution import Request, attribute_rows
-from jaxpale._rows.batches import sample_rows
+from jaxpale._rows.batches import check_batches, sample_rows
 from jaxpale._rows.forms import open_rows
 from jaxpale._run import regional
 
@@ -89,8 +88,9 @@ def sample(
     """Draw rows evenly from all batches, in one pass and in the memory of the result.
 
     Args:
-        batches: A PyTorch `DataLoader`, a generator, or any other iterable. A batch is an array, a
-            tensor or a frame, or a dict, tuple or list of them, such as `(X, y)`.
+        batches: A PyTorch `DataLoader`, a generator, or any other iterable of batches. A batch is
+            an array, a tensor, a frame or a list of rows, or a dict, tuple or list of them, such as
+            `(X, y)`.
         rows: How many to draw. If there are fewer, all are returned.
         key: A JAX key or an integer; fixed by default.
         progress: True, False, or `"auto"`: a bar on long work in a terminal or notebook.
@@ -104,8 +104,7 @@ def sample(
         >>> X.shape, y.shape
         ((100, 3), (100,))
     """
-    if is_frame(batches) or hasattr(batches, "shape") or isinstance(batches, Mapping):
-        raise TypeError("batches is one table. Pass it to jaxpale as it is, or pass [batches].")
+    check_batches(batches)
     with progress_bar(progress):
         bar.say("sampling")
         return sample_rows(batches, _checks.check_count("rows", rows), generator(key))

@@ -3,14 +3,16 @@
 import functools
 import re
 from collections.abc import Hashable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
+import narwhals.stable.v2 as nw
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxpale._data.columns import Column, read_array_column
 from jaxpale._data.encodings import Circle, Points, is_function_of
+from jaxpale._data.frames import FrameSource
 from jaxpale._data.sources import ArraySource, Source
 from jaxpale._engine.devices import to_host
 
@@ -93,8 +95,8 @@ def _sample(
                 columns += range(start, start + parts[-1].shape[1])
     else:
         for column in range(source.shape[1]):
-            if (own := _as_floats(source.values(column), rows)) is not None:
-                parts.append(own[:, None])
+            if (floats := _as_floats(source, column, rows)) is not None:
+                parts.append(floats[:, None])
                 columns.append(column)
     kept = np.arange(len(columns))
     if len(columns) > MOST_COLUMNS:
@@ -103,8 +105,12 @@ def _sample(
     return np.concatenate(parts, axis=1, dtype=float)[:, kept], np.array(columns, int)[kept]
 
 
-def _as_floats(values: Any, rows: np.ndarray) -> np.ndarray | None:
-    if values.dtype.kind not in "fO" or values.dtype.name == "category":
+def _as_floats(source: Source, column: int, rows: np.ndarray) -> np.ndarray | None:
+    if isinstance(source, FrameSource):
+        series = source.series[column]
+        if not (series.dtype.is_float() or series.dtype in (nw.Object, nw.Decimal)):
+            return None
+    if (values := source.values(column)).dtype.kind not in "fO":
         return None
     some = np.asarray(getattr(values, "array", values)[rows])
     return some if some.dtype.kind == "f" else read_array_column("", some, False).floats

@@ -11,7 +11,7 @@ import numpy as np
 from jaxpale._checks import listing, suggestion
 from jaxpale._data.columns import Column
 from jaxpale._data.frames import FrameSource, is_frame
-from jaxpale._data.sources import ArraySource, Source, as_source
+from jaxpale._data.sources import ArraySource, Source, as_source, refuse_a_mask, some_rows
 from jaxpale._data.variables import Variables, columns_of_array
 from jaxpale._engine.devices import is_traced, to_host
 
@@ -39,6 +39,7 @@ def _open_entry(name: str, values: Any, source: Source) -> Source:
         series := nw.from_native(values, pass_through=True, allow_series=True), nw.Series
     ):
         return _with_the_same_rows(name, FrameSource(series.alias("shown").to_frame()), source)
+    refuse_a_mask(name, values)
     array = np.array(values, object) if isinstance(values, list) else to_host(values)
     if array.ndim == 0:
         raise TypeError(f"{name} is a {type(values).__name__}. Pass one value for each row of X.")
@@ -46,7 +47,9 @@ def _open_entry(name: str, values: Any, source: Source) -> Source:
 
 
 def _with_the_same_rows(name: str, shown: Source, source: Source) -> Source:
-    if shown.shape[0] not in (source.shape[0], source.shape[0] + source.blank_lines):
+    if source.blank_lines and shown.shape[0] == source.shape[0] + len(source.blank_lines):
+        return some_rows(shown, np.delete(np.arange(shown.shape[0]), source.blank_lines))
+    if shown.shape[0] != source.shape[0]:
         raise ValueError(
             f"{name} has {shown.shape[0]:,} rows, but X has {source.shape[0]:,}. Pass the same "
             "rows, in the same order."

@@ -7,11 +7,10 @@ from typing import Any
 import narwhals.stable.v2 as nw
 import numpy as np
 
-from jaxpale._checks import check_distinct, warn
+from jaxpale._checks import check_distinct
 from jaxpale._data.columns import Column, nested_error, read_column
 
 MOST_BLANK_LINES = 5
-_REMEDY = 'Drop them, as with X.dropna(how="all"), or pass missing="level" to keep them.'
 
 
 def is_record_batch(value: object) -> bool:
@@ -36,7 +35,7 @@ class FrameSource:
     arrays = ()
     key_orders: tuple[Any, ...] = ()
 
-    def __init__(self, native: Any, blank_lines: int = 0) -> None:
+    def __init__(self, native: Any, blank_lines: tuple[int, ...] = ()) -> None:
         native = native.to_native() if isinstance(native, nw.DataFrame) else as_table(native)
         self.native, self.blank_lines = native, blank_lines
         self.is_pandas = nw.dependencies.is_pandas_like_dataframe(native)
@@ -47,6 +46,7 @@ class FrameSource:
         if self.is_pandas:
             # Any label and any index are allowed, so neither is used for lookup.
             native = native.reset_index(drop=True).set_axis(range(native.shape[1]), axis=1)
+            native.attrs = {}  # which pandas would compare, for every column that it joins
             native.flags.allows_duplicate_labels = True  # a row may be taken twice
             swapped = {i: d for i, d in enumerate(native.dtypes) if _is_swapped(d)}
             if swapped:
@@ -86,7 +86,9 @@ class FrameSource:
         if not self.is_pandas:
             return type(self.native).from_arrays(parts, schema=self.native.schema)
         frame = nw.get_native_namespace(self.frame).concat(parts, axis=1)
-        return frame.set_axis(self.native.columns, axis=1)
+        frame = frame.set_axis(self.native.columns, axis=1)
+        frame.attrs = self.native.attrs
+        return frame
 
     def with_columns(self, positions: list[int]) -> "FrameSource":
         return FrameSource((self.native.iloc if self.is_pandas else self.frame)[:, positions])
@@ -119,31 +121,29 @@ class FrameSource:
     def without_blank_lines(self) -> "FrameSource":
         """Blank lines or bare separators in a file are read as rows that are null throughout.
 
-        They show by being null even in a column that has no other null. A few at the end are
-        dropped. Dropping others would shift the rows against their weights and targets.
+        They show by being null even in a column that has no other null. A few are dropped.
         """
         least = min(int(series.null_count()) for series in self.series) if self.shape[1] > 1 else 0
         if not least:
             return self
-        is_blank = np.all([own.is_null().to_numpy().astype(bool) for own in self.series], axis=0)
-        at_the_end = int(is_blank[::-1].cumprod().sum())
-        if at_the_end > MOST_BLANK_LINES:
-            raise ValueError(f"The last {at_the_end:,} rows of X are null throughout. {_REMEDY}")
-        if is_blank.sum() < least:
+        is_blank = np.all([part.is_null().to_numpy().astype(bool) for part in self.series], axis=0)
+        blank, kept = np.flatnonzero(is_blank), np.flatnonzero(~is_blank)
+        if len(blank) < least and is_blank[::-1].cumprod().sum() <= MOST_BLANK_LINES:
             return self
-        if least > at_the_end:
-            warn(
-                f"X is null throughout in {least - at_the_end:,} rows, first in row "
-                f"{is_blank.argmax()}, as from blank lines in a file. Those count. {_REMEDY}"
+        if len(blank) > MOST_BLANK_LINES:
+            raise ValueError(
+                f"X is null throughout in {len(blank):,} rows, first in row {blank[0]}, as from "
+                'blank lines in a file. Drop them, as with X.dropna(how="all"), or pass '
+                'missing="level" to keep them.'
             )
-        rows = self.native.iloc if self.is_pandas else self.native
-        return FrameSource(rows[:-at_the_end], at_the_end) if at_the_end else self
+        native = self.native.iloc[kept] if self.is_pandas else self.rebuild(kept, {})
+        return FrameSource(native, tuple(blank.tolist()))
 
     def copy(self) -> "FrameSource":
         return FrameSource(nw.from_native(self.native).clone().to_native(), self.blank_lines)
 
-    def __reduce__(self) -> tuple[Callable[..., Any], tuple[Any]]:
-        return FrameSource, (self.native,)
+    def __reduce__(self) -> tuple[Callable[..., Any], tuple[Any, ...]]:
+        return FrameSource, (self.native, self.blank_lines)
 
 
 def _is_swapped(dtype: object) -> bool:

@@ -37,6 +37,25 @@ class Cells(Sequence[Hashable]):
         return _spelled(self.array, self.block)
 
 
+class JoinedCells(Sequence[Hashable]):
+    """The same for blocks in several arrays."""
+
+    def __init__(self, parts: Sequence[Sequence[Hashable]]) -> None:
+        self.parts = parts
+
+    def __len__(self) -> int:
+        return sum(map(len, self.parts))
+
+    def __iter__(self) -> Iterator[Hashable]:
+        return itertools.chain(*self.parts)
+
+    def __getitem__(self, index: Any) -> Any:
+        return list(self)[index]
+
+    def __repr__(self) -> str:
+        return " + ".join(map(repr, self.parts))
+
+
 class Grid(NamedTuple):
     """How slices lie in their array."""
 
@@ -49,13 +68,13 @@ class Grid(NamedTuple):
         return tuple(len(own) - 1 for own in self.edges)
 
 
-class Slices(Mapping[Hashable, Cells]):
+class Slices(Mapping[Hashable, Sequence[Hashable]]):
     """Groups of columns by name, which remember their grid."""
 
-    def __init__(self, groups: dict[Hashable, Cells], grid: Grid) -> None:
+    def __init__(self, groups: Mapping[Hashable, Sequence[Hashable]], grid: Grid) -> None:
         self._groups, self.grid = groups, grid
 
-    def __getitem__(self, name: Hashable) -> Cells:
+    def __getitem__(self, name: Hashable) -> Sequence[Hashable]:
         return self._groups[name]
 
     def __iter__(self) -> Iterator[Hashable]:
@@ -68,7 +87,22 @@ class Slices(Mapping[Hashable, Cells]):
         return f"Slices({_checks.listing(list(self), 4)})"
 
 
-def cut(variables: Variables, name: Any, axis: Any, size: Any, names: Any) -> Slices:
+def cut(variables: Variables, arrays: Any, axis: Any, size: Any, names: Any) -> Slices:
+    """Several arrays are cut alike, and each slice holds its part of all."""
+    listed = _checks.as_list(arrays) or [None]
+    first, *others = (_cut_one(variables, name, axis, size, names) for name in listed)
+    if not others:
+        return first
+    if any(other.grid.edges != first.grid.edges for other in others):
+        raise ValueError(
+            f"slices: the arrays {_checks.listing(listed)} differ in length along axis={axis!r}. "
+            "Cut them one at a time."
+        )
+    parts = zip(first.values(), *(other.values() for other in others), strict=True)
+    return Slices(dict(zip(first, map(JoinedCells, parts), strict=True)), first.grid)
+
+
+def _cut_one(variables: Variables, name: Any, axis: Any, size: Any, names: Any) -> Slices:
     array = _find_array("slices", variables, name)
     axes = [_checked_axis(array, own) for own in _checks.as_list(axis)]
     _checks.check_distinct("axis", axes)
@@ -150,6 +184,8 @@ def locate_groups(groups: Any, variables: Variables) -> dict[Hashable, np.ndarra
 
 def _columns_in_arrays(argument: str, given: Any, variables: Variables) -> np.ndarray | None:
     """None for a list of names or positions."""
+    if isinstance(given, JoinedCells):
+        return np.hstack([_columns_in_arrays(argument, part, variables) for part in given.parts])  # type: ignore[misc]
     if isinstance(given, Cells):
         array = _find_array(argument, variables, given.array.name)
         _check_shape(argument, "was cut from rows", given.array.shape, array)

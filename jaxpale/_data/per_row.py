@@ -8,7 +8,7 @@ from narwhals.stable.v2.dependencies import is_pandas_dataframe, is_pandas_serie
 
 from jaxpale._data.columns import read_array_column
 from jaxpale._data.prepared import Prepared
-from jaxpale._data.sources import Source
+from jaxpale._data.sources import Source, refuse_a_mask
 from jaxpale._engine.devices import is_traced, to_host
 from jaxpale._engine.ops import Array
 
@@ -28,9 +28,11 @@ def read_per_row(name: str, given: Any, rows: int, source: Source | None) -> Arr
             f"its values are already in the order of X's rows, pass {name}.to_numpy(). If its "
             f"index says which row each belongs to, pass {name}.loc[X.index]."
         )
+    refuse_a_mask(name, given)
     values = given if is_traced(given) else to_host(given)
-    if source is not None and values.shape[:1] == (rows + source.blank_lines,):
-        values = values[:rows]
+    blank = () if source is None else source.blank_lines
+    if blank and values.shape[:1] == (rows + len(blank),):
+        values = values[np.delete(np.arange(len(values)), blank)]
     if values.shape[:1] != (rows,):
         raise ValueError(
             f"{name} has shape {values.shape}, but X has {rows:,} rows. Pass one for each row."
@@ -42,8 +44,8 @@ def _is_in_another_order(given: Any, frame: Any) -> bool:
     has_index = is_pandas_series(given) or is_pandas_dataframe(given)
     if not (has_index and is_pandas_dataframe(frame)):
         return False
-    own, other = given.index, frame.index
-    return not own.equals(other) and own.is_unique and set(own) == set(other)
+    index = given.index
+    return not index.equals(frame.index) and index.is_unique and set(index) == set(frame.index)
 
 
 def read_clusters(clusters: Any, data: Prepared) -> Array | None:

@@ -35,7 +35,8 @@ class Layout(NamedTuple):
     within_bin: str
     with_spurs: bool  # whether rows that lack a number have a bin
     level_rule: str
-    nominal: tuple[int, ...]  # the variables that have over two values, in no given order
+    categorical: tuple[int, ...]  # the variables that have levels, explained or not
+    nominal: tuple[int, ...]  # those that have over two values, in no given order
     unordered: tuple[int, ...]  # those of them that could not be put in one either
     library: str | None
     key_orders: KeyOrders

@@ -135,6 +135,7 @@ class Request(NamedTuple):
             within_bin=self.within_bin,
             with_spurs=self.with_spurs,
             level_rule=self.level_rule,
+            categorical=tuple(v for v, column in enumerate(columns) if column.categorical),
             nominal=nominal,
             unordered=tuple(
                 variable for variable in nominal if not can_be_ranked(columns[variable])
@@ -149,6 +150,7 @@ class Request(NamedTuple):
         """L = n / K for a numeric feature and 2n / levels for a categorical one."""
         rows = self.source.shape[0]
         count = self.default_rule.bins if isinstance(rule, GivenEdges) else rule.bins
+        count = default_bins(rows) if labels else count  # which `bins` is not meant for
         is_rough = variable in self.rough
         paths = 2 * rows // len(labels) if labels else rows // (rule.bins if is_rough else count)
         paths = self.n_paths or min(max(paths, 1), DEFAULT_MOST_PATHS)
@@ -167,6 +169,10 @@ class Request(NamedTuple):
         else:
             guides = guide_count(rows, count, 16, 0)
         return Shape(bins + has_spur, paths, visits, count, int(guides), has_many, has_many)
+
+
+def default_bins(rows: int) -> int:
+    return min(max(round(rows**0.5), 2), 100)
 
 
 def _values_as_levels(column: Column) -> tuple[Any, ...]:
@@ -204,7 +210,7 @@ def read_request(
     n_paths, bins = options.n_paths, options.bins
     if n_paths is not None:
         n_paths = _checks.check_count("n_paths", n_paths, most=_checks.MAX_PATHS)
-    rule: EdgeRule = AdaptiveEdges(min(max(round(source.shape[0] ** 0.5), 2), 100))
+    rule: EdgeRule = AdaptiveEdges(default_bins(source.shape[0]))
     if bins is not None and not isinstance(bins, Mapping):
         if np.ndim(bins) > 0:
             raise TypeError(

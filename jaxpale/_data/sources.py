@@ -16,6 +16,7 @@ from jaxtyping import Int, PyTree
 from jaxpale._checks import check_distinct
 from jaxpale._data.columns import Column, read_array_column
 from jaxpale._data.frames import FrameSource, is_frame
+from jaxpale._data.kinds import as_category, kind_of, of_kind, refuse_losses
 from jaxpale._engine.devices import is_traced, to_host
 from jaxpale._engine.ops import Array, cells_of
 
@@ -43,7 +44,7 @@ class Source(Protocol):
     shape: tuple[int, int]
     named: bool  # whether the labels are the user's own
     library: str | None
-    blank_lines: int
+    blank_lines: tuple[int, ...]  # the rows that were dropped, by their places among all
     key_orders: KeyOrders
 
     @property
@@ -77,7 +78,8 @@ class ArraySource:
         self, native: PyTree, key_orders: KeyOrders = (), kinds: Sequence[Any] = ()
     ) -> None:
         """`kinds` has, for each array, None or an empty copy of the tensor or frame that it was."""
-        self.native, self.key_orders, self.kinds, self.blank_lines = native, key_orders, kinds, 0
+        self.native, self.key_orders, self.kinds = native, key_orders, kinds
+        self.blank_lines: tuple[int, ...] = ()
         self.library: str | None = None
         with_paths, self._structure = jax.tree.flatten_with_path(native)
         self._leaves = [leaf for _, leaf in with_paths]
@@ -105,7 +107,11 @@ class ArraySource:
         return leaf, (slice(None), *inner)
 
     def column(self, index: int, name: Hashable, categorical: bool) -> Column:
-        return read_array_column(name, self.values(index), categorical)
+        (leaf, place), values = self._place(index), self.values(index)
+        kind = self.kinds[leaf] if self.kinds else None
+        if kind is not None and (category := as_category(values, kind, place[1:])) is not None:
+            return category.column(0, name, categorical)
+        return read_array_column(name, values, categorical)
 
     def values(self, index: int) -> np.ndarray:
         leaf, place = self._place(index)
@@ -133,7 +139,7 @@ class ArraySource:
 
     def as_passed(self, table: PyTree) -> PyTree:
         """A rebuilt table, with the tensors and frames that the user's had."""
-        leaves = map(_of_kind, jax.tree.leaves(table), self.kinds)
+        leaves = map(of_kind, jax.tree.leaves(table), self.kinds)
         return jax.tree.unflatten(self._structure, leaves)
 
     def with_own_index(self, rows: np.ndarray) -> None:
@@ -158,44 +164,10 @@ def gathered(matrix: Array, donors: Int[np.ndarray, "passes rows columns"]) -> n
     return taken
 
 
-def _kind_of(part: Any) -> Any:
-    if hasattr(part, "new_tensor"):
-        return part.detach()[:0].clone()
-    if hasattr(part, "iloc"):
-        return part.iloc[:0]
-    own = nw.from_native(part, pass_through=True, allow_series=True)
-    return None if own is part else own[:0].to_native()
-
-
-def _refuse_losses(part: Any) -> None:
-    """A frame or series inside X is made one array, and back again."""
-    own = nw.from_native(part, pass_through=True, allow_series=True)
-    is_pandas, is_frame = hasattr(part, "iloc"), isinstance(own, nw.DataFrame)
-    for series in own.iter_columns() if is_frame else [own] * isinstance(own, nw.Series):
-        has_nulls = not is_pandas and series.dtype.is_numeric() and series.null_count()
-        is_whole = is_frame and series.dtype.is_integer()
-        is_mixed = is_whole and to_host(own[:1].to_native()).dtype.kind == "f"
-        if has_nulls or (is_mixed and max(series.max(), -series.min()) > 2**53):
-            raise ValueError(
-                f"The {'nulls' if has_nulls else 'large integers'} of {series.name!r} would be "
-                "lost in an array. Pass one frame as X, and take it apart inside the model."
-            )
-
-
-def _of_kind(array: np.ndarray, kind: Any) -> Any:
-    if kind is None:
-        return array
-    if hasattr(kind, "new_tensor"):
-        return kind.new_tensor(array.astype(np.float32) if array.dtype.kind == "V" else array)
-    if hasattr(kind, "iloc"):
-        labels = {"columns": kind.columns} if array.ndim == 2 else {"name": kind.name}
-        return type(kind)(array, **labels).astype(kind.dtypes)
-    own = nw.from_native(kind, allow_series=True)
-    library = own.implementation
-    if isinstance(own, nw.Series):
-        return nw.new_series(own.name, array.tolist(), own.dtype, backend=library).to_native()
-    frame = nw.from_dict(dict(zip(own.columns, array.T.tolist(), strict=True)), backend=library)
-    return frame.select(nw.col(name).cast(dtype) for name, dtype in own.schema.items()).to_native()
+def some_rows(table: Source, rows: np.ndarray) -> Source:
+    if isinstance(table, ArraySource):
+        return ArraySource(table.rebuild(rows, {}), table.key_orders, table.kinds)
+    return FrameSource(table.rebuild(rows, {}))
 
 
 def _array_name(path: tuple[Any, ...]) -> str:
@@ -240,18 +212,18 @@ def _array_source(X: Any, fetch: bool) -> ArraySource:
             "them with jaxpale.sample(X)."
         )
     if not _is_structure(X):
-        array = _as_array(X, fetch)
+        array = as_array(X, fetch)
         if array.ndim < 2:
             raise ValueError(
                 f"X must be 2-D, rows by columns, but is a {type(X).__name__} of shape "
                 f"{array.shape}. Pass an array or a data frame; for one feature, X.reshape(-1, 1)."
             )
-        return ArraySource(array, kinds=[_kind_of(X) if hasattr(X, "new_tensor") else None])
-    X = dict(X) if isinstance(X, Mapping) and jax.tree_util.all_leaves([X]) else X
-    parts, structure = jax.tree.flatten(X, is_leaf=lambda v: v is not X and _holds_numbers(v))
-    arrays = jax.tree.unflatten(structure, [_as_array(part, fetch) for part in parts])
+        return ArraySource(array, kinds=[kind_of(X) if hasattr(X, "new_tensor") else None])
+    X = with_plain_dicts(X)
+    parts, structure = jax.tree.flatten(X, is_leaf=lambda v: v is not X and holds_numbers(v))
+    arrays = jax.tree.unflatten(structure, [as_array(part, fetch) for part in parts])
     for part in parts:
-        _refuse_losses(part)
+        refuse_losses(part)
     shapes = {_array_name(path): a.shape for path, a in jax.tree.leaves_with_path(arrays)}
     if len({shape[:1] for shape in shapes.values()}) != 1 or () in shapes.values():
         listed = ", ".join(f"{name!r} has shape {shape}" for name, shape in shapes.items())
@@ -259,14 +231,14 @@ def _array_source(X: Any, fetch: bool) -> ArraySource:
             f"The arrays of X must have the same number of rows, but {listed or 'it has none'}. "
             "Put the rows on each array's first axis, and pass anything else in kwargs."
         )
-    return ArraySource(arrays, key_orders_of(X), list(map(_kind_of, parts)))
+    return ArraySource(arrays, key_orders_of(X), list(map(kind_of, parts)))
 
 
 # Each returns None for a table that is not of its kind. The last takes anything.
 READERS: list[Callable[[Any, bool], Source | None]] = [_frame_source, _array_source]
 
 
-def _holds_numbers(value: object) -> bool:
+def holds_numbers(value: object) -> bool:
     """Whether a list holds plain values, perhaps in further lists, and not arrays."""
     while isinstance(value, list) and value and isinstance(value[0], list | tuple):
         value = list(value[0])
@@ -287,7 +259,7 @@ def _is_structure(X: Any) -> bool:
     return isinstance(X, Mapping)
 
 
-def _as_array(X: Any, fetch: bool) -> Array:
+def as_array(X: Any, fetch: bool) -> Array:
     if isinstance(X, jax.Array) and (is_traced(X) or not fetch):
         return X
     if isinstance(X, list | tuple) and is_traced(X):
@@ -301,12 +273,36 @@ def _as_array(X: Any, fetch: bool) -> Array:
             "absent entries as missing and not as 0, so give yours sparse rows again: "
             "lambda X: model.predict(scipy.sparse.csr_matrix(X))."
         )
-    if np.ma.is_masked(X):
-        raise TypeError("X is a masked array. Pass X.filled(np.nan) to mark missing values.")
-    if isinstance(X, list | tuple) and np.asarray(X).dtype.kind in "US":
+    refuse_a_mask("X", X)
+    if isinstance(X, list | tuple) and _array_of_rows(X).dtype.kind in "US":
         return np.array(X, object)  # NumPy would turn the numbers among them into text
     array = to_host(X)
     return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder())
+
+
+def refuse_a_mask(name: str, array: Any) -> None:
+    if np.ma.is_masked(array):
+        raise TypeError(
+            f"{name} is a masked array. Pass {name}.filled(np.nan) to mark missing values."
+        )
+
+
+def _array_of_rows(rows: Sequence[Any]) -> np.ndarray:
+    try:
+        return np.asarray(rows)
+    except ValueError:
+        raise ValueError("The rows differ in length. Pad or crop all to one shape.") from None
+
+
+def with_plain_dicts(table: Any) -> Any:
+    """JAX takes other mappings, such as a tokenizer's output, for leaves."""
+    if isinstance(table, Mapping) and jax.tree_util.all_leaves([table]):
+        table = dict(table)
+    if type(table) is dict:
+        return {key: with_plain_dicts(part) for key, part in table.items()}
+    if type(table) in (list, tuple) and not holds_numbers(table):
+        return type(table)(map(with_plain_dicts, table))
+    return table
 
 
 def _gets_sorted(node: object) -> bool:

@@ -97,7 +97,9 @@ class Variables(NamedTuple):
         shares_no_name = set(source.labels).isdisjoint(self.column_names)
         if is_as_wide and (is_numbered or is_unnamed) and shares_no_name:
             return column
-        raise ValueError(f"X has no column {name!r}. {suggestion(name, source.labels)}")
+        raise ValueError(
+            f"The table of rows has no column {name!r}. {suggestion(name, source.labels)}"
+        )
 
     def read(self, source: Source, variable: int, categorical: bool) -> Column:
         """One variable of another table."""

@@ -178,6 +178,7 @@ def population_of(site: Site) -> Population:
         Population.of,
         scores,
         table.weight,
+        categorical=layout.categorical,
         unordered=layout.unordered,
         counts_gaps=layout.with_spurs,
     )

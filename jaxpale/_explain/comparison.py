@@ -164,7 +164,9 @@ def compare(results: Mapping[Any, Any]) -> Comparison:
         raise TypeError(
             f"results has the types {listing(sorted(kinds))}. Pass results of one type."
         )
-    parts = [own.effects if isinstance(own, Explanation) else own for own in results.values()]
+    parts: list[Any] = [
+        own.effects if isinstance(own, Explanation) else own for own in results.values()
+    ]
     ranked = tuple(map(_ranking, parts))
     ranked = _with_pairs_alike(parts, ranked) if isinstance(parts[0], Interactions) else ranked
     _refuse_unlike(ranked)

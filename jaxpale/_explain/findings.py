@@ -348,10 +348,12 @@ class Findings:
             columns[name] = np.array([getattr(own, name) for own, _ in rows], float)
         columns["partners"] = [", ".join(map(name_of, own.partners)) for own, _ in rows]
         columns["effect"] = [own.direction for own, _ in rows]
-        if self.sets:
-            sets = [entry if entry.members else None for _, entry in rows]
-            columns["redundant_set"] = [name_of(own.name) if own else None for own in sets]
-            columns["set_total"] = np.array([own.total if own else np.nan for own in sets])
+        if self.found.redundant is not None:
+            every = entries_of_groups(self.found.redundant, self.output)
+            set_of = {name: entry for entry in every for name in entry.name}  # type: ignore[attr-defined]
+            sets = [set_of.get(name) for name in columns["feature"]]
+            columns["redundant_set"] = [entry and name_of(entry.name) for entry in sets]
+            columns["set_total"] = np.array([entry.total if entry else np.nan for entry in sets])
         if self.found.loss is not None:
             lines = [self.loss_line_of[own.name] for own, _ in rows]
             columns["loss"] = [line.increase for line in lines]

@@ -152,5 +152,5 @@ def _source(ax: Any) -> str:
     ax.figure.savefig(
         file := io.StringIO(), format="svg", dpi=130, metadata={"Date": None}, bbox_inches="tight"
     )
-    legal = re.sub(r"[\x00-\x08\x0b\x0c\x0e-\x1f]", " ", file.getvalue())  # in XML
+    legal = re.sub(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]", " ", file.getvalue())  # in XML
     return f"data:image/svg+xml;base64,{base64.b64encode(legal.encode()).decode()}"

@@ -7,14 +7,14 @@ from jaxtyping import Float
 
 from jaxpale import _checks
 from jaxpale._data.request import TableOptions
-from jaxpale._data.sources import Source
+from jaxpale._data.sources import Source, some_rows
 from jaxpale._data.whole import read_whole
 from jaxpale._models.connect import ModelOptions
 from jaxpale._models.probes import PROBE_ROWS, Probe, agree
 from jaxpale._options import Method
 from jaxpale._results import storage
 from jaxpale._results.axes import Scale
-from jaxpale._rows.forms import Dtypes, some_rows
+from jaxpale._rows.forms import Dtypes
 from jaxpale._run import Run
 
 

@@ -83,7 +83,7 @@ class TableLoss(NamedTuple):
             return after - self.of_sample(kept[:, some], rows, weight)
 
         number = np.unique(unit[journeys.start], return_inverse=True)[1]
-        block = shuffled(number.max() + 1)[number] % BLOCKS
+        block = shuffled(int(number.max()) + 1)[number] % BLOCKS
         without_one = np.array([among(block != left_out) for left_out in np.unique(block)])
         mean = np.asarray(among(block >= 0))
         stderr = np.sqrt((len(without_one) - 1) * without_one.var())

@@ -116,6 +116,8 @@ def _is_indicator(y: Array, facts: Facts) -> bool:
     if not classes and not excludes_others(facts):
         return True
     is_second_of_two = len(classes or range(facts.width)) == 2 and facts.picked != (0,)
+    if is_second_of_two and classes and _are_shares_but_no_labels(y, classes):
+        return True
     if y.dtype == bool and (is_second_of_two or facts.width > 2 or not _are_among(y, classes)):
         return True
     if not is_second_of_two and _are_among(y, (0, 1)) and (y.dtype == bool or facts.width > 2):
@@ -124,6 +126,12 @@ def _is_indicator(y: Array, facts: Facts) -> bool:
             "Pass all labels as the model has them, or of three or more classes y == label."
         )
     return False
+
+
+def _are_shares_but_no_labels(y: Array, classes: tuple[Hashable, ...]) -> bool:
+    if is_traced(y) or y.dtype.kind not in "iuf" or not ((y >= 0) & (y <= 1)).all():
+        return False
+    return all(isinstance(label, str) for label in classes) or bool((y % 1).any())
 
 
 def excludes_others(facts: Facts) -> bool:

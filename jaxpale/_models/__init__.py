@@ -25,6 +25,7 @@ def adapt(given: Given, source: Source | None) -> Adapted:
     with guards.ONE_AT_A_TIME:
         if (copied := networks.nnx(given)) is not None:  # it needs no guard
             return copied
+        given = networks.with_modules_in_eval_mode(given)
         adapted, roots = _recognised(given), (given.model, given.params, given.kwargs)
         if isinstance(source, ArraySource) and adapted.takes_frames and adapted.kind != "jax":
             adapted = _with_parts_as_passed(adapted, source)

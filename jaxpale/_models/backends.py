@@ -17,7 +17,7 @@ from jaxpale._engine.blas import as_the_user_has_it
 from jaxpale._engine.jax_engine import JaxEngine
 from jaxpale._engine.mesh import AnyMesh, data_parallel, explicit_mesh
 from jaxpale._engine.numpy_engine import NumpyEngine
-from jaxpale._models import advice, probes
+from jaxpale._models import advice, probes, rowwise
 from jaxpale._models.adapted import Adapted, Function
 from jaxpale._models.compiled import CompiledModel, JaxModel, as_floats
 from jaxpale._models.estimators import coded_columns
@@ -108,8 +108,8 @@ def call_on_host(adapted: Adapted, data: Prepared, setting: Setting, rows: Probe
 def on_host(first: HostCall, adapted: Adapted, data: Prepared, setting: Setting) -> Connection:
     readout, layout, rows = first.callee.readout, data.layout, first.probe.rows
     coarsest = probes.coarsest([first.dtype, *adapted.weight_dtypes, *probes.grid_of(first.sample)])
-    probes.check_rows_are_treated_alone(
-        lambda pick: first.callee(rows[pick], {}), first.probe, first.sample, coarsest
+    rowwise.check_rows_are_treated_alone(
+        lambda pick: first.callee(rows[pick], {}), rows, first.sample, coarsest
     )
     if _reads_the_index(first):
         advice.refuse_index()
@@ -207,6 +207,11 @@ def in_jax(
             shares_itself=True,
         )
     if traced:
+        program = model.trace(rows)[0]
+        if program.may_mix_rows(rows) and not (in_batches.shares_itself or explicit_mesh(data)):
+            fault = rowwise.nan_unless_treated_alone(program, weights, data.x, rows, facts.coarsest)
+            checked = dataclasses.replace(model, fault=fault)
+            in_batches = dataclasses.replace(in_batches, model=checked)
         return Connection(data, in_batches, engine, facts), None
     # A model may split its batch over the devices.
     spread = max(len(devices.devices_of(weights)), getattr(engine.home, "size", 1))

@@ -35,6 +35,7 @@ class JaxModel:
     precision: str | None
     around: Callable[[Function], Function] = lambda predict: predict
     gives_slopes: bool = False  # in place of predictions
+    fault: Array | None = None  # 0 or NaN, from a check of the model that was traced
     uploads: dict[Any, list[Any]] = dataclasses.field(default_factory=dict, compare=False)
     traces: dict[Any, Any] = dataclasses.field(default_factory=dict, init=False, compare=False)
 
@@ -44,7 +45,8 @@ class JaxModel:
         def matrix(x: Matrices) -> Array:
             return self.readout.matrix(self.function(self.packing.unpack(x)), len(x[0]))
 
-        return self.readout.finish(as_floats(self.around(matrix)(x)))
+        predicted = self.readout.finish(as_floats(self.around(matrix)(x)))
+        return predicted if self.fault is None else predicted + self.fault
 
     def slopes(self, x: Matrices) -> Float[Array, "rows derivatives"]:
         """Each row's derivatives, by column and output; NaN where it predicts no number."""

@@ -13,7 +13,7 @@ from jaxpale import _checks
 from jaxpale._data.prepared import Prepared
 from jaxpale._engine import progress
 from jaxpale._engine.devices import is_staging, is_traced
-from jaxpale._models import adapt, advice, backends, guards, probes
+from jaxpale._models import adapt, advice, backends, guards, probes, rowwise
 from jaxpale._models.adapted import Adapted, Given
 from jaxpale._models.backends import Connection, HostCall, Setting
 from jaxpale._models.compiled import CompiledModel
@@ -228,9 +228,9 @@ def _in_jax_unless_in_doubt(trial: Trial, first: backends.JaxTrace) -> Connectio
             if doubt.host is not None and trial.may_leave_jax:
                 return trial.on_host(doubt.host)
             doubt.otherwise()
-    probes.check_rows_are_treated_alone(
+    rowwise.check_rows_are_treated_alone(
         lambda pick: compiled.on(tuple(matrix[pick] for matrix in x)),
-        trial.probe,
+        trial.probe.rows,
         sample,
         connection.facts.coarsest,
     )

@@ -155,7 +155,7 @@ class TorchGuard:
                 with contextlib.suppress(NotImplementedError):  # an exported module has no modes
                     module.eval()
             if self.is_precise:
-                _in_full_precision(sys.modules["torch"].backends, undo)
+                _in_full_precision(sys.modules["torch"], undo)
             yield
 
     def _restore(self, modes: list[bool]) -> None:
@@ -175,18 +175,21 @@ def _changed_by_a_call(part: Any) -> Iterator[tuple[str, Any]]:
         yield from part.named_parameters(recurse=False)
 
 
-def _in_full_precision(backends: Any, undo: contextlib.ExitStack) -> None:
+def _in_full_precision(torch: Any, undo: contextlib.ExitStack) -> None:
     def restore(kernels: Any, precision: str) -> None:
         kernels.fp32_precision = "none"  # which inherits. Reading it gives what is inherited.
         if kernels.fp32_precision != precision:
             kernels.fp32_precision = precision
 
-    every = []
+    backends, every = torch.backends, []
     with contextlib.suppress(AttributeError):  # before PyTorch 2.9
         for kernels in operator.attrgetter(*TORCH_KERNELS)(backends):
             undo.callback(restore, kernels, kernels.fp32_precision)
             every.append(kernels)
-    # PyTorch raises if its older switch disagrees, as it does already if reading that raises.
+    # PyTorch raises if an older switch disagrees, as it does already if reading that raises.
+    with contextlib.suppress(RuntimeError):
+        undo.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
+        torch.set_float32_matmul_precision("highest")
     with contextlib.suppress(RuntimeError):
         undo.callback(setattr, backends.cudnn, "allow_tf32", backends.cudnn.allow_tf32)
         backends.cudnn.allow_tf32 = False

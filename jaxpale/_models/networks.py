@@ -55,6 +55,25 @@ def nnx(given: Given) -> Adapted | None:
     )
 
 
+def with_modules_in_eval_mode(given: Given) -> Given:
+    """nnx modules in `params` or `kwargs` are copied, as one that is the model is."""
+
+    def copied(tree: Any) -> Any:
+        leaves, structure = jax.tree.flatten(tree, is_leaf=is_module)
+        if not any(map(is_module, leaves)):
+            return tree
+        clone = sys.modules["flax.nnx"].clone
+        leaves = [in_eval_mode(clone(leaf)) if is_module(leaf) else leaf for leaf in leaves]
+        return jax.tree.unflatten(structure, leaves)
+
+    if "flax.nnx" not in sys.modules:
+        return given
+    kwargs = {
+        name: copied(value) if is_module(value) else value for name, value in given.kwargs.items()
+    }
+    return given._replace(params=copied(given.params), kwargs=kwargs)
+
+
 def train_state(given: Given) -> Adapted | None:
     state = given.model
     if not (hasattr(state, "apply_fn") and hasattr(state, "params")):

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpale._data.packing import Matrices, as_numbers
+from jaxpale._data.packing import Matrices, as_numbers, narrowed
 from jaxpale._data.prepared import Prepared
 from jaxpale._data.sources import sorted_for_good
 from jaxpale._engine.devices import devices_of, host_device, is_accelerator, on_device, to_host
@@ -27,6 +27,7 @@ PROBE_ROWS = 16
 # A key gives other draws in 64 bits, a callback has declared its dtypes, and bits mean otherwise.
 OTHERWISE_IN_64_BITS = ("random_bits", "pure_callback", "io_callback", "bitcast_convert_type")
 MOST_ROWS = 480
+OF_ARITHMETIC = 0.05  # of the predictions' spread: what products in TF32 may change
 SAMPLE = 1_024  # values of a column, among which edges are looked for
 
 
@@ -115,8 +116,8 @@ def why_not_traceable(function: Function, table: Any) -> Exception | None:
     return None
 
 
-def agree(first: np.ndarray, second: np.ndarray) -> bool:
-    """Whether two sets of predictions differ by no more than a thousandth of their spread."""
+def agree(first: np.ndarray, second: np.ndarray, share: float = 1e-3, eps: float = 0) -> bool:
+    """Whether two sets of predictions differ by a share of their spread at most, and rounding."""
     finite = np.isfinite(first)
     if first.shape != second.shape or (finite != np.isfinite(second)).any():
         return False
@@ -127,15 +128,15 @@ def agree(first: np.ndarray, second: np.ndarray) -> bool:
     spread = np.where(spread > 0, spread, 1e-3 * np.abs(first).max(0))
     # An output that hardly varies, as a rare class's probability, is measured by the others.
     spread = np.maximum(spread, 1e-3 * np.minimum(spread.max(), np.abs(first).max(0)))
-    return bool((np.abs(first - second) <= 1e-3 * (spread + away)).all())
+    return bool((np.abs(first - second) <= share * (spread + away) + eps * np.abs(first)).all())
 
 
 def in_64_bits(
     data: Prepared, probe: Probe, compiled: CompiledModel, sample: np.ndarray
 ) -> np.ndarray | None:
     """The predictions for the user's own numbers, if rounding those to 32 bits changes them."""
-    narrowed, original, model = narrowed_columns(data), data.original, compiled.model
-    if not narrowed or original is None:
+    original, model = data.original, compiled.model
+    if not narrowed_columns(data) or original is None:
         return None
     exact = as_numbers(original.source, original.floats, probe.rows, np.dtype(float))
     held = model.packing.unpack(probe.matrices(data))
@@ -148,9 +149,25 @@ def in_64_bits(
     if not compiled.program.has(OTHERWISE_IN_64_BITS):
         with contextlib.suppress(Exception):  # it may insist on 32 bits, in any way
             precise = _predict_widened(model, exact, len(probe.rows))
+            if not agree(precise, sample) and _is_its_arithmetic(model, exact, precise, sample):
+                return None
     if precise is None:  # so the quick test must do
         precise = compiled.on(other)
     return None if agree(precise, sample) else precise
+
+
+def _is_its_arithmetic(
+    model: JaxModel, exact: Any, precise: np.ndarray, sample: np.ndarray
+) -> bool:
+    """Whether the model's own rounding explains the difference, and not that of the table.
+
+    An integer that overflows changes predictions by far more than rounding does.
+    """
+    if any((abs(part) >= 2**24).any() for part in jax.tree.leaves(exact)):
+        return False
+    rounded = jax.tree.map(lambda part: narrowed(part).astype(part.dtype), exact)
+    is_near = agree(precise, sample, OF_ARITHMETIC, 4 * float(np.finfo(np.float32).eps))
+    return is_near and agree(precise, _predict_widened(model, rounded, len(sample)))
 
 
 def _predict_widened(model: JaxModel, table: Any, rows: int) -> np.ndarray:
@@ -184,29 +201,6 @@ def _rounded_the_other_way(exact: np.ndarray, held: np.ndarray) -> np.ndarray:
         return held
     towards = np.where(exact > held, np.inf, np.where(exact < held, -np.inf, held))
     return np.nextafter(held, towards.astype(np.float32))
-
-
-def check_rows_are_treated_alone(
-    predict: Callable[[np.ndarray], np.ndarray], probe: Probe, sample: np.ndarray, dtype: np.dtype
-) -> None:
-    """Predict each half of the rows again without the other, and refuse if that changes them.
-
-    Whichever row decides a statistic of the batch, such as its maximum, one half lacks it.
-    """
-    first, side = sample.astype(float), np.unique(probe.rows, return_inverse=True)[1] % 2
-    finite = np.where(np.isfinite(first), first, 0)
-    away = np.abs(finite - np.median(finite, axis=0))
-    usual = 0.01 * finite[:PROBE_ROWS].std(0)
-    slack = usual + 1e-3 * away + 4 * float(jnp.finfo(dtype).eps) * np.abs(finite)
-    for half in np.flatnonzero(side == 0)[::-1], np.flatnonzero(side == 1)[::-1]:
-        pick = np.resize(half, len(side))
-        with np.errstate(invalid="ignore"):
-            if len(half) and (np.abs(predict(pick) - first[pick]) > slack[pick]).any():
-                raise ValueError(
-                    "The model's prediction for a row depends on the other rows in its batch, or "
-                    "is random. Put BatchNorm and Dropout in eval mode, and use no statistic of "
-                    "the batch."
-                )
 
 
 def coarsest(dtypes: Iterable[Any]) -> np.dtype:

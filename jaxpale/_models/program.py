@@ -6,7 +6,7 @@ holds no weights, so the compiler's cache does not keep old ones alive.
 """
 
 import contextlib
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -21,6 +21,7 @@ Operand = int | core.Literal  # the number of a value, or a constant
 # Algorithms that round their float32 operands. TF32 has the digits of float16.
 ONE_PASS_PRODUCTS = dict.fromkeys(("BF16_BF16_F32", "BF16_BF16_BF16"), jnp.bfloat16)
 ONE_PASS_PRODUCTS |= dict.fromkeys(("F16_F16_F32", "F16_F16_F16", "TF32_TF32_F32"), jnp.float16)
+MAY_MIX_ROWS = "random_bits", "rng_", "threefry", "cum", "sort", "rev"
 
 
 class Equation(NamedTuple):
@@ -115,6 +116,11 @@ class Program:
                 reached.update(step.outputs)
                 yield from (step, *_inner_equations(step))
 
+    def _operands(self, equation: Any) -> list[Any]:
+        if isinstance(equation, Equation):
+            return [self._type(operand) for operand in equation.inputs]
+        return [var.aval for var in equation.invars]
+
     def _results(self, equation: Any) -> list[Any]:
         if isinstance(equation, Equation):
             return [self.types[slot] for slot in equation.outputs]
@@ -126,6 +132,18 @@ class Program:
         for aval in (*(self.types[slot] for slot in self.inputs), *computed):
             if any(size and size % rows == 0 for size in getattr(aval, "shape", ())):
                 yield aval
+
+    def may_mix_rows(self, rows: int) -> bool:
+        """Whether it draws random numbers, or goes along an axis that may be the batch's."""
+
+        def axes_of_rows(avals: Iterable[Any]) -> int:
+            shapes = (getattr(aval, "shape", ()) for aval in avals)
+            return max((sum(size % rows == 0 for size in shape) for shape in shapes), default=0)
+
+        return self.has(MAY_MIX_ROWS) or any(
+            axes_of_rows(self._operands(equation)) > axes_of_rows(self._results(equation))
+            for equation in self._of_rows()
+        )
 
     def dtypes_of_rows(self) -> Iterator[Any]:
         """The dtypes that it computes in from the batch."""

@@ -13,6 +13,7 @@ spread. Read the files in this order.
 | `carrying.py` | Thin bins and copies, for which guides carry a curve |
 | `guides.py` | Rows that travel along a feature, through all its bins |
 | `features.py` | A feature's plan: its members at their edges, and its guides |
+| `levels.py` | Categorical followers of one ordered column, on journeys |
 | `ends.py` | Where a group's journeys start and end, and who follows |
 | `journeys.py` | The steps of a journey, and what the model does along them |
 | `walks.py` | From references to a row, with one group after another |

@@ -12,6 +12,7 @@ from jaxpale._engine.sorting import shuffled
 from jaxpale._plans import lines
 from jaxpale._plans.carrying import count_copies
 from jaxpale._plans.components import Components, fit_components, regress_on_components
+from jaxpale._plans.levels import Index, LevelShares
 from jaxpale._plans.scores import F32, WIDEST, Sample, Scores
 
 COMMON = 0.05  # the least share of the rows that makes a value common
@@ -27,12 +28,18 @@ class Population(NamedTuple):
     sample: Sample
     weight: Float[Array, " rows"]
     has_order: Bool[Array, " variables"]  # as two levels have, either way round
+    categorical: Int[Array, " categorical"]  # the variables that have levels, in some order
     is_usable: Bool[Array, ""]  # False for traced weights that an eager call would refuse
     counts_gaps: Bool[Array, ""]  # whether a missing number is a value like any other
 
     @classmethod
     def of(
-        cls, scores: Scores, weight: Array | None, unordered: tuple[int, ...], counts_gaps: bool
+        cls,
+        scores: Scores,
+        weight: Array | None,
+        categorical: tuple[int, ...],
+        unordered: tuple[int, ...],
+        counts_gaps: bool,
     ) -> "Population":
         xp, (rows, variables) = namespace(scores.count, weight), scores.rank.shape
         sample = Sample.of(scores, weight)
@@ -46,6 +53,7 @@ class Population(NamedTuple):
             sample,
             weight / unit_of(weight),
             has_order,
+            xp.asarray(np.setdiff1d(categorical, unordered), np.int32),
             is_usable,
             xp.asarray(counts_gaps),
         )
@@ -62,6 +70,7 @@ class JourneyPlan(NamedTuple):
 
     followers: lines.Followers
     components: Components | None  # None for one ordered column, whose followers are on lines
+    levels: LevelShares | None  # for its categorical followers, if the table has any
     switches: Bool[Array, " members"]  # whether it has no values between those of two rows
     running: Float[Array, " rows"]  # the chances of being an end, summed in the shuffled order
     boost: Float[Array, " rows"]  # each row's chance, over its share of the weight
@@ -78,7 +87,7 @@ def plan_journeys(population: Population, group: Group) -> JourneyPlan:
     scores, sample = population.scores, population.sample
     may_follow = set_at(population.has_order, members, False)
     is_first = xp.diff(members, prepend=-1) > 0
-    has_order, components = population.has_order[members], None
+    has_order, components, levels = population.has_order[members], None, None
     if len(members) == 1 and len(levelled) == 0:
         followers = lines.fit_lines(
             sample, members[0], may_follow, count_copies(sample, members[0])
@@ -88,6 +97,8 @@ def plan_journeys(population: Population, group: Group) -> JourneyPlan:
         components = fit_components(sample, score, has_order & is_first, levelled)
         basis = components.basis_of(score)
         followers = regress_on_components(sample, basis, may_follow, members[0])
+    if len(population.categorical):
+        levels = _level_shares(population, members, followers, components)
     boost = _boost_of_rare_values(members, is_first, population)
     boost = cond(
         population.counts_gaps, lambda: boost, lambda: _without_gaps(boost, members, population)
@@ -95,8 +106,23 @@ def plan_journeys(population: Population, group: Group) -> JourneyPlan:
     chance = (population.weight * boost)[shuffled(len(boost))]
     running = xp.cumsum(chance.astype(float)).astype(F32)
     return JourneyPlan(
-        followers, components, ~has_order | scores.has_two_values(members), running, boost
+        followers, components, levels, ~has_order | scores.has_two_values(members), running, boost
     )
+
+
+def _level_shares(
+    population: Population,
+    members: Array,
+    followers: lines.Followers,
+    components: Components | None,
+) -> LevelShares:
+    sample, variable = population.sample, population.categorical
+    if components is None:
+        basis, index = lines.basis_of(sample.shared[:, members[0]]), Index.of_leader(len(variable))
+    else:
+        basis = components.basis_of(sample.shared[:, members])
+        index = Index.of_fits(followers, variable)
+    return LevelShares.of(sample, population.scores, basis, index, variable)
 
 
 def _without_gaps(boost: Array, members: Array, population: Population) -> Float[Array, " rows"]:

@@ -39,10 +39,10 @@ def accumulate(
         journey = xp.minimum(journey, count - 1)
         start, end = journeys.start[journey], journeys.end[journey]
         stop = xp.stack([step, step + 1])[..., None]
-        of_members, halfway = _members_at(
+        of_members, bases = _members_at(
             stop, steps, start[:, None], end[:, None], members, plan, population
         )
-        around = _around(start, halfway, members, plan, population)
+        around = _around(start, bases, members, plan, population)
         return set_at(xp.broadcast_to(around, (2, *around.shape)), (..., members), of_members)
 
     needed = xp.arange(most_steps * count) < steps * count
@@ -59,8 +59,8 @@ def _members_at(
     members: Array,
     plan: JourneyPlan,
     population: Population,
-) -> tuple[Int[Array, "2 some members"], Float[Array, "some basis"]]:
-    """The members' donors at the two ends of each step, and the followers' basis halfway.
+) -> tuple[Int[Array, "2 some members"], Float[Array, "2 some basis"]]:
+    """The members' donors and the followers' basis at the two ends of each step.
 
     Scores move in a straight line, but columns without values in between switch together, halfway.
     A missing end is reached from the median, in a step of its own.
@@ -84,12 +84,12 @@ def _members_at(
     donors = xp.where(lacks_origin & lacks_goal, start, donors)
     score = scores.shared(donors, members)
     score = xp.where(xp.isnan(score) & ~(lacks_origin & lacks_goal), 0, score)
-    return donors, plan.basis_of(score).mean(0)
+    return donors, plan.basis_of(score)
 
 
 def _around(
     start: Int[Array, " some"],
-    basis: Array,
+    bases: Array,
     members: Array,
     plan: JourneyPlan,
     population: Population,
@@ -98,7 +98,17 @@ def _around(
     xp, scores, followers = namespace(start), population.scores, plan.followers
     row = start[:, None].astype(np.int32)
     score = cells_of(population.score, row, followers.variable)
-    carried = followers.carried(score, plan.basis_of(scores.shared(row, members)), basis)
+    origin = plan.basis_of(scores.shared(row, members))
+    carried = followers.carried(score, origin, bases.mean(0))
     moved = xp.where(xp.isnan(score), row, scores.donors(carried, followers.variable))
     staying = xp.broadcast_to(row, (len(row), len(scores.count)))
-    return set_at(staying, (..., followers.variable), moved)
+    donors = set_at(staying, (..., followers.variable), moved)
+    if (levels := plan.levels) is None:
+        return donors
+    follows = xp.isin(levels.variable, followers.variable)
+    if xp is np:  # which can leave out the others
+        if not follows.any():
+            return donors
+        levels, follows = levels.only(follows), follows[follows]
+    by_shares = xp.where(follows[None], levels.donors(row, origin, bases, scores), row)
+    return set_at(donors, (..., levels.variable), by_shares)

@@ -150,7 +150,7 @@ def keep_levels(
         shares = safe_divide(counts[column], counts[column].sum(1, keepdims=True))
         level = table.level[column, seed]
         first = xp.arange(guides) + 2 * 65_536 * table.unordered[column]
-        u, v = _uniform(first), _uniform(first + 65_536)
+        u, v = uniform_of(first), uniform_of(first + 65_536)
 
         def in_windows(there: Array) -> Array:
             odds = xp.cumsum(xp.maximum(there[:, None] - shares[home], 0), axis=2)
@@ -176,5 +176,5 @@ def hashed(number: Array, salt: int) -> Array:
     return bits ^ (bits >> 16)
 
 
-def _uniform(number: Array) -> Array:
+def uniform_of(number: Array) -> Array:
     return ((hashed(number, 1) >> 9).astype(F32) + 0.5) * F32(2**-23)

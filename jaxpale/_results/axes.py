@@ -155,6 +155,14 @@ def numbers_in(column: Column, name: Hashable) -> np.ndarray:
         raise TypeError(f"Column {name!r} must hold numbers or times, as it did before.") from None
 
 
+class Under(float):
+    """The least value of a display, for a row that lies below it."""
+
+
+class Over(float):
+    """Likewise the greatest."""
+
+
 class Scale(NamedTuple):
     """A feature's values or levels, and the same in the units and labels of `display`."""
 
@@ -171,7 +179,7 @@ class Scale(NamedTuple):
         return cls(Axis(column.values[rows], None), shown.values[rows])
 
     def shown(self, name: Hashable, column: Column) -> np.ndarray:
-        """A display's numbers are interpolated, and go on straight beyond its ends."""
+        """A display's numbers are interpolated. Only a straight one goes on beyond its ends."""
         (axis, grid), shown = self, column.as_objects()
         lower, part, known = axis.places(name, column)
         if axis.labels is not None:
@@ -180,4 +188,13 @@ class Scale(NamedTuple):
             signed = grid if grid.dtype.kind in "mM" else grid.astype(float)
             step = np.diff(signed, append=grid[-1:])
             shown[known] = list(grid[lower[known]] + part[known] * step[lower[known]])
+            beyond = np.flatnonzero(known & (abs(part - 0.5) > 0.5001))
+            if len(beyond) and grid.dtype.kind not in "mM" and not self._is_straight():
+                ends = np.where(part[beyond] < 0, grid[0], grid[-1])
+                shown[beyond] = [(Over if end == grid.max() else Under)(end) for end in ends]
         return shown
+
+    def _is_straight(self) -> bool:
+        offsets, grid = _offsets(self.axis.edges, self.axis.edges[0]), self.grid.astype(float)
+        line = np.interp(offsets, offsets[[0, -1]], grid[[0, -1]])
+        return bool(abs(grid - line).max() <= 1e-3 * np.ptp(grid))

@@ -10,6 +10,7 @@ import numpy as np
 from jaxpale._checks import listing
 from jaxpale._data.groups import Grid
 from jaxpale._results import draw
+from jaxpale._results.axes import Over, Under
 from jaxpale._results.outputs import find_output, units
 from jaxpale._results.tables import Table, make_frame, name_of, number_format
 
@@ -223,6 +224,8 @@ class Terms:
 
 
 def _as_text(value: Any) -> str:
+    if isinstance(value, Under | Over):
+        return f"{type(value).__name__.lower()} {_as_text(float(value))}"
     if isinstance(value, np.datetime64):
         return str(np.datetime_as_string(value, "auto"))
     if isinstance(value, float | np.floating):

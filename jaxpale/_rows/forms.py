@@ -5,28 +5,37 @@ A value that its column's dtype cannot hold, such as 2.5 among integers, is left
 
 import contextlib
 import sys
-from collections.abc import Hashable, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
-import narwhals.stable.v2 as nw
 import numpy as np
 
 from jaxpale._data.frames import FrameSource
 from jaxpale._data.sources import ArraySource, Source, as_source
 from jaxpale._data.variables import Variables
 from jaxpale._engine.devices import to_host
+from jaxpale._rows.frames import as_frame, joined_frames
 
 Dtypes = tuple[Any, ...] | None  # see `described`
 
 
 def open_rows(rows: Any, variables: Variables) -> Source:
-    if getattr(rows, "ndim", 2) < 2:
-        raise ValueError("rows has one axis. Pass a table even for one row, as in X[:1].")
-    is_flat = isinstance(rows, tuple) and all(getattr(own, "ndim", 0) == 1 for own in rows)
+    values = list(rows.values()) if isinstance(rows, Mapping) else rows
+    is_one_row = isinstance(values, list | tuple) and any(map(np.isscalar, values))
+    if is_one_row or getattr(rows, "ndim", 2) < 2:
+        raise ValueError(
+            "rows is one row, and not a table. Pass a table of one row, as in X[:1] or "
+            "X.iloc[[7]], or put each value of a dict in a list."
+        )
+    is_flat = isinstance(rows, tuple) and all(getattr(part, "ndim", 0) == 1 for part in rows)
     # So short a tuple of columns would pass for a tuple of rows.
     is_columns = is_flat and variables.arrays
-    source = ArraySource(tuple(map(to_host, rows))) if is_columns else as_source(rows)
+    try:
+        source = ArraySource(tuple(map(to_host, rows))) if is_columns else as_source(rows)
+    except (TypeError, ValueError) as error:
+        error.add_note("This is about the argument rows, which is read as X is.")
+        raise
     if source.shape[0] == 0:
         raise ValueError("rows is empty. Pass at least one row, as in X[:1].")
     return source
@@ -38,7 +47,7 @@ def index_of(rows: Source) -> Any:
 
 def in_form(rows: Source, variables: Variables, form: Source | None) -> Source:
     """`form` is any part of the table. Without it, only the columns' order can be restored."""
-    places, names = _places(rows, variables), variables.column_names
+    places = _places(rows, variables)
     if isinstance(rows, FrameSource):
         rows, places = rows.with_columns(list(places)), range(len(places))
     if form is None and places == range(rows.shape[1]):
@@ -48,7 +57,7 @@ def in_form(rows: Source, variables: Variables, form: Source | None) -> Source:
             "The rows have other arrays than X had. Pass the same arrays, in the same shapes."
         )
     if isinstance(form, FrameSource):
-        return _as_frame(rows, places, names, form)
+        return as_frame(rows, places, form)
     assert isinstance(form, ArraySource)
     leaves, structure = jax.tree.flatten(form.native)
     if isinstance(rows, ArraySource) and rows.arrays == form.arrays:
@@ -66,23 +75,33 @@ def in_form(rows: Source, variables: Variables, form: Source | None) -> Source:
 def _places(rows: Source, variables: Variables) -> Sequence[int]:
     """Where the rows have each of the table's columns."""
     width = len(variables.of_column)
+    shape_of = {array.name: array.shape for array in variables.arrays}
+    for array in rows.arrays:
+        if array.shape != (wanted := shape_of.get(array.name, array.shape)) and wanted:
+            raise ValueError(
+                f"In rows, a row of {array.name!r} has the shape {array.shape}, but in X it had "
+                f"{wanted}. Pad or crop it, to pass the same arrays in the same shapes."
+            )
     if rows.named and not (rows.arrays and rows.arrays == variables.arrays):
         return [variables.find_column(rows, column) for column in range(width)]
     shapes = [[own.shape for own in side.arrays] for side in (rows, variables)]
     is_flat = all(shape == () for side in shapes for shape in side)
     if rows.shape[1] != width or (shapes[0] != shapes[1] and not is_flat):
-        found, wanted = shapes[0] or [rows.shape[1:]], shapes[1] or [(width,)]
+        found, expected = shapes[0] or [rows.shape[1:]], shapes[1] or [(width,)]
         raise ValueError(
             f"A row has {rows.shape[1]:,} columns in the shapes {found}, but X had {width:,} in "
-            f"{wanted}. Pass the same arrays, in the same shapes."
+            f"{expected}. Pass the same arrays in the same shapes, padded or cropped if need be."
         )
     return range(width)
 
 
 def _side_by_side(columns: list[Any]) -> np.ndarray:
     arrays = list(map(np.asarray, columns))
-    are_numbers = all(own.dtype.kind in "biuf" for own in arrays)
-    return np.stack(arrays, axis=1, dtype=None if are_numbers or len(arrays) == 1 else object)
+    if len({array.dtype for array in arrays}) == 1 or all(a.dtype.kind in "biuf" for a in arrays):
+        return np.stack(arrays, axis=1)
+    # As objects, NumPy would make integers of nanoseconds.
+    objects = [np.fromiter(a, object) if a.dtype.kind in "mM" else a for a in arrays]
+    return np.stack(objects, axis=1, dtype=object)
 
 
 def _cast(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
@@ -94,65 +113,6 @@ def _cast(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
     return values
 
 
-def _as_frame(
-    rows: Source, places: Sequence[int], names: Sequence[Hashable], form: FrameSource
-) -> Source:
-    library = nw.get_native_namespace(form.frame)
-    if form.is_pandas:
-        series = [library.Series(rows.values(place)) for place in places]
-        columns = [*map(_pandas_column, series, form.native.dtypes)]
-        return FrameSource(library.concat(columns, axis=1).set_axis(form.native.columns, axis=1))
-    if rows.library == form.library and rows.native.schema == form.native.schema:
-        return rows
-    series = []
-    for place, like in zip(places, form.series, strict=True):
-        values = [None if own != own else own for own in rows.values(place).tolist()]
-        own = nw.new_series(like.name, values, backend=library)
-        with contextlib.suppress(Exception):  # each library has errors of its own
-            cast = own.cast(like.dtype)
-            own = cast if like.dtype.is_float() or cast.to_list() == values else own
-        series.append(own)
-    return FrameSource(nw.from_dict({own.name: own for own in series}))
-
-
-def _pandas_column(values: Any, dtype: Any) -> Any:
-    pandas = sys.modules["pandas"]
-    if isinstance(dtype, pandas.CategoricalDtype):
-        return values.astype(object).astype(_with_levels(dtype, values.dropna().astype(object)))
-    with contextlib.suppress(TypeError, ValueError, OverflowError):
-        cast, known = values.astype(dtype), values.notna()
-        is_parsed = dtype.kind == "f" or (dtype.kind == "M" and values.dtype.kind == "O")
-        is_same = cast.notna().equals(known) and cast[known].tolist() == values[known].tolist()
-        if is_parsed or is_same:
-            return cast
-    return values
-
-
-def _with_levels(dtype: Any, levels: Any) -> Any:
-    """New levels come last, so that the others keep their codes."""
-    new = [level for level in dict.fromkeys(levels) if level not in dtype.categories]
-    return type(dtype)([*dtype.categories, *new], dtype.ordered) if new else dtype
-
-
-def joined_frames(frames: Sequence[Any]) -> Any:
-    """One below another. Their categories may differ."""
-    if nw.dependencies.is_pandas_dataframe(frames[0]):
-        pandas, dtypes = sys.modules["pandas"], dict[Any, Any]()
-        for frame in frames:
-            for name, dtype in frame.dtypes.items():
-                if isinstance(dtype, pandas.CategoricalDtype):
-                    dtypes[name] = _with_levels(dtypes.get(name, dtype), dtype.categories)
-        return pandas.concat([frame.astype(dtypes) for frame in frames])
-    if nw.dependencies.is_pyarrow_table(frames[0]):
-        return sys.modules["pyarrow"].concat_tables(frames, promote_options="permissive")
-    polars, levels = sys.modules["polars"], dict[str, list[str]]()
-    for name, dtype in (item for frame in frames for item in frame.schema.items()):
-        if dtype == polars.Enum:
-            levels[name] = list(dict.fromkeys([*levels.get(name, ()), *dtype.categories]))
-    enums = {name: polars.Enum(own) for name, own in levels.items()}
-    return polars.concat([frame.cast(enums) for frame in frames], how="vertical_relaxed")
-
-
 def joined(table: Source, rows: Source) -> Source:
     """The table with the rows below it. They are in its form."""
     if isinstance(table, FrameSource):
@@ -160,12 +120,6 @@ def joined(table: Source, rows: Source) -> Source:
     assert isinstance(table, ArraySource)
     both = jax.tree.map(lambda *parts: np.concatenate(parts), table.native, rows.native)
     return ArraySource(both, table.key_orders, table.kinds)
-
-
-def some_rows(table: Source, rows: np.ndarray) -> Source:
-    if isinstance(table, ArraySource):
-        return ArraySource(table.rebuild(rows, {}), table.key_orders, table.kinds)
-    return FrameSource(table.rebuild(rows, {}))
 
 
 def described(form: Source, variables: Variables, explained: Sequence[int]) -> Dtypes:

@@ -12,7 +12,7 @@ from jaxpale._data.packing import Matrices, Packing, narrowed
 from jaxpale._data.prepared import Prepared
 from jaxpale._data.scoring import comparable, joined_in_order
 from jaxpale._data.site import Site
-from jaxpale._data.sources import ArraySource, Source
+from jaxpale._data.sources import ArraySource, Source, some_rows
 from jaxpale._data.whole import population_of, whole_like
 from jaxpale._engine import devices
 from jaxpale._engine.jax_engine import JaxEngine
@@ -102,7 +102,7 @@ def _scores_among(rising: Array, count: Array, values: Array, lacks: Array) -> A
 def _on_host(table: Prepared, rows: Source) -> Joined:
     assert table.original is not None
     source, stand_in = table.original.source, table.original.stand_in
-    counted = source if stand_in is None else forms.some_rows(source, stand_in)
+    counted = source if stand_in is None else some_rows(source, stand_in)
     in_form = forms.in_form(rows, table.layout.variables, source)
     both = whole_like(table, forms.joined(counted, in_form))
     population = population_of(Site(table, NumpyEngine(devices.host_device()), False))

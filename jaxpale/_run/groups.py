@@ -18,6 +18,7 @@ from jaxpale._options import GroupPlan
 from jaxpale._plans.components import MOST_COMPONENTS, MOST_INDICATORS, ROWS_A_COMPONENT
 from jaxpale._plans.ends import Group, Journeys, Population, draw_places, journeys_at, plan_journeys
 from jaxpale._plans.journeys import accumulate
+from jaxpale._plans.levels import CLASSES
 from jaxpale._plans.lines import KNOTS
 from jaxpale._results.groups import GroupImportance
 from jaxpale._results.stacks import mark
@@ -118,7 +119,8 @@ def _size_of_a_plan(run: Run, groups: Groups) -> int:
     basis = max(min(layout.rows // ROWS_A_COMPONENT, MOST_COMPONENTS), 2 * len(KNOTS))
     indicators = MOST_INDICATORS if layout.unordered else 0
     columns = len(layout.variables.names) + largest.members + indicators
-    return 2 * layout.rows + basis * columns
+    of_levels = 2 * len(KNOTS) * CLASSES * len(layout.categorical)
+    return 2 * layout.rows + basis * columns + of_levels
 
 
 def run_groups(run: Run, plan: GroupPlan) -> GroupImportance:

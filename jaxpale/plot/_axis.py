@@ -53,7 +53,8 @@ def feature_axis(
             )
     else:
         if grid.dtype.kind == "m":
-            grid, label = grid / np.timedelta64(1, "h"), f"{label} (hours)"
+            grid, unit = _in_a_unit(grid)
+            label = f"{label} ({unit})"
         grid = grid.astype(float)
         edges, is_first = np.unique(grid), not ax.has_data()
         is_skewed = scale == "auto" and is_first and _is_skewed(edges)
@@ -67,6 +68,14 @@ def feature_axis(
             axis.set_major_locator(ticker.MaxNLocator(bins, integer=whole, steps=steps))
     axis.set_label_text(label, **PLAIN)
     return grid
+
+
+def _in_a_unit(durations: np.ndarray) -> tuple[np.ndarray, str]:
+    """Years and months have no fixed length in hours."""
+    unit = np.datetime_data(durations.dtype)[0]
+    unit = unit if unit in ("Y", "M") else "h"
+    name = {"Y": "years", "M": "months", "h": "hours"}[unit]
+    return durations / np.timedelta64(1, unit), name  # type: ignore[call-overload]
 
 
 def place_for_missing(ax: "Axes", x: np.ndarray) -> float:
