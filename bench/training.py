@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from flax import nnx
 
 import jaxpale
-from bench import timing, workloads
+from bench import kernels, timing, workloads
 
 JOURNEYS, MINIBATCH, OWN_ROWS = 256, 256, 4_096
 
@@ -31,6 +31,9 @@ def _calls(quick):
         data = jaxpale.prepare(X)
         return jitted(lambda net: jaxpale.importance(net, data, paths=paths))
 
+    def of_the_probe(name):
+        return jitted(kernels.calls(X)[name]())
+
     def penalty():
         data, groups = jaxpale.prepare(workloads.load("penalty", quick).X), {"leak": [0]}
 
@@ -48,6 +51,8 @@ def _calls(quick):
     rows = jnp.resize(X, (OWN_ROWS, X.shape[1]))
     return {
         "guided": lambda: logged("guided"),
+        "guided, with levels": lambda: of_the_probe("guided, with levels"),
+        "loss": lambda: of_the_probe("loss"),
         "main alone": lambda: logged(()),
         "minibatch": lambda: jitted(on_a_minibatch, jnp.asarray(X[:MINIBATCH])),
         "penalty": penalty,
@@ -60,7 +65,11 @@ def measure(quick, rounds):
     runs = {name: calls[name]() for name in ("guided", "penalty", "own gradient")}
     runs["floor"] = workloads.floors(workload, 2 * workload.X.size)
     first = {}
-    for name in () if quick else ("guided", "main alone", "minibatch", "penalty"):
+    for name in (
+        ()
+        if quick
+        else ("guided", "guided, with levels", "loss", "main alone", "minibatch", "penalty")
+    ):
         command = [sys.executable, "-m", "bench.training", name]
         first[name] = json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
     return {"seconds": timing.interleaved(runs, 10 * rounds), "first": first}

@@ -21,7 +21,7 @@ from jaxpale._results.loss import LossImportance
 from jaxpale._results.regions import FeatureRegions, Region, Regions
 from jaxpale._results.terms import Terms
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 __all__ = [
     "AccuracyWarning",

@@ -6,6 +6,7 @@ import numpy as np
 from plain import bins_with_spur, moved
 from scipy.interpolate import interp1d
 from scipy.special import ndtr, ndtri
+from scipy.stats import rankdata
 
 from jaxpale._engine.sorting import shuffled
 
@@ -112,6 +113,19 @@ def guides(X, members, seeds, bins):
     return stands
 
 
+def carried_steps(steps, of_guides, is_thin, size, u):
+    """The paths' steps around g + β (m - g) in place of the members' means m."""
+    means, above = steps.mean(1), u.mean(0)
+    pattern = steps - means[:, None]
+    noise = (above * (1 - above) * pattern.var(1) / size)[~is_thin].sum()
+    noise_of_guides = (u @ pattern).var(0).mean() / (steps.shape[1] / 2)
+    gap = (u @ np.where(is_thin, 0, means - of_guides)).var()
+    trust = max(
+        0 if is_thin.any() else 1 - 6 * noise / gap, noise_of_guides / (noise_of_guides + noise)
+    )
+    return pattern + (of_guides + np.where(is_thin, 0, trust) * (means - of_guides))[:, None]
+
+
 def total(model, X, bins, seeds, center="optimal"):
     """The guided variance of column 0, from guides that start as these rows."""
     ends, members, u, fork = bins_with_spur(X[:, 0], bins)
@@ -126,8 +140,14 @@ def total(model, X, bins, seeds, center="optimal"):
 
     real = [effects(X, rows, bin) for bin, rows in enumerate(members)]
     seen = np.array([effects(own, slice(None), bin) for bin, own in enumerate(stands)])
+    of_guides_alone = seen.mean(1)
     seen -= seen.mean(1, keepdims=True)
     size, squares = np.array([[len(own), len(own) * own.var()] for own in real]).T
+    is_thin = thin_bins(members[: len(members) - has_spur])
+    as_a_sample = (size - 1) * seen.var(1)
+    if is_thin is not None:  # guides stand in for those bins' members
+        is_thin = np.r_[is_thin, [False] * has_spur].astype(bool)
+        squares[is_thin] = as_a_sample[is_thin] = (size * seen.var(1))[is_thin]
     widths = [upper - lower for lower, upper in ends[: len(ends) - has_spur]]
     q = np.concatenate(
         [(own - own.mean()) ** 2 / w**2 for own, w in zip(real, widths, strict=False)]
@@ -136,17 +156,37 @@ def total(model, X, bins, seeds, center="optimal"):
     part = np.r_[windows_of(size[: len(size) - has_spur], parts), [8] * has_spur]
     steps = []
     for bin, own in enumerate(real):
-        of_rows, of_guides = (
-            v[part == part[bin]].sum() for v in (squares, (size - 1) * seen.var(1))
-        )
+        of_rows, of_guides = (v[part == part[bin]].sum() for v in (squares, as_a_sample))
         scale = min(of_rows / of_guides, 4) if of_guides else 4
         unseen = max(1 - scale * of_guides / of_rows, 0) if of_rows else 0
-        rest = math.sqrt(unseen * squares[bin] / max(size[bin] - 1, 1))
+        rest = math.sqrt(unseen * squares[bin] / (size[bin] - 1)) if size[bin] > 1 else 0
         pattern = own.mean() + math.sqrt(scale) * seen[bin]
         steps.append(np.r_[pattern + rest, pattern - rest])
+    if is_thin is not None:
+        steps = carried_steps(np.array(steps), of_guides_alone, is_thin, size, u)
     if center == "path":
         return (u @ steps).var(0).mean()
     return min(
         ((u - (np.arange(len(steps)) < pin)) @ steps).var()
         for pin in range(len(steps) + 1 - has_spur)
     )
+
+
+def thin_bins(members):
+    """Which bins are thin, or None if the curve needs no guides."""
+    size = np.array([len(rows) for rows in members])
+    above = 1 - np.cumsum(size) / size.sum()
+    leverage, is_thin = above * (1 - above), size < size.mean() / 4
+    is_noisy = size.mean() * (leverage / size).sum() > 2 * leverage.sum()
+    return is_thin if is_noisy or (leverage[is_thin] > 0.02).any() else None
+
+
+def copies(x, y):
+    """How many rows say no more than one about how y goes with x."""
+    score, values = ndtri((rankdata(y) - 0.5) / len(y)), np.unique(x)
+    size = np.array([np.sum(x == value) for value in values])
+    mean = np.array([score[x == value].mean() for value in values])
+    h = 1 / size[:-2] + 4 / size[1:-1] + 1 / size[2:]
+    ratio = (np.diff(mean, 2) ** 2 / h).sum() / (len(h) * score.var())
+    share = ratio * len(h) / (6 * (1 / h).sum())
+    return share * len(x) / len(values) if len(values) > 12 and ratio > 3 and share > 0.25 else 1

@@ -172,3 +172,19 @@ def test_memory_does_not_grow_with_the_rows(capsys):
 def test_bad_requests_are_refused_before_the_model_is_called(X, rows, options, message):
     with pytest.raises(ValueError, match=message):
         jaxpale.attribute(never, X, rows, **options)
+
+
+@pytest.mark.parametrize("key", range(3))
+def test_the_base_of_a_rare_event_is_the_tables_mean_prediction(key):
+    def risk(X):
+        return 1 / (1 + np.exp(7 - 2 * X[:, 0] - X[:, 1]))
+
+    X = normal(5_000, 3)
+    assert jaxpale.attribute(risk, X, X[:1], key=key).base == pytest.approx(risk(X).mean(), 1e-3)
+
+
+def test_a_rare_flag_gets_its_share():
+    X = normal(5_000, 2)
+    X[:, 0] = np.arange(5_000) < 15
+    why = jaxpale.attribute(lambda X: 1_000 * X[:, 0] + X[:, 1], X, [[0, 0], [1, 0]])
+    assert_allclose(why.values[:, 0], [-3, 997], atol=0.15)

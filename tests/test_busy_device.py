@@ -1,11 +1,17 @@
 """An accelerator is kept busy: little is fetched, waited for or uploaded. A CPU poses as one."""
 
+import json
+import os
+import subprocess
+import sys
+
+import examples
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import normal
+from support import ROOT, data_file, normal
 
 import jaxpale
 from jaxpale._engine import jax_engine
@@ -97,3 +103,49 @@ def test_what_the_device_cannot_serve_goes_to_the_host(pretend):
     assert_allclose(on_host.values, [[2 - 2 * X[:400, 0].mean(), 0, 0]], atol=1e-4)
     with pytest.raises(ValueError, match="'x1' is infinite in 1 rows"):
         jaxpale.group_importance(lambda X: X[:, 0], table.at[3, 1].set(jnp.inf))
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(jax.__version__ != "0.10.2", reason="other versions fuse otherwise")
+def test_a_jitted_call_has_few_kernels():
+    code = "import json; from bench import kernels; print(json.dumps(kernels.count()))"
+    plain = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
+    printed = subprocess.check_output([sys.executable, "-c", code], cwd=ROOT, env=plain)
+    counts = json.loads(printed)
+    assert counts["guided"] <= 180 and counts["guided, with levels"] <= 400
+    assert counts["loss"] <= 130
+
+
+def test_a_table_that_is_too_wide_for_its_plans_gives_the_same(monkeypatch):
+    def totals():
+        data = jaxpale.prepare(X[:400, :3])
+
+        def measure(weights):
+            return jaxpale.importance(model, data, params=weights, paths="guided").total
+
+        return jax.jit(measure)(WEIGHTS[:3]), {key[0][0] for key in data.kept}
+
+    expected, kept = totals()
+    monkeypatch.setattr("jaxpale._run.first_order.MOST_IN_PLANS", 100)
+    found, still_kept = totals()
+    assert kept - still_kept == {"plans"}
+    assert_allclose(found, expected, rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_a_jitted_loop_on_bike_logs_guided_totals():
+    frame, y = examples.load_bike(data_file("bike_hour.csv"))
+    frame = (frame - frame.mean()) / frame.std()
+    data = jaxpale.prepare(frame, categorical=["weekday", "weathersit", "workingday"])
+    table, y = frame.to_numpy("f4"), (y - y.mean()).astype("f4")
+
+    def measure(weights):
+        return jaxpale.importance(model, data, params=weights, paths="guided").total
+
+    def step(weights, _):
+        slope = jax.grad(lambda weights: ((model(weights, table) - y) ** 2).mean())(weights)
+        return (weights := weights - slope / 20), measure(weights)
+
+    weights, log = jax.jit(lambda start: jax.lax.scan(step, start, length=20))(WEIGHTS[:10])
+    assert_allclose(log[-1], measure(weights), rtol=2e-3)
+    assert data.features[log[-1].argmax()] == "hour"

@@ -1,5 +1,6 @@
 """Comparisons of two fits or two periods."""
 
+import numpy as np
 import pandas as pd
 import pytest
 from matplotlib import pyplot
@@ -65,3 +66,50 @@ def test_results_that_do_not_match_are_refused():
         jaxpale.compare({"a": plain, "b": linked})
     with pytest.raises(TypeError, match="one type"):
         jaxpale.compare({"a": plain, "b": jaxpale.group_importance(curved, table())})
+
+
+def test_one_model_in_two_periods_has_no_curve_gap():
+    early = normal(1_000, 2)
+    periods = {"early": early, "late": np.add(early, [1, 0]), "apart": np.add(early, [20, 0])}
+    found = jaxpale.compare(
+        {name: jaxpale.effects(lambda X: X.sum(1), X, paths=()) for name, X in periods.items()}
+    )
+    assert_allclose(found["x0"].curve_gap, [0, 0, np.nan], atol=1e-4)
+
+
+def test_outputs_are_matched_by_name():
+    def effects(signs, names):
+        options = {"paths": (), "output_names": names}
+        return jaxpale.effects(lambda X: X[:, :1] * np.array(signs), normal(400, 2), **options)
+
+    results = {"old": effects([1, -1], ["up", "down"]), "new": effects([-1, 1], ["down", "up"])}
+    assert_allclose(jaxpale.compare(results).curve_gap, 0, atol=1e-4)
+    assert "reversed" not in str(jaxpale.compare(results))
+
+
+def test_pairs_are_matched_whatever_the_order_of_the_columns():
+    X = pd.DataFrame(normal(400, 3), columns=list("abc"))
+    results = {
+        order: jaxpale.interactions(lambda X: X.a * X.b, X[list(order)]) for order in ("abc", "cba")
+    }
+    found = jaxpale.compare(results)
+    assert len(found) == 3
+    assert_allclose(found.difference, 0, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("other", "message"),
+    [
+        ({"paths": ()}, "different measures"),
+        ({"center": "optimal"}, "different centres"),
+        ({"output_names": ["bad"]}, "different outputs or classes"),
+    ],
+)
+def test_unlike_results_are_refused(other, message):
+    options = {"paths": "guided", "output_names": ["good"]}
+    results = {
+        name: jaxpale.importance(lambda X: X[:, 0], normal(400, 2), **options | changes)
+        for name, changes in {"old": {}, "new": other}.items()
+    }
+    with pytest.raises(ValueError, match=message):
+        jaxpale.compare(results)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+import plain
 import plain_guided
 import pytest
 from numpy.testing import assert_allclose
@@ -15,6 +16,7 @@ import jaxpale
 from bench import accuracy, coverage, truth
 from jaxpale._data.prepared import features_of
 from jaxpale._paths import connected
+from jaxpale._plans.carrying import count_copies
 from jaxpale._plans.guides import fit_guides, place_guides
 from jaxpale._plans.scores import Sample
 
@@ -77,6 +79,32 @@ def test_equals_the_plain_twin(x64, engine, columns, gaps, center):
     found = jaxpale.importance(model, X, paths="guided", center=center, **options)
     # Places among the ranks are found in float32, so a guide may take the next value.
     assert_allclose(found.variance.guided, expected, rtol=1e-9 if columns == 2 else 1e-4)
+
+
+def test_a_carried_curve_equals_the_plain_twin(x64, engine):
+    X, options = partners_of_each_kind()[:, :2], {"features": [0], "bins": 150}
+    X[:, 0] = np.floor(X[:, 0].clip(-2, 2))
+    X[np.flatnonzero(X[:, 0] == 0)[:12], 0] = -0.5  # the only members of a bin
+
+    def model(X, xp=jnp):
+        return xp.sin(X[:, 0] + X[:, 1]) + X[:, 0] * X[:, 1]
+
+    assert plain_guided.thin_bins(plain.numeric_bins(X[:, 0], 150)[1]).any()
+    seeds = guides_of(X, **options).seed
+    expected = plain_guided.total(lambda X: model(X, np), X, 150, seeds, "path")
+    found = jaxpale.importance(model, X, paths="guided", **options)
+    assert_allclose(found.variance.guided, expected, rtol=1e-9)
+
+
+@pytest.mark.parametrize("weeks", [3, 40])
+def test_copies_equal_the_plain_twin(weeks):
+    area, income = np.repeat(np.random.default_rng(0).normal(size=(2, 40)), weeks, axis=1)
+    noise = np.random.default_rng(1).normal(size=len(area))
+    X = np.c_[area, income, income + noise, area + noise / 2]
+    sample = Sample.of(jax.device_get(jaxpale.prepare(X)).scored.scores, None)
+    expected = [plain_guided.copies(area, column) for column in X.T[1:]]
+    assert expected[0] > 0.7 * weeks
+    assert_allclose(count_copies(sample, np.array(0))[1:], expected, rtol=1e-3)
 
 
 def test_guides_follow_a_trend_and_the_shares_of_levels():

@@ -1,5 +1,7 @@
 """Rows from a loader."""
 
+import collections
+import itertools
 import tracemalloc
 import weakref
 
@@ -79,6 +81,10 @@ def test_it_holds_its_result_and_one_batch(capsys):
         ([(np.ones(2), np.ones(3))], "equally many rows"),
         ([pd.DataFrame({"a": [1]}), pd.DataFrame({"b": [1]})], "the columns"),
         (np.ones((4, 2)), "one table"),
+        ([np.ma.masked_equal(np.eye(2), 0)], "masked array.*filled"),
+        ([{"ids": [[1, 2], [3]]}], "Pad or crop"),
+        ([list(np.ones((8, 3)))], "If they are rows, stack them"),
+        ([np.ones(2), np.array(["a", "b"])], "the dtype"),
     ],
 )
 def test_bad_batches(batches, message):
@@ -95,3 +101,56 @@ def test_no_batch_outlives_its_turn():
         return {"x": batch}
 
     assert jaxpale.sample((load() for _ in range(4)), rows=8)["x"].shape == (8, 2)
+
+
+ROWS = np.arange(60.0).reshape(20, 3)
+
+
+@pytest.mark.parametrize("size", [2, 3, 7])
+@pytest.mark.parametrize(
+    ("batch", "rows_in"),
+    [
+        (lambda X: X.tolist(), lambda drawn: drawn),
+        (lambda X: list(map(tuple, X.tolist())), lambda drawn: drawn),
+        (lambda X: [X.tolist(), X[:, 0].tolist()], lambda drawn: drawn[0]),
+        (lambda X: {"x": X.tolist(), "y": X[:, 0].tolist()}, lambda drawn: drawn["x"]),
+        (lambda X: (collections.UserDict(ids=X), X[:, 0]), lambda drawn: drawn[0]["ids"]),
+    ],
+    ids=["lists", "tuples", "with labels", "in a dict", "a tokenizer's"],
+)
+def test_rows_stay_rows(batch, rows_in, size):
+    drawn = jaxpale.sample(batch(ROWS[start : start + size]) for start in range(0, 20, size))
+    assert np.array_equal(rows_in(drawn), ROWS)
+
+
+def test_record_batches_keep_their_names_and_types():
+    table = pa.table({"a": ROWS[:, 0], "id": 2**60 + np.arange(20), "g": ["u", "v"] * 10})
+    assert jaxpale.sample(table.to_batches(6)).equals(table)
+    found = jaxpale.importance(lambda X: X["a"], table.to_batches()[0], features="a", paths=())
+    assert found.main[0] == pytest.approx(ROWS[:, 0].std())
+
+
+@pytest.mark.parametrize("frame", [pd.DataFrame, pl.DataFrame, pa.table])
+def test_columns_go_by_name(frame):
+    drawn = jaxpale.sample([frame({"a": [1], "b": [2]}), frame({"b": [4], "a": [3]})])
+    assert np.asarray(drawn["a"]).tolist() == [1, 3]
+
+
+def test_tensors_keep_their_values_if_their_dtype_widens():
+    torch = seeded("torch")
+    assert jaxpale.sample([torch.tensor([1]), torch.tensor([0.5])]).tolist() == [1, 0.5]
+
+
+def test_a_dataset_of_rows_is_refused_and_its_loader_is_not():
+    torch = seeded("torch")
+    dataset = torch.utils.data.TensorDataset(torch.randn(50, 24, 3), torch.randn(50, 24))
+    with pytest.raises(TypeError, match=r"single rows.*DataLoader"):
+        jaxpale.sample(dataset)
+    assert jaxpale.sample(torch.utils.data.DataLoader(dataset, 256))[0].shape == (50, 24, 3)
+
+
+def test_an_endless_generator_is_refused_and_a_slice_of_it_is_not(monkeypatch):
+    monkeypatch.setattr("jaxpale._rows.batches.MOST_BATCHES", 50)
+    with pytest.raises(ValueError, match=r"may be endless.*islice"):
+        jaxpale.sample(itertools.repeat(ROWS))
+    assert len(jaxpale.sample(itertools.islice(itertools.repeat(ROWS), 60))) == 1_200

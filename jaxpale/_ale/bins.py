@@ -285,10 +285,13 @@ def distinct_first(rising: Array, length: int) -> tuple[Int[Array, " length"], I
     return xp.searchsorted(number, xp.minimum(xp.arange(length), number[-1])), number[-1]
 
 
-def windows_of(membership: Float[Array, "... bins"], windows: Array | int) -> Array:
-    """Group bins into windows of about equal membership: floor(W (before + own / 2) / all)."""
-    xp = namespace(membership)
-    middle = windows * (2 * xp.cumsum(membership, -1) - membership)
-    middle = safe_divide(middle, 2 * membership.sum(-1, keepdims=True))
+def middle_shares(membership: Float[Array, "... bins"]) -> Float[Array, "... bins"]:
+    """The share of all members that lie below the middle of each bin."""
+    below = namespace(membership).cumsum(membership, -1) - membership / 2
+    return safe_divide(below, membership.sum(-1, keepdims=True))
+
+
+def windows_of(middle: Float[Array, "... bins"], windows: Array | int) -> Array:
+    """Group bins into windows of about equal membership, by their `middle_shares`."""
     # A middle on a boundary goes up, whichever way it was rounded.
-    return xp.minimum((middle + 2e-5).astype(int), windows - 1)
+    return namespace(middle).minimum((windows * middle + 2e-5).astype(int), windows - 1)

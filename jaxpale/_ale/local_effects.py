@@ -139,10 +139,10 @@ class LocalEffects(NamedTuple):
         # The one bin of a constant column has no width, and so no effect.
         counted = (members.bin < members.bins) & (members.bin >= (feature.bins.n_bins == 0))
         values = xp.where(counted, values.astype(float), 0)
-        finite = xp.isfinite(values).all(-1) & feature.bins.usable
-        values = xp.where(finite[:, None], values, 0)
-        unit = unit_of(values)
-        values = values / unit[:, None]
+        largest = xp.where(xp.isnan(values), np.inf, abs(stop_gradient(values))).max(-1)
+        finite = xp.isfinite(largest) & feature.bins.usable
+        unit = unit_of(largest[:, None])
+        values = xp.where(finite[:, None], values, 0) / unit[:, None]
         means = members.exact_means(values)
         residual = values - members.from_bins(means)
         return cls(values, residual, means, members.means(residual**2), unit, finite, members, rows)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxpale._ale import norm, running_sum, safe_divide, safe_sqrt, unit_of
-from jaxpale._ale.bins import Feature, Features, Members, Shape, windows_of
+from jaxpale._ale.bins import Feature, Features, Members, Shape, middle_shares, windows_of
 from jaxpale._ale.cells import Cells
 from jaxpale._ale.grids import GridEffects
 from jaxpale._ale.local_effects import Predictor, edge_donors
@@ -182,7 +182,9 @@ def _own_main_effect(raw: Array, first: Feature, cells: Cells) -> Float[Array, "
         shares = own + below * (xp.arange(first.shape.bins) < first.bins.n_bins)[:, None]
     if first.shape.has_many_levels:
         windows = first.shape.window_count(len(first.bins.bin))
-        in_window = windows_of(shares.sum(-1), windows)[..., None] == xp.arange(windows)
+        in_window = windows_of(middle_shares(shares.sum(-1)), windows)[..., None] == xp.arange(
+            windows
+        )
         shares = in_window.astype(float) @ (in_window.swapaxes(-1, -2).astype(float) @ own)
     steps = safe_divide((xp.diff(raw, axis=-2) * shares).sum(-1), shares.sum(-1))
     return running_sum(steps)

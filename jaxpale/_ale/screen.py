@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxpale._ale import running_sum, safe_divide
-from jaxpale._ale.bins import Feature, windows_of
+from jaxpale._ale.bins import Feature, middle_shares, windows_of
 from jaxpale._ale.local_effects import LocalEffects
 
 WINDOWS = CLASSES = 6
@@ -21,7 +21,7 @@ def classes_of(feature: Feature) -> Bool[np.ndarray, "rows classes"]:
     bins = feature.bins
     has_one = (bins.bin >= 0) & (bins.bin < bins.n_bins)
     edge = np.where(has_one, bins.bin + (bins.position > 0.5), 0)
-    own = windows_of(np.bincount(edge, has_one), CLASSES)[edge]
+    own = windows_of(middle_shares(np.bincount(edge, has_one)), CLASSES)[edge]
     return np.asarray((own == np.arange(CLASSES)[:, None]) & has_one).T
 
 
@@ -30,7 +30,9 @@ def scores_from_one_side(
 ) -> Float[np.ndarray, " columns"]:
     """How far a feature's curves differ between the classes of each column, as a deviation."""
     members, n_bins, rows = local.members, int(feature.bins.n_bins), len(classes)
-    in_window = windows_of(members.size[:n_bins], WINDOWS) == np.arange(WINDOWS)[:, None]
+    in_window = (
+        windows_of(middle_shares(members.size[:n_bins]), WINDOWS) == np.arange(WINDOWS)[:, None]
+    )
     # In a window's mean step, each of its bins counts alike.
     of_bin = np.pad(safe_divide(in_window, members.size[:n_bins]), [(0, 0), (0, 1)])
     share = of_bin.take(members.bin, 1, mode="clip") * members.counted_weight

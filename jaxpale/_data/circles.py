@@ -151,10 +151,11 @@ def _may_be_circles(values: Points) -> Int[np.ndarray, "pairs 2"]:
     # A column that a few rows dominate would match any other that they dominate.
     usable = np.flatnonzero(bend.any(0) & ((line**2).max(0) < 0.9))
     line, bend = line[:, usable].astype(np.float32), bend[:, usable].astype(np.float32)
-    # Those quadratics are far from straight, so their bends correlate by themselves.
-    first, second = np.nonzero(abs(bend.T @ bend) > 0.5)
+    products = [u.T @ v for u in (line, bend) for v in (line, bend)]
+    # The sum of their squares bounds the canonical correlation, and is quicker to find.
+    first, second = np.nonzero(sum(product**2 for product in products) > 0.98)
     first, second = first[first < second], second[first < second]
-    (a, b), (c, d) = ([(u.T @ v)[first, second] for v in (line, bend)] for u in (line, bend))
+    a, b, c, d = (product[first, second] for product in products)
     canonical = (np.hypot(a + d, b - c) + np.hypot(a - d, b + c)) / 2
     return usable[np.c_[first, second][(canonical > 0.995) & (abs(a) < 0.98)]]
 

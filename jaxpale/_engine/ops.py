@@ -174,6 +174,9 @@ def _sum_in_jax(group: Array, groups: int, values: Array) -> Array:
         return jnp.where(group == jnp.arange(groups)[:, None], values[..., None, :], 0).sum(-1)
     # Runs are summed apart first: a million float32 terms added to one total can be off by 1%.
     run = max(512, 4 * groups)
+    if len(group) <= 4 * run:
+        sums = jax.ops.segment_sum(jnp.moveaxis(values, -1, 0), group, groups + 1)
+        return jnp.moveaxis(sums[:groups], 0, -1)
     runs = -(-len(group) // run)
     index = jnp.arange(len(group)) // run * (groups + 1) + group
     sums = jax.ops.segment_sum(jnp.moveaxis(values, -1, 0), index, runs * (groups + 1))

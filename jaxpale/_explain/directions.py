@@ -6,6 +6,7 @@ from jaxpale._results.effects import Curve
 from jaxpale._results.outputs import by_output
 
 AGAINST = 0.2  # of its span: how far a curve may go the other way
+TURN = 0.1  # likewise: how far it must come back from a peak
 TAIL = 0.01  # of the rows, at each end
 MOST_LEVELS = 24
 
@@ -34,13 +35,12 @@ def _shape(values: np.ndarray, grid: np.ndarray) -> str:
     def rises(part: np.ndarray) -> bool:
         return bool((np.maximum.accumulate(part) - part).max() <= AGAINST * np.ptp(values))
 
-    if rises(values) or rises(-values):
-        return "rises" if rises(values) else "falls"
     for word, signed in ("peaks", values), ("dips", -values):
         top = signed.argmax()
-        if rises(signed[: top + 1]) and rises(-signed[top:]):
+        turns = signed[top] - max(signed[0], signed[-1]) > TURN * np.ptp(values)
+        if turns and rises(signed[: top + 1]) and rises(-signed[top:]):
             return f"{word} at {_at(grid, int(top))}"
-    return "varies"
+    return "rises" if rises(values) else "falls" if rises(-values) else "varies"
 
 
 def _at(grid: np.ndarray, point: int) -> str:

@@ -144,7 +144,7 @@ def draw_entries(entries: list[Entry], ax: Any, note: str | None) -> None:
 
 def _draw_shares(findings: Findings, ax: Any) -> None:
     start, bars, names = 0.0, [], []
-    for (name, colour), share in zip(SHARES.items(), findings.shares, strict=True):
+    for (name, colour), share in zip(SHARES.items(), findings.rounded_shares, strict=True):
         bars.append(ax.barh(0, max(share, 0), left=start, color=colour))
         names.append(f"{name} {share:z.0%}")
         start += max(share, 0)

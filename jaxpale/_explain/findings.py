@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxpale._ale import norm
 from jaxpale._checks import listing
+from jaxpale._data.encodings import Circle
 from jaxpale._explain.directions import direction
 from jaxpale._results import normal_quantile
 from jaxpale._results.groups import GroupImportance
@@ -19,8 +20,8 @@ from jaxpale._run.partners import LEAST_SHARE
 
 FEATURES_SHOWN, PARTNERS_SHOWN, MEMBERS_SHOWN = 15, 3, 6
 SLIGHT = 0.02  # of the largest total: too little to name or to draw
-LEADING = 0.25  # of the largest total
-SMALL_MAIN, UNEXPLAINED = 0.33, 0.5  # of a feature's own total
+LEADING = 0.4  # of the largest total
+SMALL_MAIN, UNEXPLAINED = 0.33, 0.5**0.5  # of a feature's own total
 
 
 class Shares(NamedTuple):
@@ -52,7 +53,7 @@ class Entry(NamedTuple):
 
     @property
     def label(self) -> str:
-        shown = [*map(str, self.followers[:2]), *["..."] * (len(self.followers) > 2)]
+        shown = [*map(str, self.followers[:3]), *["..."] * (len(self.followers) > 3)]
         return name_of(self.name) + f" (with {', '.join(shown)})" * bool(shown)
 
     @property
@@ -109,12 +110,10 @@ class Findings:
             entry = Entry(self.features[index], total, error, main)
             if not self.stands_alone(entry.name):
                 return entry
-            # It is unexplained if its pairs hold under half the variance of a large interaction.
+            # Its pairs and its main effect then leave over half of its total's variance.
             in_pairs = np.hypot.reduce([0, *self.partners(index).values()])
             left = max(unpinned[index] ** 2 - in_pairs**2, 0) ** 0.5
-            is_unexplained = total > LEADING * self.largest and left > max(
-                UNEXPLAINED * total, in_pairs
-            )
+            is_unexplained = total > LEADING * self.largest and left > UNEXPLAINED * total
             return entry._replace(
                 partners=self._chief_partners(entry),
                 is_unexplained=bool(is_unexplained),
@@ -233,6 +232,14 @@ class Findings:
         return Shares(*(float(np.average(own, weights=weights)) for own in self.found.shares))
 
     @property
+    def rounded_shares(self) -> Shares:
+        """In whole percents that add up to 100."""
+        percent = 100 * np.array(self.shares)
+        whole = np.floor(percent)
+        largest_remainders = np.argsort(np.argsort(whole - percent)) < 100 - whole.sum()
+        return Shares(*((whole + largest_remainders) / 100).tolist())
+
+    @property
     def units(self) -> str:
         link, name = self.found.pairs._link, self.output_name
         is_chance = self.found._scale == "probability"
@@ -260,6 +267,14 @@ class Findings:
                     f"For {listing(steep, 3)}, the curve spans more than a probability can, as it "
                     "adds up steps from unlike rows. Trust its direction more than its size."
                 )
+        variables = found.effects._variables
+        angles = [variables.names[v] for v, how in variables.encodings if isinstance(how, Circle)]
+        if angles := [name for name in angles if name in self.features]:
+            advice = " Pass display for other units." * for_coders
+            notes.append(
+                f"Values of {listing(angles, 3)} are in degrees, as each is the angle of a sine "
+                f"and a cosine.{advice}"
+            )
         if found._pooled:
             notes.append(
                 f"The effect of {listing(found._pooled, 3)} swings faster than its curve can show. "
@@ -280,7 +295,7 @@ class Findings:
         rows, style, notes = [], number_format(np.array(self.largest)), []
         losses, has_directions = self.loss_line_of, self.output is not None
         increases = np.array([own.increase for own in losses.values()])
-        loss_style = "+z" + number_format(increases, digits=3)
+        loss_style = "+z" + number_format(increases)
 
         def line(entry: Entry, indent: str = "") -> list[str]:
             error = "" if entry.stderr is None else f" ± {entry.stderr:{style}}"
@@ -313,7 +328,7 @@ class Findings:
         if (self.sets or groups is not None) and self.is_pinned:
             notes.append("Totals of sets and groups are centred, and those of features are pinned.")
         notes += self._about_the_loss() if losses else []
-        shares = "main effects {:z.0%}, pairs {:z.0%}, rest {:z.0%}".format(*self.shares)
+        shares = "main effects {:z.0%}, pairs {:z.0%}, rest {:z.0%}".format(*self.rounded_shares)
         notes.append(f"Shares of the variance: {shares}.")
         title = f"ALE importance, in units of {self.units}"
         title += "" if self.stderr is None else ", ± standard error"

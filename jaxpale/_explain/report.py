@@ -28,9 +28,15 @@ def _templates() -> Any:
     loader = jinja2.PackageLoader(__package__, "pages")
     options: dict[str, Any] = {"trim_blocks": True, "lstrip_blocks": True, "autoescape": True}
     environment = jinja2.Environment(loader=loader, undefined=jinja2.StrictUndefined, **options)
-    environment.filters |= {"format": format, "name": name_of}
+    environment.filters |= {"format": format, "name": name_of, "visibly": _visibly}
     environment.filters["style_of"] = lambda values: number_format(np.array(values), digits=3)
     return environment
+
+
+def _visibly(value: float, style: str) -> str:
+    """With more digits, if it would show as 0 and is not."""
+    shown = format(value, style)
+    return format(value, style.partition(".")[0] + ".1g") if value and not float(shown) else shown
 
 
 def _render(template: str, largest: Any, whole_page: bool = True, **content: Any) -> str:

@@ -270,6 +270,9 @@ def merged_columns(data: Prepared, held_as: np.dtype | None = None) -> tuple[Has
         values = values[np.isfinite(values)]
         edges = np.unique(values if is_levels else values[:: max(len(values) // 32, 1)])
         with np.errstate(over="ignore"):
+            if not is_levels and len(edges):  # sin(15°) and sin(165°) differ by rounding alone
+                gaps = np.diff(edges.astype(float), prepend=-np.inf)
+                edges = edges[gaps >= 1e-13 * np.ptp(edges.astype(float))]
             rounded = np.unique(edges.astype(dtype))
         if np.isinf(rounded).any() or len(rounded) < len(edges) * (1 if is_levels else 0.75):
             merged.append(variables.column_names[column])

@@ -18,11 +18,11 @@ from jaxpale._engine.ops import Array, namespace, stop_gradient, sum_by
 from jaxpale._paths.connected import Connected
 from jaxpale._paths.rules import Clues, PathRule
 from jaxpale._plans.carrying import Carrying
+from jaxpale._plans.guides import Stretch
 
 MOST_PARTS, MEMBERS_A_PART = 8, 25
 MOST_SCALE = 4  # of λ². Guides that miss a rare partner would have their other patterns blown up.
 NO_SPREAD = 1e-16  # in a part, beside local effects of about 1
-NARROWEST = 1e-6  # of the widest bin, so that q stays in range
 ABOVE_NOISE = 6  # with 3, chance overruled the guides in one table of twenty
 
 
@@ -38,7 +38,7 @@ class Fixed(NamedTuple):
     def shares(self, members: Members) -> Float[Array, "*replicates guides"]:
         """A bootstrap reweights each guide as it does the guide's seed."""
         share = self.per_weight * (1 if members.weight is None else members.weight[..., self.seed])
-        return safe_divide(share, share.sum(-1, keepdims=True))
+        return safe_divide(share, share.sum(-1)[..., None])
 
 
 class Guided(PathRule):
@@ -49,7 +49,7 @@ class Guided(PathRule):
     def fix(self, local: LocalEffects, feature: Feature, clues: Clues) -> Fixed:
         assert clues.guides is not None
         xp, members = namespace(local.means), local.members
-        effects, seed, is_used, carrying = clues.guides
+        effects, seed, is_used, stretch, carrying = clues.guides
         effects = effects / local.unit
         if xp is np and not is_used.any():
             effects, is_used = _connected_steps(local, feature, clues, len(seed)), ~is_used
@@ -58,10 +58,11 @@ class Guided(PathRule):
             squares = sum_by(members.bin, members.bins, members.weight**2)
         weight = 1.0 if feature.weight is None else feature.weight[seed]
         fixed = Fixed(
-            effects=xp.where(is_used.any(), effects, np.nan),
+            effects=effects,
             seed=seed,
             per_weight=safe_divide(is_used, xp.asarray(weight)),
-            part=_parts(stop_gradient(local), feature)[:, None] == xp.arange(MOST_PARTS + 1),
+            part=_parts(stop_gradient(local), feature, stretch)[:, None]
+            == xp.arange(MOST_PARTS + 1),
             freedom=xp.where(members.count > 1, 1 - safe_divide(squares, members.size**2), 0),
             carrying=carrying,
             trust=xp.ones(members.bins),
@@ -125,7 +126,7 @@ def _connected_steps(local: LocalEffects, feature: Feature, clues: Clues, guides
     return local.means + steps.deviation[path]
 
 
-def _parts(local: LocalEffects, feature: Feature) -> Int[Array, " bins"]:
+def _parts(local: LocalEffects, feature: Feature, stretch: Stretch) -> Int[Array, " bins"]:
     """The stretches of the feature that are scaled apart. The spur is one more.
 
     With q the squares of the members' residuals over their bins' widths, there are (Σq)² / Σq² / 25
@@ -133,13 +134,10 @@ def _parts(local: LocalEffects, feature: Feature) -> Int[Array, " bins"]:
     """
     xp, members = namespace(local.means), local.members
     is_spur = xp.arange(members.bins) == feature.bins.spur
-    width = xp.diff(feature.bins.offset).astype(float)
-    width = members.from_bins(xp.maximum(safe_divide(width, width.max()), NARROWEST) * ~is_spur)
-    q = members.counted_weight * safe_divide(local.residual, width) ** 2
-    q = safe_divide(q, q.sum())
-    parts = xp.clip(xp.floor(safe_divide(1 / MEMBERS_A_PART, q @ q)), 1, MOST_PARTS).astype(int)
-
-    return xp.where(is_spur, MOST_PARTS, windows_of(xp.where(is_spur, 0, members.size), parts))
+    q = members.counted_weight * (local.residual * members.from_bins(stretch.per_width)) ** 2
+    total, squares = xp.stack([q, q * q]).sum(1)
+    parts = xp.clip(xp.floor(safe_divide(total**2 / MEMBERS_A_PART, squares)), 1, MOST_PARTS)
+    return xp.where(is_spur, MOST_PARTS, windows_of(stretch.middle, parts.astype(int)))
 
 
 def scale_to_the_rows(real: Array, seen: Array) -> tuple[Array, Array]:
@@ -160,7 +158,8 @@ def _trust(local: LocalEffects, fixed: Fixed, steps: Steps) -> Float[Array, ""]:
     `gap` is the variance of the running sum of m_k - g_k. `noise` is what the sampling of members
     alone would make it: Σ U_k (1 - U_k) v_k min(copies / n_k, 1), with U_k the share of rows above
     bin k. N is the guides' own noise. So real rows count as far as they are the more precise, and
-    overrule the guides where they clearly differ. Thin bins take no part.
+    overrule the guides where they clearly differ. Beside thin bins, which take no part, they never
+    do: a step up by real rows and the step down by guides would not cancel.
     """
     local, fixed, steps = stop_gradient((local, fixed, steps))
     assert fixed.carrying is not None
@@ -171,4 +170,5 @@ def _trust(local: LocalEffects, fixed: Fixed, steps: Steps) -> Float[Array, ""]:
     of_guides = excess_of_centred_paths(steps, local.rows) * (share @ share)
     gap = main_variance(xp.where(is_thin, 0, local.means - share @ fixed.effects), local.rows)
     by_precision = safe_divide(of_guides, of_guides + noise)
-    return xp.where(gap > 0, xp.maximum(1 - ABOVE_NOISE * safe_divide(noise, gap), by_precision), 1)
+    by_gap = xp.where(is_thin.any(), 0, 1 - ABOVE_NOISE * safe_divide(noise, gap))
+    return xp.where(gap > 0, xp.maximum(by_gap, by_precision), 1)

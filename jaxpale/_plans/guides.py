@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxpale._ale import running_sum, unit_of
-from jaxpale._ale.bins import Feature, Members, windows_of
+from jaxpale._ale import running_sum, safe_divide, unit_of
+from jaxpale._ale.bins import Feature, Members, middle_shares, windows_of
 from jaxpale._ale.local_effects import Mixtures
 from jaxpale._ale.slabs import fraction_of
 from jaxpale._engine import ops
@@ -20,6 +20,8 @@ from jaxpale._plans.carrying import Carrying, count_copies, plan_carrying
 from jaxpale._plans.lines import KNOTS, Followers, basis_of, fit_lines, listed_before
 from jaxpale._plans.scores import F32, Sample, ScoredTable, Scores
 from jaxpale._plans.windows import Windows, hashed, keep_levels, keep_ranks
+
+NARROWEST = 1e-6  # of the widest bin, so that slopes stay in range
 
 
 class GuideFit(NamedTuple):
@@ -35,6 +37,21 @@ class GuideFit(NamedTuple):
     copies: Float[Array, ""]  # the most that any column has, in the whole table
 
 
+class Stretch(NamedTuple):
+    """How the bins lie along the feature, for cutting it into parts. The spur has 0 in both."""
+
+    middle: Float[Array, " bins"]  # the share of the members that lie below each bin's middle
+    per_width: Float[Array, " bins"]  # the widest bin has 1
+
+    @classmethod
+    def of(cls, feature: Feature, members: Members) -> "Stretch":
+        xp = namespace(members.bin)
+        has_values = xp.arange(members.bins) != feature.bins.spur
+        width = xp.diff(feature.bins.offset).astype(float)
+        width = xp.maximum(safe_divide(width, width.max()), NARROWEST)
+        return cls(middle_shares(members.size * has_values), has_values / width)
+
+
 class Guides(NamedTuple):
     """The rows to ask for: every guide at each *stop*, which is an edge of a bin."""
 
@@ -43,6 +60,7 @@ class Guides(NamedTuple):
     is_guide: Bool[Array, " guides"]  # False for padding
     lower_stop: Int[Array, " bins"]  # the upper one is the next
     is_crossed: Bool[Array, " bins"]
+    stretch: Stretch
     carrying: Carrying | None  # None if they cannot have to carry the curve
 
 
@@ -84,10 +102,13 @@ def fit_guides(feature: Feature, table: ScoredTable, sample: Sample) -> GuideFit
 
 
 def _group_into_windows(members: Members, feature: Feature) -> Int[Array, " bins"]:
-    """Each bin's window, counting only those that have a bin."""
+    """Each bin's window. One that a common value leaves under half full joins the next."""
     xp = namespace(members.bin)
-    window = windows_of(members.size.astype(F32), feature.window_count)
-    starts = (xp.diff(window) > 0) & (xp.arange(1, members.bins) < feature.bins.n_bins)
+    window = windows_of(middle_shares(members.size.astype(F32)), feature.window_count)
+    most = feature.shape.most_windows(len(feature.bins.bin))
+    in_window = ops.sum_by(window, most, members.size).astype(F32)[window[:-1]]
+    is_full = 2 * feature.window_count.astype(F32) * in_window >= members.size.sum().astype(F32)
+    starts = (xp.diff(window) > 0) & is_full & (xp.arange(1, members.bins) < feature.bins.n_bins)
     return running_sum(starts.astype(int))
 
 
@@ -211,4 +232,12 @@ def plan_guides(fit: GuideFit, feature: Feature, members: Members, scores: Score
         needed=(is_needed[:, None] & is_guide).ravel(),
     )
     carrying = plan_carrying(feature, members, fit.copies) if feature.shape.may_be_carried else None
-    return Guides(rows, seed, is_guide, lower_stop, is_needed[lower_stop + 1], carrying)
+    return Guides(
+        rows,
+        seed,
+        is_guide,
+        lower_stop,
+        is_needed[lower_stop + 1],
+        Stretch.of(feature, members),
+        carrying,
+    )

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxpale._ale import running_sum, safe_divide, variances
-from jaxpale._ale.bins import Feature, windows_of
+from jaxpale._ale.bins import Feature, middle_shares, windows_of
 from jaxpale._ale.local_effects import Occupancy
 from jaxpale._data.columns import Column
 from jaxpale._engine.ops import Array, sum_by
@@ -130,7 +130,9 @@ class Sweep:
 
     def __init__(self, subset: Subset, least_weight: float) -> None:
         self.subset, self.least_weight = subset, least_weight
-        window = np.append(windows_of(subset.members.size, WINDOWS), WINDOWS).astype(np.uint8)
+        window = np.append(windows_of(middle_shares(subset.members.size), WINDOWS), WINDOWS).astype(
+            np.uint8
+        )
         self.window, self.signal = window[subset.members.bin], subset.weight * subset.residual
         self.total = np.bincount(self.window, subset.weight, WINDOWS + 1)
 

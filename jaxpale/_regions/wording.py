@@ -24,23 +24,36 @@ def described(
     """A region's conditions. Of two bounds on one side of a number, the later is the tighter."""
     words: dict[Hashable, Worded] = {}
     without_missing = {s.split.variable for s in sides if s.split.missing_left != s.left}
-    for place, side in enumerate(sides):
+    for side in sides:
         variable = side.split.variable
         of_column = side, names[variable], columns[variable], shown[variable]
         if side.split.levels is None:
             words[variable, side.left] = _of_number(*of_column, variable not in without_missing)
         else:
-            words[place] = _of_levels(*of_column)
+            words[variable] = _of_levels(*of_column, words.get(variable))
     return list(words.values())
 
 
-def _of_levels(side: Side, name: Hashable, column: Column, shown: Column) -> Worded:
-    """The shorter list of levels is named. Levels that these rows lack go with the other side."""
+def _of_levels(
+    side: Side, name: Hashable, column: Column, shown: Column, earlier: Worded | None
+) -> Worded:
+    """The shorter list of levels is named. Levels that these rows lack go with the other side.
+
+    It takes in an `earlier` condition on the same column.
+    """
     assert side.split.levels is not None and column.labels and shown.labels
     levels, named = side.split.levels, side.left
     rest = tuple(np.setdiff1d(column.values[side.among], levels).tolist())
     if 0 < len(rest) < len(levels) or (len(column.labels) == 2 and not named):
         levels, named = rest, not named
+    if earlier is not None:
+        before = [column.labels.index(label) for label in earlier.condition[2]]
+        if earlier.condition[1] == "in":
+            levels, named = tuple(level for level in before if (level in levels) == named), True
+        elif not named:
+            levels = tuple(sorted({*before, *levels}))
+        else:
+            levels = tuple(level for level in levels if level not in before)
     labels = [_label(shown.labels[level]) for level in levels]
     if len(levels) == 1:
         text = f"{name} is {'' if named else 'not '}{labels[0]}"

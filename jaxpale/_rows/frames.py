@@ -112,10 +112,10 @@ def _joined_pandas(frames: Sequence[Any]) -> Any:
     for name, dtype in (item for frame in frames for item in frame.dtypes.items()):
         if isinstance(dtype, pandas.CategoricalDtype):
             dtypes[name] = _with_levels(dtypes.get(name, dtype), dtype.categories)
-    parts = [frame.astype(dtypes) for frame in frames]
+    parts = [frame.copy(deep=False) for frame in frames]
     for part in parts:
         part.attrs = {}  # which pandas would compare
-    joined = pandas.concat(parts)
+    joined = pandas.concat([part.astype(dtypes) for part in parts])
     joined.attrs = frames[0].attrs
     return joined
 

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool
 
-from jaxpale._ale import mean_and_deviation
+from jaxpale._ale import safe_divide
 from jaxpale._ale.edges import AdaptiveEdges
 from jaxpale._ale.local_effects import probed_rows
 from jaxpale._checks import listing
@@ -78,10 +78,10 @@ def _are_rough(run: Run, summaries: Summaries) -> Bool[Array, " features"]:
     weight = xp.isfinite(predicted).all(0).astype(float)
     if run.data.weight is not None:
         weight *= run.engine.fetch(run.data.weight)[rows]
-    gaps = xp.where(xp.isfinite(chord), predicted - chord, 0)
-    deviations = mean_and_deviation(xp.concatenate([predicted[None], gaps]).astype(float), weight)[
-        1
-    ]
+    values = xp.concatenate([predicted[None], predicted - chord]).astype(float)
+    values = xp.where(xp.isfinite(values), values, 0)
+    mean = safe_divide(values @ weight, weight.sum())
+    deviations = xp.sqrt(safe_divide((values - mean[..., None]) ** 2 @ weight, weight.sum()))
     spread, gap = deviations[0], deviations[1:]
     is_shared = gap > xp.maximum(OF_SPREAD_IN_BINS * within_bins, NEGLIGIBLE * spread)
     is_rough = (gap > OF_MAIN * main) & ((gap > OF_PREDICTION * spread) | is_shared)
