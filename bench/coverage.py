@@ -31,7 +31,8 @@ def population_values() -> dict[str, np.ndarray]:
 def measure(case: str, samples: int = 400, replicates: int = 200) -> dict[str, Coverage]:
     if case in truth.CASES:
         model, sample = truth.CASES[case].model, truth.CASES[case].sample
-        truths = {"total": np.array([truth.CASES[case].truth()])}
+        # With the usual number of paths, the truth's own error is a sixth of a standard error.
+        truths = {"total": np.array([truth.CASES[case].truth(paths=80_000)])}
     else:
         model, sample = examples.four_predictor_truth, examples.four_predictors
         truths = population_values()

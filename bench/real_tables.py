@@ -13,7 +13,7 @@ import jaxpale
 BACKGROUND, POINTS = 200, 2_000
 
 
-def _means(model, X, names):
+def means(model, X, names):
     """At each of some real rows' values of these columns, the mean over background rows."""
     points = X[names].sample(POINTS if len(names) > 1 else len(X), random_state=0)
     background = X.sample(BACKGROUND, random_state=1)
@@ -23,8 +23,8 @@ def _means(model, X, names):
         rows = background.iloc[np.tile(np.arange(BACKGROUND), len(distinct))].reset_index(drop=True)
         for name in values:
             rows[name] = distinct[name].repeat(BACKGROUND).array
-        means = model.predict(rows, raw_score=True).reshape(-1, BACKGROUND).mean(1)
-        return values.merge(distinct.assign(mean=means), how="left")["mean"].to_numpy()
+        mean = model.predict(rows, raw_score=True).reshape(-1, BACKGROUND).mean(1)
+        return values.merge(distinct.assign(mean=mean), how="left")["mean"].to_numpy()
 
     return at(points) - sum(at(points[[name]]) for name in names if len(names) > 1)
 
@@ -37,7 +37,7 @@ def gaps(X, y, rows, trees):
     ours = {(name,): found.importance[name].main for name in ("occupation", "native-country")}
     ours |= {(first, second): size for first, second, size in found.pairs.to_frame().to_numpy()}
     return {
-        " : ".join(names): (float(size), _means(model, X, list(names)).std())
+        " : ".join(names): (float(size), means(model, X, list(names)).std())
         for names, size in ours.items()
     }
 

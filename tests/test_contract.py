@@ -206,9 +206,9 @@ def test_after_an_error_or_an_interrupt(kind, error, first_to_fail):
 
     case = kind(visit)
     with unchanged(case):
-        with contextlib.suppress(error):  # a traced model may not be visited twice
-            explain(case)
-            assert len(visits) < first_to_fail
+        with pytest.raises(error):
+            for _ in range(first_to_fail):  # a traced model may be visited only once in a call
+                explain(case)
         is_failing.clear()
 
 

@@ -209,7 +209,7 @@ def test_sorting_a_frame_does_not_drop_its_rows_without_values():
     def model(table):
         return table["a"].fillna(5) + table["b"].fillna(0)
 
-    with pytest.raises(ValueError, match="last 400 rows of X are null"):
+    with pytest.raises(ValueError, match="null throughout in 400 rows"):
         importance(model, table.sort_values("a"))
     result = importance(model, table.sort_values("a"), missing="level")
     assert float(result["a"].main) == near(table["a"].fillna(5).std())

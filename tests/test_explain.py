@@ -152,7 +152,7 @@ def test_bad_rows(found):
         (flats(3).assign(town=1), "'town' holds 1, but had levels such as"),
         (flats(3).assign(size="large"), "'size' must hold numbers"),
         (flats(3).assign(listed=3.0), "'listed' must hold times"),
-        (flats(3).iloc[0], "Pass a table even for one row"),
+        (flats(3).iloc[0], "Pass a table of one row"),
         (flats(3)[:0], "rows is empty"),
     ]:
         with pytest.raises((ValueError, TypeError), match=message):

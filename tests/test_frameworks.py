@@ -143,3 +143,14 @@ def test_the_manuals_example(library):
     names = {"jaxpale": jaxpale, "np": np, "jax": jax, "rows": X}
     exec(block, names)
     assert (names["result"].total > 0).all()
+
+
+def test_the_manuals_count_model_with_an_exposure():
+    pytest.importorskip("statsmodels")
+    page, names = ROOT / "docs" / "loss.md", {}
+    for block in python_blocks(page)[0], *python_blocks(page, marker="needs statsmodels"):
+        exec(block, names)
+    assert names["result"].to_frame().verdict.tolist() == [
+        "helps",
+        *["makes little difference"] * 2,
+    ]

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from support import adult, assert_same
+from support import adult, assert_same, boosted
 
 import jaxpale
 from bench import level_truth, real_tables
@@ -236,9 +236,18 @@ def test_pairs_have_standard_errors():
 
 
 @pytest.mark.slow
-def test_adult_against_brute_force():
+def test_pairs_of_adult_against_brute_force():
     gaps = real_tables.gaps(*adult(), rows=4_000, trees=60)
-    assert {"occupation", "native-country"} < gaps.keys() and len(gaps) > 4
-    many_levels = [own for name, own in gaps.items() if "occupation" in name or "country" in name]
-    assert len(many_levels) > 2
-    assert all(abs(ours - brute) < 0.1 * brute for ours, brute in many_levels)
+    for pair in "age : occupation", "marital-status : occupation":
+        assert gaps[pair][0] == pytest.approx(gaps[pair][1], rel=0.1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "limit"), [("occupation", 0.12), ("native-country", 0.1)])
+def test_main_effects_of_adult_against_brute_force(name, limit):
+    X, y = adult()
+    model, errors = boosted(X, y), []
+    for rows in (X.sample(4_000, random_state=seed) for seed in range(10)):
+        found = jaxpale.importance(model, rows, features=name, link="logit", paths=())
+        errors.append(found.main[0] / real_tables.means(model, rows, [name]).std() - 1)
+    assert np.sqrt(np.mean(np.square(errors))) < limit

@@ -48,11 +48,20 @@ def test_an_effect_in_one_corner_gives_exactly_its_rows(seed):
     active = max(found, key=lambda region: region.main)
     assert_array_equal(active.contains(frame), present(frame))
     assert_array_equal(sum(region.contains(frame).astype(int) for region in found), 1)
-    assert "{a, c}" in active.rule or "{b, d}" in active.rule
+    assert "g in {a, c}" in active.rule
 
 
 def additive(X):
     return np.sin(4 * X[:, 0]) + X[:, 1] ** 2 + X[:, 2]
+
+
+def test_two_splits_on_one_category_make_one_condition():
+    frame = pd.DataFrame({"x": table()[:, 0], "g": list("abcdefgh") * 50})
+    slope = dict(zip("abcdefgh", [0, 0, 4, 4, 10, 10, 14, 14], strict=True))
+    found = jaxpale.regions(lambda t: t.x * t.g.map(slope), frame, features="x")["x"]
+    assert [len(region.conditions) for region in found] == [1] * 4
+    levels = sorted("".join(frame.g[region.contains(frame)].unique()) for region in found)
+    assert levels == ["ab", "cd", "ef", "gh"]
 
 
 @pytest.mark.parametrize("rows", [200, N])
@@ -180,7 +189,7 @@ def test_times_as_the_feature_and_as_the_partner():
     assert found["x"][0].rule == "day <= 2024-01-31"
     assert_array_equal(found["x"][0].contains(frame[["day"]]), frame.day.dt.month == 1)
     assert found["day"][0].conditions[0][0] == "x"
-    with pytest.raises(ValueError, match="X has no column 'day'"):
+    with pytest.raises(ValueError, match="has no column 'day'"):
         found["x"][0].contains(frame[["x"]])
 
 
@@ -248,7 +257,7 @@ def test_contains_takes_any_few_rows(kind):
     assert len(found) == 2
     for region in found:
         mask = region.contains(frame)
-        assert (mask == (step > 9)).all() or (mask == (step <= 9)).all()
+        assert_array_equal(mask, (step > 9) == (region.main > 0))
         for rows in 0, 1, 5:
             assert_array_equal(region.contains(frame[:rows]), mask[:rows])
     if kind != "levels":

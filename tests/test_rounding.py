@@ -116,6 +116,7 @@ def test_a_bfloat16_embedding_does_not_round_the_numbers():
 @pytest.mark.parametrize("precision", ["highest", None])
 def test_a_torch_module_runs_without_tf32_unless_that_is_waived(precision):
     (torch, layer), seen = torch_linear(), set()
+    torch.backends.cudnn.allow_tf32 = True  # its default
     layer.register_forward_pre_hook(lambda *_: seen.add(torch.backends.cudnn.conv.fp32_precision))
     main(layer, X, precision=precision)
     assert seen == {"ieee" if precision else "tf32"}

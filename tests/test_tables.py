@@ -4,7 +4,6 @@ import datetime
 import decimal
 import io
 import pickle
-import warnings
 
 import jax
 import jax.numpy as jnp
@@ -175,12 +174,10 @@ def test_a_blank_last_line_read_by_polars_is_no_row():
 
 
 @pytest.mark.parametrize("read", [pl.read_csv, pd.read_csv])
-def test_a_blank_line_between_rows_is_named(read):
+def test_a_blank_line_between_rows_is_dropped(read):
     X = read(io.BytesIO(b"a,b\n1,2\n,\n3,\n5,8\n,\n"))
-    with pytest.warns(jaxpale.AccuracyWarning, match="null throughout in 1 rows, first in row 1"):
-        assert jaxpale.prepare(X).layout.rows == 4
-    with warnings.catch_warnings(action="error"):
-        assert jaxpale.prepare(X, missing="level").layout.rows == 5
+    assert jaxpale.prepare(X).layout.rows == 3
+    assert jaxpale.prepare(X, missing="level").layout.rows == 5
 
 
 def test_labels_that_are_not_strings():

@@ -78,11 +78,12 @@ def _are_rough(run: Run, summaries: Summaries) -> Bool[Array, " features"]:
     weight = xp.isfinite(predicted).all(0).astype(float)
     if run.data.weight is not None:
         weight *= run.engine.fetch(run.data.weight)[rows]
-    values = xp.concatenate([predicted[None], predicted - chord]).astype(float)
+    values = xp.concatenate([predicted[None], predicted[None] - chord]).astype(float)
     values = xp.where(xp.isfinite(values), values, 0)
-    mean = safe_divide(values @ weight, weight.sum())
-    deviations = xp.sqrt(safe_divide((values - mean[..., None]) ** 2 @ weight, weight.sum()))
+    with jax.default_matmul_precision("highest"):
+        mean = safe_divide(values @ weight, weight.sum())
+        deviations = xp.sqrt(safe_divide((values - mean[..., None]) ** 2 @ weight, weight.sum()))
     spread, gap = deviations[0], deviations[1:]
-    is_shared = gap > xp.maximum(OF_SPREAD_IN_BINS * within_bins, NEGLIGIBLE * spread)
-    is_rough = (gap > OF_MAIN * main) & ((gap > OF_PREDICTION * spread) | is_shared)
+    is_shared = gap > xp.maximum(OF_SPREAD_IN_BINS * within_bins, NEGLIGIBLE * spread[None])
+    is_rough = (gap > OF_MAIN * main) & ((gap > OF_PREDICTION * spread[None]) | is_shared)
     return is_rough.any(1) & _may_be_rough(run)
