@@ -4,10 +4,10 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 # In multiples of the floor.
-GUIDED = {"bike": 5, "mid": 1.5, "wide": 1.7, "mid-correlated": 2.1, "wide-correlated": 2.4}
+GUIDED = {"bike": 5, "mid": 1.7, "wide": 1.8, "mid-correlated": 2.1, "wide-correlated": 2.4}
 # For parts that have floors of their own: a run, what it is measured by, and the target.
 RATIOS = {
-    "training": (("guided", "floor", 3.2), ("penalty", "own gradient", 1.6)),
+    "training": (("guided", "floor", 3), ("penalty", "own gradient", 1.6)),
     "readings": (("loss", "loss floor", 2), ("attribute", "attribute floor", 2)),
 }
 FIRST_JITTED_CALL = 2.5  # guided, over main effects alone
@@ -98,7 +98,7 @@ def lines(results: dict[str, Any]) -> Iterator[str]:
         yield f"\n{part}"
         yield from _times(results[part]["seconds"], RATIOS[part][0][1])
         for name, seconds in results[part].get("first", {}).items():
-            yield f"  first call, {name:10}{seconds:8.1f} s"
+            yield f"  first call, {name:20}{seconds:8.1f} s"
     for name, times in results.get("regions", {}).items():
         yield f"\nregions of every feature, on {name}"
         yield from _times(times, "jaxpale")

@@ -75,13 +75,13 @@ class Method(NamedTuple):
 def read_groups(groups: Any, layout: Layout) -> dict[Hashable, list[int]]:
     """Each group's variables."""
     located = {} if groups is None else locate_groups(groups, layout.variables)
-    for name, own in located.items():
-        if lacking := [layout.variables.names[v] for v in np.setdiff1d(own, layout.explained)]:
+    for name, members in located.items():
+        if lacking := [layout.variables.names[v] for v in np.setdiff1d(members, layout.explained)]:
             raise ValueError(
                 f"groups[{name!r}] holds {_checks.listing(lacking)}, which features leaves out. "
                 "Add them there."
             )
-    return {name: own.tolist() for name, own in located.items()}
+    return {name: members.tolist() for name, members in located.items()}
 
 
 class GroupPlan(NamedTuple):
@@ -94,7 +94,9 @@ class GroupPlan(NamedTuple):
 
     def of_sets(self, sets: Sequence[np.ndarray], layout: Layout) -> "GroupPlan":
         """The same journeys for other groups, each named by a tuple of its features."""
-        members: Any = {tuple(layout.variables.names[own] for own in some): some for some in sets}
+        members: Any = {
+            tuple(layout.variables.names[member] for member in some): some for some in sets
+        }
         return self._replace(members=members, grid=None)
 
     @property
@@ -197,8 +199,8 @@ def plan_pairs(layout: Layout, pairs: Sequence[Sequence[int]], rule: EdgeRule) -
                 f"The pair {layout.features[first]!r}, {layout.features[second]!r} has over "
                 f"{_checks.MAX_CELLS:,} cells. Merge rare levels, or leave it out of pairs."
             )
-    own = tuple(PairShape(shapes[first], shapes[second]) for first, second in pairs)
-    return PairPlan(np.array(pairs, np.int32).reshape(-1, 2), own)
+    of_pairs = tuple(PairShape(shapes[first], shapes[second]) for first, second in pairs)
+    return PairPlan(np.array(pairs, np.int32).reshape(-1, 2), of_pairs)
 
 
 def _all_pairs(layout: Layout) -> list[tuple[int, ...]]:
@@ -218,7 +220,11 @@ def _listed(layout: Layout, pairs: Any) -> list[tuple[int, ...]]:
     listed = []
     for pair in _checks.as_list(pairs):
         sides = [layout.variables.locate_all("pairs", [key]) for key in _checks.as_list(pair)]
-        both = [own for own in itertools.product(*sides) if len(own) == len(set(own)) == 2]
+        both = [
+            features
+            for features in itertools.product(*sides)
+            if len(features) == len(set(features)) == 2
+        ]
         if not both:
             raise ValueError(
                 f"pairs holds {pair!r}. Pass a list of pairs of different features, such as "
@@ -226,7 +232,7 @@ def _listed(layout: Layout, pairs: Any) -> list[tuple[int, ...]]:
             )
         if not set(itertools.chain(*both)) <= set(layout.explained):
             raise ValueError(f"pairs holds {pair!r}, which is not within features. Add it there.")
-        listed += [tuple(sorted(map(layout.explained.index, own))) for own in both]
+        listed += [tuple(sorted(map(layout.explained.index, features))) for features in both]
     if not listed:
         raise ValueError("pairs is empty. List at least one pair, or leave it out for all.")
     return list(dict.fromkeys(listed))

@@ -137,7 +137,9 @@ def shapley(
     with bar.shown(progress, traced=False):
         data, players = _table(X, table, groups)
         names = data.layout.variables.names
-        _checks.check_distinct("groups", [names[v] for own in players.values() for v in own])
+        _checks.check_distinct(
+            "groups", [names[v] for members in players.values() for v in members]
+        )
         run = _start(model, data, calling, key)
         bar.start("samples", data.layout.rows * samples * min(2 * len(players), len(names) + 1))
         squares = _mean_squared_shapley(run, list(players.values()), samples, generator(key))
@@ -218,8 +220,10 @@ def _rise_in_error(
     for count in _counts(repeats, DONORS_AT_ONCE // (rows * max(map(len, players)))):
         # Every feature gets the same shuffles, so its result does not depend on the others.
         donors = np.stack([random.permutation(rows) for _ in range(count)])[:, None]
-        for player, own in enumerate(players):
-            shuffled = _predict(run, np.tile(own, (count, 1)), donors.repeat(len(own), axis=1))
+        for player, members in enumerate(players):
+            shuffled = _predict(
+                run, np.tile(members, (count, 1)), donors.repeat(len(members), axis=1)
+            )
             rise[player] += ((shuffled - targets) ** 2 - error).mean(1).sum(0)
     return rise / repeats
 
@@ -233,10 +237,10 @@ def _mean_squared_shapley(
     """
     rows = run.data.layout.rows
     leader = np.arange(variables := len(run.data.layout.variables.names))
-    for own in players:
-        leader[own] = min(own)
+    for members in players:
+        leader[members] = min(members)
     player_of = np.unique(leader, return_inverse=True)[1]
-    explained, everyone = [player_of[own[0]] for own in players], player_of.max() + 1
+    explained, everyone = [player_of[members[0]] for members in players], player_of.max() + 1
     whole_chain = everyone + 1 <= 2 * len(explained)
     passes = int(everyone + 1 if whole_chain else 2 * len(explained))
     at_once = DONORS_AT_ONCE // (rows * variables)

@@ -80,6 +80,11 @@ def test_one_row_that_is_no_table_is_refused(row, call):
         call(clock, TABLE, row)
 
 
+def test_a_list_of_records_is_refused():
+    with pytest.raises(TypeError, match=r"list of dicts.*DataFrame"):
+        by_attribute(clock, TABLE, TABLE[:2].to_dict("records"))
+
+
 @pytest.mark.parametrize("ids", [[[1, 2]], [[1, 2, 3], [1]]])
 def test_an_unpadded_row_is_refused(ids):
     X = {"ids": np.arange(60).reshape(20, 3) % 7}

@@ -84,6 +84,7 @@ def test_it_holds_its_result_and_one_batch(capsys):
         ([np.ma.masked_equal(np.eye(2), 0)], "masked array.*filled"),
         ([{"ids": [[1, 2], [3]]}], "Pad or crop"),
         ([list(np.ones((8, 3)))], "If they are rows, stack them"),
+        ([pd.DataFrame({"a": [1]}), pl.DataFrame({"a": [1]})], "different libraries"),
         ([np.ones(2), np.array(["a", "b"])], "the dtype"),
     ],
 )

@@ -260,15 +260,15 @@ class Features:
         return [shape._replace(bins=int(bins)) for shape, bins in both]
 
     def job(self, index: Array | int, shape: Shape) -> Feature:
-        own, edges = Bins(*(leaf[index] for leaf in self.bins)), slice(shape.bins + 1)
-        own = own._replace(
-            donor=own.donor[edges],
-            offset=own.offset[edges],
-            bin=own.bin.astype(int),
-            n_paths=own.n_paths.astype(int),
+        bins, edges = Bins(*(leaf[index] for leaf in self.bins)), slice(shape.bins + 1)
+        bins = bins._replace(
+            donor=bins.donor[edges],
+            offset=bins.offset[edges],
+            bin=bins.bin.astype(int),
+            n_paths=bins.n_paths.astype(int),
         )
         weight = None if self.weight is None else self.weight.astype(float)
-        return Feature(index, own, shape, weight, self.within_bin)
+        return Feature(index, bins, shape, weight, self.within_bin)
 
 
 def members_at(

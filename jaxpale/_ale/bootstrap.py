@@ -58,7 +58,9 @@ def drawn_once(draws: Draws) -> Draws:
     if draws.replicates * draws.rows > MOST_STORED:
         return draws
     batches = namespace(draws.key).arange(draws.batches)
-    return dataclasses.replace(draws, stored=for_each(lambda own: draws.weights(own).T, batches))
+    return dataclasses.replace(
+        draws, stored=for_each(lambda batch: draws.weights(batch).T, batches)
+    )
 
 
 def standard_errors(statistic: Callable[[Array], T], estimate: T, draws: Draws) -> T:
@@ -88,9 +90,10 @@ def standard_errors(statistic: Callable[[Array], T], estimate: T, draws: Draws) 
         return unit * xp.sqrt(variance)
 
     units = jax.tree.map(
-        lambda own: unit_of(own.reshape(len(own), -1)).reshape(-1, *[1] * (own.ndim - 1)), estimate
+        lambda part: unit_of(part.reshape(len(part), -1)).reshape(-1, *[1] * (part.ndim - 1)),
+        estimate,
     )
-    zeros = jax.tree.map(lambda own: xp.zeros((2, *own.shape)), estimate)
+    zeros = jax.tree.map(lambda part: xp.zeros((2, *part.shape)), estimate)
     return jax.tree.map(deviation, fold(add, zeros, draws.batches), units)
 
 

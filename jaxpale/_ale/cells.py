@@ -46,7 +46,8 @@ class Cells(NamedTuple):
         return xp.concatenate([lower, none], -1) + xp.concatenate([none, upper], -1)
 
     def mean(self, surface: Float[Array, "... first_edges second_edges"]) -> Array:
-        return sum(self.share_at(*own) * _corner(surface, *own) for own in CORNERS).sum((-1, -2))  # type: ignore[union-attr]
+        parts = (self.share_at(*corner) * _corner(surface, *corner) for corner in CORNERS)
+        return sum(parts).sum((-1, -2))  # type: ignore[union-attr]
 
     def mean_square(self, surface: Float[Array, "... first_edges second_edges"]) -> Array:
         squares = sum(

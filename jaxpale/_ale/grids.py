@@ -54,7 +54,7 @@ def ask_grid(
     variable = xp.arange(predictor.variables)
 
     def donors_at(index: Array) -> Array:
-        down, across, guide = (own[:, None] for own in xp.unravel_index(index, grid))
+        down, across, guide = (point[:, None] for point in xp.unravel_index(index, grid))
         donors = xp.where(variable == first.bins.variable, first.bins.donor[down], seed[guide])
         return xp.where(variable == second.bins.variable, second.bins.donor[across], donors)[None]
 

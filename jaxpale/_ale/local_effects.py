@@ -91,7 +91,7 @@ class Occupancy(NamedTuple):
         return self.beyond + self.share * self.position_mean
 
     def for_paths(self) -> "Occupancy":
-        return Occupancy._make([*(own[..., None, :] for own in self[:4]), self.fork, self.spur])
+        return Occupancy._make([*(part[..., None, :] for part in self[:4]), self.fork, self.spur])
 
     @classmethod
     def of(cls, feature: Feature, members: Members, weight: Array | None) -> "Occupancy":

@@ -75,7 +75,8 @@ def moves_to_corners(
     """The passes of `Predictor.moved` that put each row at every corner of its bin or cell."""
     xp = namespace(features[0].bins.bin)
     donors = xp.array(list(itertools.product(*map(edge_donors, features))))
-    return xp.tile(xp.array([own.bins.variable for own in features]), (len(donors), 1)), donors
+    variables = xp.array([feature.bins.variable for feature in features])
+    return xp.tile(variables, (len(donors), 1)), donors
 
 
 def second_differences(
@@ -176,16 +177,16 @@ def _surface(
 def _own_main_effect(raw: Array, first: Feature, cells: Cells) -> Float[Array, "... edges"]:
     """Each step is a mean over its bin's members, or with many levels over its window's rows."""
     xp, lower, upper = namespace(raw), cells.along_second(0), cells.along_second(1)
-    shares = own = lower + upper
+    shares = summed = lower + upper
     if first.shape.has_shared_members:  # the rows of its lower level are in the bin below
         below = xp.concatenate([xp.zeros_like(upper[..., :1, :]), upper[..., :-1, :]], -2)
-        shares = own + below * (xp.arange(first.shape.bins) < first.bins.n_bins)[:, None]
+        shares = summed + below * (xp.arange(first.shape.bins) < first.bins.n_bins)[:, None]
     if first.shape.has_many_levels:
         windows = first.shape.window_count(len(first.bins.bin))
         in_window = windows_of(middle_shares(shares.sum(-1)), windows)[..., None] == xp.arange(
             windows
         )
-        shares = in_window.astype(float) @ (in_window.swapaxes(-1, -2).astype(float) @ own)
+        shares = in_window.astype(float) @ (in_window.swapaxes(-1, -2).astype(float) @ summed)
     steps = safe_divide((xp.diff(raw, axis=-2) * shares).sum(-1), shares.sum(-1))
     return running_sum(steps)
 
@@ -249,6 +250,6 @@ def _along_second(table: Array, line: Array, second: Feature) -> Array:
 
 
 def _occurrences(pair: Pair, weight: Array) -> Array:
-    xp, (height, length) = namespace(weight), (own.shape.bins + 1 for own in pair)
-    down, across = (xp.maximum(own.point, 0) for own in pair)
+    xp, (height, length) = namespace(weight), (feature.shape.bins + 1 for feature in pair)
+    down, across = (xp.maximum(feature.point, 0) for feature in pair)
     return sum_by(down * length + across, height * length, weight=weight).reshape(height, length)

@@ -21,8 +21,8 @@ def classes_of(feature: Feature) -> Bool[np.ndarray, "rows classes"]:
     bins = feature.bins
     has_one = (bins.bin >= 0) & (bins.bin < bins.n_bins)
     edge = np.where(has_one, bins.bin + (bins.position > 0.5), 0)
-    own = windows_of(middle_shares(np.bincount(edge, has_one)), CLASSES)[edge]
-    return np.asarray((own == np.arange(CLASSES)[:, None]) & has_one).T
+    class_of_row = windows_of(middle_shares(np.bincount(edge, has_one)), CLASSES)[edge]
+    return np.asarray((class_of_row == np.arange(CLASSES)[:, None]) & has_one).T
 
 
 def scores_from_one_side(
@@ -36,15 +36,17 @@ def scores_from_one_side(
     # In a window's mean step, each of its bins counts alike.
     of_bin = np.pad(safe_divide(in_window, members.size[:n_bins]), [(0, 0), (0, 1)])
     share = of_bin.take(members.bin, 1, mode="clip") * members.counted_weight
-    own = classes_of(feature).T * (1.0 if feature.weight is None else feature.weight)
+    in_class = classes_of(feature).T * (1.0 if feature.weight is None else feature.weight)
 
     by_member = [share, *(share * residual for residual in local.residual)]
-    by_row = [own, *(part.reshape(WINDOWS, -1, rows).sum(1) for part in by_member)]
+    by_row = [in_class, *(part.reshape(WINDOWS, -1, rows).sum(1) for part in by_member)]
     sums = np.concatenate(by_row, dtype=classes.dtype) @ classes.reshape(rows, -1)
     weight, shares, *residuals = sums.astype(float).reshape(len(by_row), -1, *classes.shape[1:])
     steps = safe_divide(np.array(residuals), shares)
 
-    mean_place = safe_divide((own * (feature.bins.bin + feature.position)).sum(1), own.sum(1))
+    mean_place = safe_divide(
+        (in_class * (feature.bins.bin + feature.position)).sum(1), in_class.sum(1)
+    )
     lengths = in_window.sum(1)
     bins_crossed = np.clip(mean_place[:, None] - running_sum(lengths)[:-1], 0, lengths)
     curves = np.einsum("aw,owmc->omac", bins_crossed, steps)

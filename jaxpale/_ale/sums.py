@@ -46,9 +46,9 @@ def group_errors(
     xp, replicates = namespace(replicates), stop_gradient(replicates)
 
     def of_batch(batch: Array) -> Array:
-        def one(own: tuple[Array, Array]) -> Array:
+        def one(job: tuple[Array, Array]) -> Array:
             return group_main_importance(
-                features, replicates[:, :, own[0]], entries, own[1], groups
+                features, replicates[:, :, job[0]], entries, job[1], groups
             )
 
         numbers = xp.minimum(draws.numbers(batch), draws.replicates - 1)
@@ -99,8 +99,8 @@ def second_order(
         return mean_and_deviation(values, weight)[1]
 
     def at_pair_edges(index: Array) -> Array:
-        own = features.job(index, features.shapes[0])._replace(within_bin="linear")
-        return own.at(pairs.features.bins.donor[index]).at_rows(curves[index])
+        feature = features.job(index, features.shapes[0])._replace(within_bin="linear")
+        return feature.at(pairs.features.bins.donor[index]).at_rows(curves[index])
 
     def r_squared(remainder: Array) -> Array:
         left = deviation(remainder)

@@ -97,7 +97,7 @@ def prepare(
         return data
     device = data.origin or devices.default_device()
     return with_arrays(
-        dataclasses.replace(data, kept={}), lambda own: devices.on_device(own, device)
+        dataclasses.replace(data, kept={}), lambda arrays: devices.on_device(arrays, device)
     )
 
 

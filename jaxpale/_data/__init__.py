@@ -70,14 +70,18 @@ def _rereadable(data: Prepared, request: Request, origin: jax.Device | None) -> 
 
 def _with_features(data: Prepared, features: Any) -> Prepared:
     layout, chosen = data.layout, data.layout.variables.explained(features)
-    if lacking := [layout.variables.names[own] for own in chosen if own not in layout.explained]:
+    if lacking := [
+        layout.variables.names[variable] for variable in chosen if variable not in layout.explained
+    ]:
         raise ValueError(
             f"features holds {listing(lacking)}, which X was not prepared for. Add them to the "
             "features of jaxpale.prepare."
         )
     kept = [layout.explained.index(variable) for variable in chosen]
     by_feature = "explained", "shapes", "labels", "edge_rules"
-    entries: Any = {name: tuple(getattr(layout, name)[own] for own in kept) for name in by_feature}
+    entries: Any = {
+        name: tuple(getattr(layout, name)[feature] for feature in kept) for name in by_feature
+    }
     site = Site(data, JaxEngine(None, explicit_mesh(data)), is_traced(data))
     return dataclasses.replace(
         data,
@@ -146,8 +150,8 @@ def coarser_features(data: Prepared, rule: EdgeRule, engine: Engine) -> Features
         for feature in _numeric(layout):
             column, weight = original.columns[layout.explained[feature]], original.weight
             order, edges = sorted_rows_of(column, weight), bins.donor.shape[1]
-            own = bin_column(column, order, weight, original.weight_eps, rule, edges, False)
-            for stacked, leaf in zip(bins, own, strict=True):
+            rebinned = bin_column(column, order, weight, original.weight_eps, rule, edges, False)
+            for stacked, leaf in zip(bins, rebinned, strict=True):
                 stacked[feature] = leaf
             bins.bin[bins.bin >= bins.spur[:, None]] = -1  # the spurs of rough features
     bins = engine.place(layout.numbered(bins))
@@ -160,7 +164,7 @@ def _numeric(layout: Layout) -> list[int]:
 
 
 def _resized(bins: Bins, shapes: tuple[Shape, ...]) -> Bins:
-    kept = np.minimum(np.arange(max(own.bins for own in shapes) + 1), bins.donor.shape[1] - 1)
+    kept = np.minimum(np.arange(max(shape.bins for shape in shapes) + 1), bins.donor.shape[1] - 1)
     return bins._replace(donor=bins.donor[:, kept], offset=bins.offset[:, kept])
 
 

@@ -59,18 +59,18 @@ def find_circles(
         for pair, angle in _circles_among(values, columns, names)
     ]
     # The angle that has the most harmonics comes first, and takes them.
-    for pair, waves in sorted(candidates, key=lambda own: -len(own[1])):
+    for pair, waves in sorted(candidates, key=lambda candidate: -len(candidate[1])):
         if not taken.isdisjoint(pair) or (circle := fit_circle(numbers(pair))) is None:
             continue
         angle = circle.degrees(numbers(pair))
-        waves = [own for own in waves if own not in taken and own not in pair]
-        waves = [*pair, *(own for own in waves if _are_sinusoids(angle, numbers([own]))[0])]
+        waves = [wave for wave in waves if wave not in taken and wave not in pair]
+        waves = [*pair, *(wave for wave in waves if _are_sinusoids(angle, numbers([wave]))[0])]
         taken.update(waves)
-        others = [own for own in range(len(names)) if own not in taken][:MOST_COLUMNS]
-        leaders = [own for own in others if _matches(read(own), angle, numbers(pair))]
-        leader = min(leaders, key=lambda own: read(own).categorical, default=None)
+        others = [column for column in range(len(names)) if column not in taken][:MOST_COLUMNS]
+        leaders = [other for other in others if _matches(read(other), angle, numbers(pair))]
+        leader = min(leaders, key=lambda column: read(column).categorical, default=None)
         taken.update(leaders)
-        name = _name([names[own] for own in waves], names) if leader is None else names[leader]
+        name = _name([names[wave] for wave in waves], names) if leader is None else names[leader]
         yield FoundCircle(name, sorted([*waves, *leaders]), leader, pair, circle)
 
 
@@ -100,7 +100,7 @@ def _sample(
                 columns.append(column)
     kept = np.arange(len(columns))
     if len(columns) > MOST_COLUMNS:
-        is_named = [bool(names and _TRIGONOMETRY.search(str(names[own]))) for own in columns]
+        is_named = [bool(names and _TRIGONOMETRY.search(str(names[column]))) for column in columns]
         kept = np.flatnonzero(is_named)[:MOST_COLUMNS]
     return np.concatenate(parts, axis=1, dtype=float)[:, kept], np.array(columns, int)[kept]
 
@@ -121,14 +121,14 @@ def _circles_among(
 ) -> Iterator[tuple[tuple[int, int], np.ndarray]]:
     """The columns of each sine and cosine, and their angle. The two lack the same rows."""
     is_known, by_gaps = np.isfinite(values), dict[bytes, list[int]]()
-    for place, own in enumerate(is_known.T):
-        by_gaps.setdefault(own.tobytes(), []).append(place)
+    for place, known_rows in enumerate(is_known.T):
+        by_gaps.setdefault(known_rows.tobytes(), []).append(place)
     for places in by_gaps.values():
         known = values[np.flatnonzero(is_known[:, places[0]])[:SCREENED]][:, places]
         if len(places) < 2 or len(known) < FEWEST_POINTS:
             continue
         for both in np.array(places)[_may_be_circles(known)]:
-            is_cosine_first = names and _stems(*(names[own] for own in columns[both]))[1]
+            is_cosine_first = names and _stems(*(names[column] for column in columns[both]))[1]
             both = both[::-1] if is_cosine_first else both
             if (circle := fit_circle(values[:, both])) is not None:
                 yield tuple(columns[both].tolist()), circle.degrees(values[:, both])
@@ -200,7 +200,7 @@ def _matches(column: Column, degrees: np.ndarray, points: Points) -> bool:
         return False
     some = _some_rows(np.flatnonzero(known))
     values, angle = column.sortable[some].astype(float), degrees[some]
-    counts = {len(np.unique(own, axis=0)) for own in (values, angle, np.c_[values, angle])}
+    counts = {len(np.unique(part, axis=0)) for part in (values, angle, np.c_[values, angle])}
     if len(counts) > 1 or counts.pop() > len(some) / 2:
         order = np.argsort(values)
         values, turned = values[order] - values.min(), np.unwrap(angle[order], period=360)
@@ -209,7 +209,7 @@ def _matches(column: Column, degrees: np.ndarray, points: Points) -> bool:
         share = values / values[-1]
         if abs(turned - np.polyval(np.polyfit(share, turned, 1), share)).max() > 2:
             return False
-    return all(is_function_of(column, read_array_column("", own, False)) for own in points.T)
+    return all(is_function_of(column, read_array_column("", wave, False)) for wave in points.T)
 
 
 def _stems(first: Hashable, second: Hashable) -> tuple[str, bool]:
@@ -228,9 +228,9 @@ def _stems(first: Hashable, second: Hashable) -> tuple[str, bool]:
     return "", False
 
 
-def _name(own: list[Hashable], names: Sequence[Hashable]) -> str:
+def _name(of_waves: list[Hashable], names: Sequence[Hashable]) -> str:
     """`own` begins with the sine's and the cosine's."""
-    stem = _stems(*own[:2])[0]
-    if len(own) > 2:  # without the harmonic's number
+    stem = _stems(*of_waves[:2])[0]
+    if len(of_waves) > 2:  # without the harmonic's number
         stem = re.sub(r"[_\-.: ]*1$|^1[_\-.: ]*", "", stem)
-    return stem if stem and stem not in names else "+".join(map(str, own[:2]))
+    return stem if stem and stem not in names else "+".join(map(str, of_waves[:2]))

@@ -137,13 +137,13 @@ def _check_monotone(name: Hashable, column: Column, shown: Column) -> None:
             f"display lacks {name!r} in {np.count_nonzero(lacking):,} rows where X has it, first "
             f"in row {lacking.argmax()}. Fill those as X was filled."
         )
-    own, other = column.sortable[~column.missing], shown.sortable[~column.missing]
-    if len(own) == 0 or own.min() == own.max():
+    in_table, other = column.sortable[~column.missing], shown.sortable[~column.missing]
+    if len(in_table) == 0 or in_table.min() == in_table.max():
         return
     # Rounding may have merged values in X, so ties there may go either way.
-    order = np.argsort(own)
-    own, other = own[order], other[order]
-    starts = np.flatnonzero(np.r_[True, own[1:] != own[:-1]])
+    order = np.argsort(in_table)
+    in_table, other = in_table[order], other[order]
+    starts = np.flatnonzero(np.r_[True, in_table[1:] != in_table[:-1]])
     low, high = np.minimum.reduceat(other, starts), np.maximum.reduceat(other, starts)
     if (high[:-1] <= low[1:]).all() == (low[:-1] >= high[1:]).all():
         raise ValueError(

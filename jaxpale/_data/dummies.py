@@ -36,7 +36,7 @@ def find_dummies(source: Source, names: Sequence[Hashable]) -> Found:
     # The second round finds "job_" once "job_title_" is out of its way.
     for prefix in usual + sorted(by_prefix, key=len):
         free = [column for column in by_prefix[prefix] if column not in taken]
-        flags = {column: own for column in free if (own := ones(column)) is not None}
+        flags = {column: is_one for column in free if (is_one := ones(column)) is not None}
         if len(flags) > 1 and _exclude_each_other(list(flags.values())):
             shared = _longest_prefix([str(names[column]) for column in flags])
             name = shared if shared[:-1] in names or shared[:-1] in found else shared[:-1]
@@ -50,7 +50,7 @@ def may_hold_dummies(X: Any, feature_names: Any) -> bool:
         return False
     with jax.transfer_guard("allow"):
         heads = [to_host(leaf[:32]) for leaf in jax.tree.leaves(X)]
-    return sum(((own == 0) | (own == 1)).all(0).sum() for own in heads) > 1
+    return sum(((head == 0) | (head == 1)).all(0).sum() for head in heads) > 1
 
 
 def _is_one_hot(rows: Any) -> bool:
@@ -66,14 +66,14 @@ def _by_prefix(names: Sequence[Hashable]) -> dict[str, list[int]]:
 
 
 def _exclude_each_other(flags: list[np.ndarray]) -> bool:
-    hot, counts = sum(flags, np.zeros(1, int)), np.array([own.sum() for own in flags], float)
+    hot, counts = sum(flags, np.zeros(1, int)), np.array([flag.sum() for flag in flags], float)
     expected = (counts.sum() ** 2 - counts @ counts) / 2 / len(hot)
     return bool(hot.max() == 1 and (expected >= BY_CHANCE or (hot.min() == 1 and expected > 0)))
 
 
 def _longest_prefix(names: list[str]) -> str:
     """Levels often hold spaces and hyphens themselves, as in "state_New York"."""
-    alike = itertools.takewhile(lambda own: len(set(own)) == 1, zip(*names, strict=False))
-    common = "".join(own[0] for own in alike) + "?"
+    alike = itertools.takewhile(lambda letters: len(set(letters)) == 1, zip(*names, strict=False))
+    common = "".join(letters[0] for letters in alike) + "?"
     ends = [end for end in _END_OF_PREFIX.finditer(common) if end.end() < min(map(len, names))]
     return common[: max(ends, key=lambda end: (end[0] in "_=", end.end())).end()]

@@ -56,8 +56,8 @@ def find_variables(
         for argument, given in (("one_hot", one_hot), ("encoded", encoded))
     )
     check_distinct("one_hot and encoded", [*joints, *declared])
-    joints |= {name: own._replace(encoding=Leader(0)) for name, own in declared.items()}
-    taken = [column for own in joints.values() for column in own.columns]
+    joints |= {name: joint._replace(encoding=Leader(0)) for name, joint in declared.items()}
+    taken = [column for joint in joints.values() for column in joint.columns]
     check_distinct("encoded" if declared else "one_hot", [names[column] for column in taken])
     is_on_host = not any(isinstance(a, jax.Array) for a in jax.tree.leaves(source.native))
     if one_hot is None and is_on_host:
@@ -85,7 +85,7 @@ def _declared(
     for name, keys in (given or {}).items():
         entry, is_text = f"{argument}[{name!r}]", isinstance(keys, str) and keys not in names
         is_prefix = is_text and not columns_of_array(keys, names, source.arrays)
-        starting = [own for own in names if str(own).startswith(keys)] if is_prefix else []
+        starting = [label for label in names if str(label).startswith(keys)] if is_prefix else []
         columns = [
             column
             for key in as_list(starting or keys)
@@ -106,10 +106,10 @@ def _declared(
 def _with_joints(
     source: Source, names: Sequence[Hashable], joints: Mapping[Hashable, Joint]
 ) -> Variables:
-    joint_of = {column: name for name, own in joints.items() for column in own.columns}
+    joint_of = {column: name for name, joint in joints.items() for column in joint.columns}
     owners = [joint_of.get(column, name) for column, name in enumerate(names)]
     index = {owner: variable for variable, owner in enumerate(dict.fromkeys(owners))}
-    groups = {index[name]: own.prefix for name, own in joints.items() if own.encoding is None}
+    groups = {index[name]: joint.prefix for name, joint in joints.items() if joint.encoding is None}
     return Variables(
         names,
         tuple(index),
@@ -118,7 +118,7 @@ def _with_joints(
         source.arrays,
         None if names == source.labels else source.labels,
         tuple(groups.values()),
-        tuple((index[name], own.encoding) for name, own in joints.items() if own.encoding),
+        tuple((index[name], joint.encoding) for name, joint in joints.items() if joint.encoding),
     )
 
 
@@ -126,11 +126,13 @@ def with_followers(
     source: Source, variables: Variables, followers: Mapping[int, Sequence[int]]
 ) -> Variables:
     """Each of these variables, which is a column or has a leader, takes in those of its list."""
-    gone, joints = {own for some in followers.values() for own in some}, {}
+    gone, joints = {follower for some in followers.values() for follower in some}, {}
     prefixes = dict(zip(variables.groups, variables.prefixes or (), strict=True))
-    for variable in (own for own in (*variables.joined, *followers) if own not in gone):
+    for variable in (
+        candidate for candidate in (*variables.joined, *followers) if candidate not in gone
+    ):
         members = [variable, *followers.get(variable, ())]
-        columns = sorted(column for own in members for column in variables.columns(own))
+        columns = sorted(column for member in members for column in variables.columns(member))
         encoding = dict(variables.encodings).get(variable)
         if variable in followers:
             encoding = Leader(columns.index(variables.first_columns[variable]))
@@ -149,12 +151,12 @@ def with_orders(
     encodings, names = dict(variables.encodings), variables.column_names
     for variable, encoding in variables.encodings:
         name, columns = variables.names[variable], variables.columns(variable)
-        own = [names[column] for column in columns]
-        if name not in declared and (name in own or variable not in shown):
+        labels = [names[column] for column in columns]
+        if name not in declared and (name in labels or variable not in shown):
             continue
         parts = [source.column(column, names[column], False).at(counted) for column in columns]
-        if name in own:
-            encoding = Leader(own.index(name))
+        if name in labels:
+            encoding = Leader(labels.index(name))
         elif variable in shown:
             encoding = Knots.of(shown[variable](False).at(counted), points_of(name, parts))
         else:
@@ -163,9 +165,9 @@ def with_orders(
             order, basis = shown[variable](False).at(counted), "its display"
         else:
             order = encoding.column(name, parts, False)
-            basis = repr(own[encoding.place]) if isinstance(encoding, Leader) else "their angle"
+            basis = repr(labels[encoding.place]) if isinstance(encoding, Leader) else "their angle"
         if loose := [
-            c for c, part in zip(own, parts, strict=True) if not is_function_of(order, part)
+            c for c, part in zip(labels, parts, strict=True) if not is_function_of(order, part)
         ]:
             raise ValueError(
                 f"The encoded feature {name!r} has columns that are not functions of {basis}: "
@@ -188,16 +190,16 @@ def _by_its_angle(
 def _given_names(source: Source, given: Any) -> tuple[Hashable, ...]:
     if isinstance(given, Mapping) and source.arrays:
         names = list(source.labels)
-        for array, own in given.items():
+        for array, of_array in given.items():
             columns = next((a.columns for a in source.arrays if a.name == array), None)
             if columns is None:
-                known = [own.name for own in source.arrays]
+                known = [named.name for named in source.arrays]
                 raise ValueError(
                     f"feature_names: X has no array {array!r}. {suggestion(array, known)}"
                 )
-            own = as_list(np.ravel(np.array(own, object)))
-            _check_one_each(f"feature_names[{array!r}]", own, len(columns), "that array")
-            names[columns.start : columns.stop] = own
+            of_array = as_list(np.ravel(np.array(of_array, object)))
+            _check_one_each(f"feature_names[{array!r}]", of_array, len(columns), "that array")
+            names[columns.start : columns.stop] = of_array
     else:
         _check_one_each("feature_names", names := as_list(given), source.shape[1], "X")
         _refuse_another_order(source, names)
@@ -219,7 +221,7 @@ def _refuse_another_order(source: Source, names: list[Hashable]) -> None:
     if any(list(keys) != sorted(keys) for keys in source.key_orders):  # type: ignore[type-var]
         raise ValueError(
             "feature_names would go to the arrays of X in the order of their sorted keys, "
-            f"{listing([own.name for own in source.arrays])}, not in the order that you wrote. "
+            f"{listing([named.name for named in source.arrays])}, not in the order that you wrote. "
             "Give them array by array, as in feature_names={'numbers': ['age', 'income']}."
         )
     if source.named and set(names) == set(source.labels):

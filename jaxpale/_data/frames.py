@@ -94,7 +94,7 @@ class FrameSource:
         return FrameSource((self.native.iloc if self.is_pandas else self.frame)[:, positions])
 
     def assembled(self, donors: np.ndarray) -> Iterable[Any]:
-        return (self.rebuild(own[:, 0], dict(enumerate(own.T))) for own in donors)
+        return (self.rebuild(of_pass[:, 0], dict(enumerate(of_pass.T))) for of_pass in donors)
 
     def with_own_index(self, rows: np.ndarray) -> Any | None:
         if not self.is_pandas or self.native.index.equals(self.frame.to_native().index):

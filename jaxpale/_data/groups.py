@@ -65,7 +65,7 @@ class Grid(NamedTuple):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return tuple(len(own) - 1 for own in self.edges)
+        return tuple(len(edges) - 1 for edges in self.edges)
 
 
 class Slices(Mapping[Hashable, Sequence[Hashable]]):
@@ -104,18 +104,20 @@ def cut(variables: Variables, arrays: Any, axis: Any, size: Any, names: Any) -> 
 
 def _cut_one(variables: Variables, name: Any, axis: Any, size: Any, names: Any) -> Slices:
     array = _find_array("slices", variables, name)
-    axes = [_checked_axis(array, own) for own in _checks.as_list(axis)]
+    axes = [_checked_axis(array, given) for given in _checks.as_list(axis)]
     _checks.check_distinct("axis", axes)
-    sizes = [_checks.check_count("size", own) for own in _checks.as_list(size)]
+    sizes = [_checks.check_count("size", given) for given in _checks.as_list(size)]
     if not axes or len(sizes) not in (1, len(axes)):
         raise ValueError(
             f"slices of {array.name!r} got axis={axis!r} and size={size!r}. Pass at least one "
             "axis, and one size or a size for each."
         )
     size_of = dict(zip(axes, itertools.cycle(sizes)))
-    edges = [(*range(0, n, size_of.get(own, n)), n) for own, n in enumerate(array.shape)]
-    blocks = list(itertools.product(*(map(range, own, own[1:]) for own in edges)))
-    labels = [_spelled(array, own) for own in blocks] if names is None else _checks.as_list(names)
+    edges = [(*range(0, n, size_of.get(along, n)), n) for along, n in enumerate(array.shape)]
+    blocks = list(itertools.product(*(map(range, cuts, cuts[1:]) for cuts in edges)))
+    labels = (
+        [_spelled(array, block) for block in blocks] if names is None else _checks.as_list(names)
+    )
     if len(labels) != len(blocks):
         raise ValueError(
             f"names has {len(labels):,} entries, but {array.name!r} is cut into {len(blocks):,} "
@@ -123,7 +125,9 @@ def _cut_one(variables: Variables, name: Any, axis: Any, size: Any, names: Any) 
         )
     _checks.check_distinct("names", labels)
     cells = (Cells(array, block, variables.column_names) for block in blocks)
-    grid = Grid(tuple(sorted(axes)), tuple(edges[own] for own in sorted(axes)), names is not None)
+    grid = Grid(
+        tuple(sorted(axes)), tuple(edges[along] for along in sorted(axes)), names is not None
+    )
     return Slices(dict(zip(labels, cells, strict=True)), grid)
 
 
@@ -138,8 +142,12 @@ def _checked_axis(array: NamedArray, axis: Any) -> int:
 
 def _spelled(array: NamedArray, block: tuple[range, ...]) -> str:
     parts = [
-        str(own.start) if len(own) == 1 else ":" if len(own) == n else f"{own.start}:{own.stop}"
-        for own, n in zip(block, array.shape, strict=True)
+        str(span.start)
+        if len(span) == 1
+        else ":"
+        if len(span) == n
+        else f"{span.start}:{span.stop}"
+        for span, n in zip(block, array.shape, strict=True)
     ]
     return array.label(parts)
 
@@ -147,7 +155,7 @@ def _spelled(array: NamedArray, block: tuple[range, ...]) -> str:
 def _find_array(argument: str, variables: Variables, name: Any) -> NamedArray:
     """A plain table is one array, called "x"."""
     whole = NamedArray("x", 0, (len(variables.of_column),))
-    arrays = {own.name: own for own in variables.arrays or [whole]}
+    arrays = {array.name: array for array in variables.arrays or [whole]}
     if name is None and len(arrays) > 1:
         raise ValueError(
             f"{argument}: X has the arrays {_checks.listing(list(arrays))}. Say which one is "
@@ -171,14 +179,14 @@ def locate_groups(groups: Any, variables: Variables) -> dict[Hashable, np.ndarra
     for name, given in groups.items():
         argument = f"groups[{name!r}]"
         columns = _columns_in_arrays(argument, given, variables)
-        own = variables.locate_all(argument, given) if columns is None else owner[columns]
-        if len(own) == 0:
+        located = variables.locate_all(argument, given) if columns is None else owner[columns]
+        if len(located) == 0:
             raise ValueError(f"{argument} is empty. Give it at least one column.")
         if columns is None and _is_mask_of_numbers(given):
             raise ValueError(
                 f"{argument} has positions 0 and 1 more than once. If it is a mask, pass booleans."
             )
-        members[name] = np.unique(own)
+        members[name] = np.unique(located)
     return members
 
 
@@ -211,7 +219,7 @@ def _is_mask(given: Any, variables: Variables) -> bool:
     if axes != 1:
         return axes > 1
     items = np.ravel(np.array(_checks.as_list(given), object))
-    is_boolean = len(items) > 0 and all(isinstance(own, bool | np.bool_) for own in items)
+    is_boolean = len(items) > 0 and all(isinstance(item, bool | np.bool_) for item in items)
     # The dummies of a boolean column are labelled False and True.
     return is_boolean and not any(isinstance(name, bool) for name in variables.column_names)
 
@@ -223,8 +231,8 @@ def _is_mask_of_numbers(given: Any) -> bool:
 
 
 def _check_order(argument: str, what: str, labels: Sequence[Any], variables: Variables) -> None:
-    own = tuple(variables.labels or variables.column_names)
-    if tuple(labels) != own and set(labels) == set(own):
+    in_table = tuple(variables.labels or variables.column_names)
+    if tuple(labels) != in_table and set(labels) == set(in_table):
         raise ValueError(
             f"{argument} {what} the columns of X in another order. Make it from this X, or list "
             "the columns by name."
@@ -248,4 +256,4 @@ def joined_sets(links: Iterable[tuple[int, int]]) -> list[np.ndarray]:
     sets = DisjointSet(itertools.chain(*links))
     for first, second in links:
         sets.merge(first, second)
-    return [np.array(own) for own in sorted(map(sorted, sets.subsets()))]
+    return [np.array(members) for members in sorted(map(sorted, sets.subsets()))]

@@ -92,8 +92,8 @@ def _share_distance(
     witness = np.zeros(other.values.max() + 1, codes.dtype)
     witness[other.values] = codes
     is_shared = np.bincount(other.values, witness[other.values] != codes) > 0
-    own = np.bincount(codes, share * ~is_shared[other.values], levels)
-    distance = (own[:, None] + own[None]) * (1 - np.eye(levels))
+    unshared = np.bincount(codes, share * ~is_shared[other.values], levels)
+    distance = (unshared[:, None] + unshared[None]) * (1 - np.eye(levels))
 
     value = np.where(is_shared, np.cumsum(is_shared) - 1, -1)[other.values]
     at_once = 2**22 // levels

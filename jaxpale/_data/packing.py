@@ -53,7 +53,7 @@ class Packing(NamedTuple):
 
     def batch(self, rows: int) -> tuple[jax.ShapeDtypeStruct, ...]:
         both = zip(self.columns, self.kinds, strict=True)
-        return tuple(jax.ShapeDtypeStruct((rows, len(own)), dtype) for own, dtype in both)
+        return tuple(jax.ShapeDtypeStruct((rows, len(columns)), dtype) for columns, dtype in both)
 
     def pack(self, table: PyTree) -> Matrices:
         flat = [array.reshape(len(array), -1) for array in jax.tree.leaves(table)]
@@ -109,10 +109,10 @@ def as_numbers(
     return jax.tree.unflatten(
         structure,
         (
-            from_columns(floats[own.start : own.stop]).reshape(-1, *leaf.shape[1:])
+            from_columns(floats[places.start : places.stop]).reshape(-1, *leaf.shape[1:])
             if leaf.dtype.kind == "O"
             else leaf[rows]
-            for leaf, own in zip(leaves, columns, strict=True)
+            for leaf, places in zip(leaves, columns, strict=True)
         ),
     )
 

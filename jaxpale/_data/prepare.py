@@ -53,7 +53,9 @@ def prepare_concrete(request: Request, with_scores: bool) -> Prepared:
     labels = tuple(_in_order(original.shown[v].labels, orders.get(v)) for v in explained)
     rules = {v: request.edge_rule(v, columns[v]) for v in sorted({*explained, *request.own_bins})}
     names = request.variables.column_names
-    text = tuple(name for name, own in zip(names, original.floats, strict=True) if own is None)
+    text = tuple(
+        name for name, floats in zip(names, original.floats, strict=True) if floats is None
+    )
     x, packing = (None, None) if text else as_matrices(original)
     edge_rules = tuple(rules[v] for v in explained)
     layout = request.layout(labels, edge_rules, packing, text, columns)
@@ -172,11 +174,11 @@ def _sort_and_bin(
         if feature is None:
             return
         if column.categorical:
-            own = bin_levels(column, level_orders[variable], weight, edges)
+            binned = bin_levels(column, level_orders[variable], weight, edges)
         else:
             rule, eps = layout.edge_rules[feature], original.weight_eps
-            own = bin_column(column, order, weight, eps, rule, edges, layout.with_spurs)
-        for stacked, leaf in zip(bins, own, strict=True):
+            binned = bin_column(column, order, weight, eps, rule, edges, layout.with_spurs)
+        for stacked, leaf in zip(bins, binned, strict=True):
             stacked[feature] = leaf
 
     _for_each(one, range(len(columns)) if with_scores else layout.explained, rows)

@@ -47,7 +47,7 @@ class TableOptions(NamedTuple):
 
     @property
     def naming(self) -> list[Any]:
-        keys = [list(own) for own in (self.bins, self.display) if isinstance(own, Mapping)]
+        keys = [list(option) for option in (self.bins, self.display) if isinstance(option, Mapping)]
         pairs = self.pairs if isinstance(self.pairs, Collection) else None
         return [self.features, self.categorical, self.groups, pairs, self.by, keys]
 
@@ -56,7 +56,9 @@ class TableOptions(NamedTuple):
         """Those of an entry point's arguments that have these names."""
         given = {name: arguments[name] for name in cls._fields if name in arguments}
         # Those that name columns are read twice, which would use up a generator.
-        given |= {name: list(own) for name, own in given.items() if isinstance(own, Iterator)}
+        given |= {
+            name: list(option) for name, option in given.items() if isinstance(option, Iterator)
+        }
         return cls(**given)
 
 
@@ -83,10 +85,10 @@ class Request(NamedTuple):
         new = {old: names[name] for old, name in enumerate(self.variables.names) if name in names}
         return self._replace(
             variables=variables,
-            explained=tuple(new[own] for own in self.explained if own in new),
-            categorical=frozenset(new[own] for own in self.categorical if own in new),
-            own_bins={new[own]: given for own, given in self.own_bins.items()},
-            display={new[own]: read for own, read in self.display.items() if own in new},
+            explained=tuple(new[old] for old in self.explained if old in new),
+            categorical=frozenset(new[old] for old in self.categorical if old in new),
+            own_bins={new[old]: given for old, given in self.own_bins.items()},
+            display={new[old]: read for old, read in self.display.items() if old in new},
         )
 
     def edge_rule(self, variable: int, column: Column | None = None) -> EdgeRule:
@@ -200,7 +202,11 @@ def read_request(
         variables, apart = _read_variables(source, options, shown, weight)
     readers = display.match(shown, source, variables)
     # Labels in a display make levels of the feature that they order.
-    labelled = [own for own in variables.derived if own in readers and readers[own](False).labels]
+    labelled = [
+        variable
+        for variable in variables.derived
+        if variable in readers and readers[variable](False).labels
+    ]
     within_bin = "linear" if options.within_bin is None else options.within_bin
     _checks.check_choice("within_bin", within_bin, ("linear", "step", "midpoint"))
     missing = "level" if options.missing is None else options.missing
@@ -256,7 +262,7 @@ def _read_variables(
 
 
 def _read_own_bins(bins: Mapping[Any, Any], variables: Variables) -> dict[int, int | np.ndarray]:
-    own: list[tuple[int, int | np.ndarray]] = []
+    by_variable: list[tuple[int, int | np.ndarray]] = []
     for key, given in bins.items():
         if np.ndim(given) == 0:
             given = _checks.check_count(f"bins[{key!r}]", given, most=_checks.MAX_BINS)
@@ -265,9 +271,9 @@ def _read_own_bins(bins: Mapping[Any, Any], variables: Variables) -> dict[int, i
                 f"bins[{key!r}] has shape {given.shape}. Pass a count, or a flat list of 1 to "
                 f"{_checks.MAX_BINS - 1:,} edges."
             )
-        own += [(variable, given) for variable in variables.locate_all("bins", [key])]
-    check_distinct("bins", [variables.names[variable] for variable, _ in own])
-    return dict(own)
+        by_variable += [(variable, given) for variable in variables.locate_all("bins", [key])]
+    check_distinct("bins", [variables.names[variable] for variable, _ in by_variable])
+    return dict(by_variable)
 
 
 def _read_edges(name: str, given: np.ndarray, dtype: np.dtype) -> tuple[Any, ...]:

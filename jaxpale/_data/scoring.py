@@ -30,8 +30,8 @@ def write_scores(
 ) -> None:
     count = np.sum(~column.missing if weight is None else ~column.missing & (weight > 0))
     with np.errstate(all="ignore"):
-        own = order, short_ranks(order), shared_scores(column.sortable[order], count), count
-    for stacked, part in zip(scores, own, strict=True):
+        parts = order, short_ranks(order), shared_scores(column.sortable[order], count), count
+    for stacked, part in zip(scores, parts, strict=True):
         stacked[variable] = part
 
 

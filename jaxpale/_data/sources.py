@@ -131,7 +131,9 @@ class ArraySource:
                 self._matrices, self._leaves, itertools.pairwise(self._starts), strict=True
             )
         )
-        return (jax.tree.unflatten(self._structure, own) for own in zip(*leaves, strict=True))
+        return (
+            jax.tree.unflatten(self._structure, of_pass) for of_pass in zip(*leaves, strict=True)
+        )
 
     @functools.cached_property
     def _matrices(self) -> list[np.ndarray]:

@@ -64,7 +64,7 @@ def read_strings(strings: Collection[str]) -> Reading:
         bare, unit = found
         reading = read_strings(set(bare.values()))
         if reading.meaning is not None:
-            meaning = {own: reading.meaning[bare[own]] for own in strings}
+            meaning = {string: reading.meaning[bare[string]] for string in strings}
             return reading._replace(meaning=meaning, unit=unit)
     return _without_strays(strings) or Reading(doubt=_doubt(strings))
 
@@ -79,7 +79,7 @@ def _without_strays(strings: Collection[str]) -> Reading | None:
     for matches in _NUMBER.fullmatch, _date:
         strays = sorted(string for string in strings if not matches(string))
         is_misread = any(
-            _MARKED_NUMBER.fullmatch(own) or _LOCAL_DATE.fullmatch(own) for own in strays
+            _MARKED_NUMBER.fullmatch(stray) or _LOCAL_DATE.fullmatch(stray) for stray in strays
         )
         if is_misread or not are_few_strays(len(strays), len(strings) - len(strays)):
             continue

@@ -38,7 +38,9 @@ class Variables(NamedTuple):
     @property
     def derived(self) -> tuple[int, ...]:
         """The encoded variables whose quantity is none of their columns."""
-        return tuple(own for own, encoding in self.encodings if not isinstance(encoding, Leader))
+        return tuple(
+            variable for variable, encoding in self.encodings if not isinstance(encoding, Leader)
+        )
 
     def followers(self, variable: int) -> list[Hashable]:
         """The other columns of a variable that has a leader."""
@@ -57,7 +59,7 @@ class Variables(NamedTuple):
             and set(self.joined) <= owners == set(range(len(self.names)))
             and len(self.labels or self.of_column) == columns
             and len(self.prefixes or self.groups) == len(self.groups)
-            and all(0 <= own.start <= own.columns.stop <= columns for own in self.arrays)
+            and all(0 <= array.start <= array.columns.stop <= columns for array in self.arrays)
         )
 
     def locate(self, argument: str, key: Any) -> int:
@@ -103,8 +105,10 @@ class Variables(NamedTuple):
 
     def read(self, source: Source, variable: int, categorical: bool) -> Column:
         """One variable of another table."""
-        own = [(self.find_column(source, c), self.column_names[c]) for c in self.columns(variable)]
-        parts = [source.column(place, name, categorical) for place, name in own]
+        places = [
+            (self.find_column(source, c), self.column_names[c]) for c in self.columns(variable)
+        ]
+        parts = [source.column(place, name, categorical) for place, name in places]
         return self.merged(variable, parts, categorical)
 
     def merged(self, variable: int, parts: Sequence[Column], categorical: bool) -> Column:

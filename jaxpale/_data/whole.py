@@ -112,7 +112,9 @@ def whole_like(table: Prepared, source: Source) -> Prepared:
     """Other rows in the table's form, with its variables and its levels read as levels."""
     assert table.original is not None
     variables, columns = table.layout.variables, table.original.columns
-    levelled = {v for v, own in enumerate(columns) if own.categorical}.difference(variables.groups)
+    levelled = {v for v, column in enumerate(columns) if column.categorical}.difference(
+        variables.groups
+    )
     request = read_request(source, TableOptions(), variables)
     data = _read(request._replace(explained=(), categorical=frozenset(levelled)))
     return dataclasses.replace(data, origin=table.origin)
@@ -121,7 +123,7 @@ def whole_like(table: Prepared, source: Source) -> Prepared:
 def _read(request: Request) -> Prepared:
     read, names = _columns_to_read(request), request.variables.column_names
     original, _ = read_original(request, read)
-    text = tuple(names[own] for own in read if original.floats[own] is None)
+    text = tuple(names[column] for column in read if original.floats[column] is None)
     x, packing = (None, None) if text else as_matrices(original)
     weight = None if original.weight is None else narrowed(original.weight)
     layout = request.layout((), (), packing, text, original.columns)
@@ -138,9 +140,12 @@ def refuse_infinite(data: Prepared, members: Iterable[np.ndarray]) -> None:
     variables, source = data.layout.variables, data.original.source
     parts = jax.tree.leaves(source.native)
     if not _holds_only_numbers(source):
-        parts = [np.zeros(source.shape[0]) if own is None else own for own in data.original.floats]
+        parts = [
+            np.zeros(source.shape[0]) if floats is None else floats
+            for floats in data.original.floats
+        ]
     counted = slice(None) if data.original.stand_in is None else data.original.stand_in
-    infinite = np.hstack([np.isinf(own).reshape(len(own), -1)[counted] for own in parts])
+    infinite = np.hstack([np.isinf(part).reshape(len(part), -1)[counted] for part in parts])
     moves = np.isin(variables.of_column, np.concatenate(list(members)))
     for column in np.flatnonzero(infinite.any(0) & moves).tolist():
         raise infinite_error(variables.column_names[column], infinite[:, column])
@@ -153,7 +158,7 @@ def _has_infinite(x: Matrices) -> Array:
 
 def _holds_only_numbers(source: Source) -> bool:
     leaves = jax.tree.leaves(source.native)
-    return isinstance(source, ArraySource) and all(own.dtype.kind in "biuf" for own in leaves)
+    return isinstance(source, ArraySource) and all(leaf.dtype.kind in "biuf" for leaf in leaves)
 
 
 def _columns_to_read(request: Request) -> Sequence[int]:
@@ -193,7 +198,7 @@ def _score_original(original: Original, layout: Layout) -> Scores:
     leaves = jax.tree.leaves(original.source.native)
     parts = [score_matrix(leaf[rows].reshape(layout.rows, -1), original.weight) for leaf in leaves]
     first_columns = np.unique(layout.variables.of_column, return_index=True)[1]
-    scores = jax.tree.map(lambda *own: np.concatenate(own)[first_columns], *parts)
+    scores = jax.tree.map(lambda *leaves: np.concatenate(leaves)[first_columns], *parts)
     encoded = dict(layout.variables.encodings)
     for variable, column in enumerate(columns):
         if column.categorical or variable in encoded:

@@ -25,7 +25,9 @@ def engine_for(
         return JaxEngine(None, mesh)
     if (several := mesh or mesh_around((weights, table))) is not None:
         return JaxEngine(several, mesh)
-    held = [own for part in (weights, table) for own in sorted(devices.devices_of(part), key=str)]
+    held = [
+        device for part in (weights, table) for device in sorted(devices.devices_of(part), key=str)
+    ]
     held += [] if origin is None else [origin]
     device = max(held, key=devices.is_accelerator, default=devices.default_device())
     return JaxEngine(device) if devices.wants_compiling(device) else NumpyEngine(device, THREADS)

@@ -74,7 +74,9 @@ def on_mesh(function: Callable[..., T], mesh: AnyMesh | None) -> Callable[..., T
         # An empty argument crashes the compiler of JAX 0.11.2, so those are made inside.
         def inside(*given: PyTree) -> T:
             filled = jax.tree.map(
-                lambda own, passed: jnp.zeros(own.shape, own.dtype) if passed is None else passed,
+                lambda kind, passed: (
+                    jnp.zeros(kind.shape, kind.dtype) if passed is None else passed
+                ),
                 args,
                 given,
             )

@@ -35,7 +35,7 @@ class NumpyEngine(NamedTuple):
             return Block(shapes[index], np.array([index]), stacked)
 
         threads = min(
-            self.threads, max(BUDGET // max(costs(own).scratch for own in set(shapes)), 2)
+            self.threads, max(BUDGET // max(costs(shape).scratch for shape in set(shapes)), 2)
         )
         blocks = in_threads(lambda job: self.compute(work, job), range(len(shapes)), threads)
         with contextlib.closing(blocks):

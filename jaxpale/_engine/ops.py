@@ -90,7 +90,7 @@ def solve_tridiagonal(
 ) -> Float[Array, "unknowns systems"]:
     """Symmetric systems, solved as one. `beside` joins each unknown to the next, and ends in 0."""
     xp = namespace(diagonal, right)
-    middle, upper, y = (own.T.ravel() for own in xp.broadcast_arrays(diagonal, beside, right))
+    middle, upper, y = (part.T.ravel() for part in xp.broadcast_arrays(diagonal, beside, right))
     lower = xp.roll(upper, 1)
     if xp is jnp:
         solved = lax.linalg.tridiagonal_solve(lower, middle, upper, y[:, None])
@@ -135,7 +135,7 @@ def sum_by(
     """
     xp = namespace(group, values, weight)
     if group.ndim == 2 and xp is np:
-        return np.array([np.bincount(own, weight, groups + 1)[:groups] for own in group])
+        return np.array([np.bincount(of_list, weight, groups + 1)[:groups] for of_list in group])
     if group.ndim == 2:
         cell = (group + (groups + 1) * jnp.arange(len(group))[:, None]).ravel()
         weight = None if weight is None else jnp.tile(weight, len(group))
@@ -152,7 +152,9 @@ def sum_by(
         return _sum_in_jax(group, groups, jnp.ones(len(group), int) if values is None else values)
     if values is None or values.ndim == 1:
         return np.bincount(group, values, groups + 1)[:groups]
-    sums = [np.bincount(group, own, groups + 1)[:groups] for own in values.reshape(-1, len(group))]
+    sums = [
+        np.bincount(group, column, groups + 1)[:groups] for column in values.reshape(-1, len(group))
+    ]
     return np.reshape(sums, (*values.shape[:-1], groups))
 
 
@@ -196,7 +198,9 @@ def for_each(function: Callable[[Any], T], items: PyTree, cells: int | None = No
             only = function(jax.tree.map(lambda leaf: leaf[0], items))
             return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], only)
         return lax.map(function, items)
-    results = [function(jax.tree.unflatten(structure, own)) for own in zip(*leaves, strict=True)]
+    results = [
+        function(jax.tree.unflatten(structure, entry)) for entry in zip(*leaves, strict=True)
+    ]
     if len(results) == 1:
         return jax.tree.map(lambda leaf: np.asarray(leaf)[None], results[0])
     return jax.tree.map(lambda *parts: np.array(parts), *results)
@@ -210,7 +214,7 @@ def in_batches(function: Callable[[Any], T], items: PyTree, cells: int) -> T:
     if batches <= 1:
         return function(items)
     index = xp.minimum(xp.arange(batches * -(-count // batches)), count - 1).reshape(batches, -1)
-    results = for_each(lambda own: function(jax.tree.map(lambda a: a[own], items)), index)
+    results = for_each(lambda batch: function(jax.tree.map(lambda a: a[batch], items)), index)
     return jax.tree.map(lambda leaf: leaf.reshape(index.size, *leaf.shape[2:])[:count], results)
 
 
@@ -246,8 +250,8 @@ def replace_where(
         replaces = mask.reshape(-1, *[1] * (entries.ndim - 1))
         return jnp.where(replaces, in_batches(new, index, cells), entries)
 
-    def one(own: Array) -> Array:
-        return lax.cond(mask[own], lambda: new(own[None])[0], lambda: entries[own])
+    def one(entry: Array) -> Array:
+        return lax.cond(mask[entry], lambda: new(entry[None])[0], lambda: entries[entry])
 
     return lax.map(one, index)
 

@@ -97,8 +97,8 @@ class Summaries:
         for block in blocks:
             by_shape.setdefault(block.shape, []).append(block)
         self.blocks = [
-            Block(shape, *_joined([(block.jobs, block.summaries) for block in own]))
-            for shape, own in by_shape.items()
+            Block(shape, *_joined([(block.jobs, block.summaries) for block in blocks]))
+            for shape, blocks in by_shape.items()
         ]
         self._places = {
             job: (block, place) for block in self.blocks for place, job in enumerate(block.jobs)
@@ -106,14 +106,15 @@ class Summaries:
 
     def of(self, job: int | Sequence[int]) -> Any:
         """One job's summary, or the stacked summaries of several of one shape."""
-        found = [self._places[own] for own in np.ravel(job)]
-        place = np.array([own for _, own in found]) if np.ndim(job) else found[0][1]
+        found = [self._places[one_job] for one_job in np.ravel(job)]
+        place = np.array([place for _, place in found]) if np.ndim(job) else found[0][1]
         return jax.tree.map(lambda leaf: leaf[place], found[0][0].summaries)
 
     def only(self, jobs: Sequence[int]) -> "Summaries":
         """Those of some jobs, which are numbered anew."""
-        shapes, own = (self._places[job][0].shape for job in jobs), (self.of([job]) for job in jobs)
-        return Summaries([*map(Block, shapes, np.arange(len(jobs))[:, None], own)])
+        shapes = (self._places[job][0].shape for job in jobs)
+        summaries = (self.of([job]) for job in jobs)
+        return Summaries([*map(Block, shapes, np.arange(len(jobs))[:, None], summaries)])
 
     def stacked(self, part: Callable[[Any], T]) -> T:
         """A part of every job's summary. Along the last axis, a short one repeats its end."""

@@ -141,9 +141,9 @@ def _counting_sort(items: jax.Array, pile: jax.Array, piles: int) -> jax.Array:
 
     def step(state: Any) -> Any:
         slot, laid, top = state
-        own = read(in_turn, slot)
-        top = lax.dynamic_update_index_in_dim(top, read(top, own) + 1, own, 0)
-        laid = lax.dynamic_update_index_in_dim(laid, read(items, slot), read(top, own), 0)
+        its_pile = read(in_turn, slot)
+        top = lax.dynamic_update_index_in_dim(top, read(top, its_pile) + 1, its_pile, 0)
+        laid = lax.dynamic_update_index_in_dim(laid, read(items, slot), read(top, its_pile), 0)
         return slot + 1, laid, top
 
     # Unsigned indices need no check for being negative.

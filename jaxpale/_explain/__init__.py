@@ -74,7 +74,7 @@ def run_explanation(
         _pooled=_pooled(run),
         _mean=mean if len(mean) > 1 else mean[0],
         _main_r2=assemble.reported(run, pairs.together.main_r2),
-        _unpinned=assemble.reported(run, mains.stacked(lambda own: own.unpinned), axis=1),
+        _unpinned=assemble.reported(run, mains.stacked(lambda summary: summary.unpinned), axis=1),
         _spread=assemble.reported(run, spread),
         _curve_axes=_axes(run, run.data.bins),
         _pair_axes=_axes(run, pairs.features.bins),
@@ -98,7 +98,7 @@ def _confirmed_pairs(found: MainEffects, asked: Questions) -> second_order.PairR
 
 
 def _regions(run: Run, mains: Summaries, effects: Effects) -> Regions:
-    interaction = norm(mains.stacked(lambda own: own.estimate.roots["interaction"]))
+    interaction = norm(mains.stacked(lambda summary: summary.estimate.roots["interaction"]))
     has_many_levels = [shape.has_many_levels for shape in run.data.layout.shapes]
     chosen = np.lexsort(np.array([-interaction, has_many_levels]))[:FEATURES_WITH_REGIONS].tolist()
     curves = {index: effects._curves[index] for index in chosen}
@@ -108,14 +108,16 @@ def _regions(run: Run, mains: Summaries, effects: Effects) -> Regions:
 
 
 def _redundant(run: Run, mains: Summaries) -> list[np.ndarray]:
-    total = norm(mains.stacked(lambda own: own.estimate.roots["guided"]))
-    by_total = [run.data.layout.explained[own] for own in np.argsort(-total, stable=True)]
+    total = norm(mains.stacked(lambda summary: summary.estimate.roots["guided"]))
+    by_total = [run.data.layout.explained[feature] for feature in np.argsort(-total, stable=True)]
     return redundant_sets(run.table, by_total)
 
 
 def _totals_of_sets(run: Run, asked: Questions, sets: list[np.ndarray]) -> GroupImportance | None:
     plan, names = asked.journeys.of_sets(sets, run.data.layout), run.data.layout.variables.names
-    led: Any = {own: np.array([names.index(leader)]) for own, leader in asked.leaders.items()}
+    led: Any = {
+        members: np.array([names.index(leader)]) for members, leader in asked.leaders.items()
+    }
     return run_groups(run, plan._replace(members=led | plan.members)) if led or sets else None
 
 
@@ -133,7 +135,9 @@ def _pooled(run: Run) -> tuple[Any, ...]:
     """The rough features that have rows between their edges."""
     layout, position = run.data.layout, run.features_on_host.bins.position
     features = zip(layout.features, layout.shapes, position, strict=True)
-    return tuple(name for name, shape, own in features if shape.is_rough and (own % 1).any())
+    return tuple(
+        name for name, shape, positions in features if shape.is_rough and (positions % 1).any()
+    )
 
 
 def _axes(run: Run, bins: Bins) -> tuple[Axis, ...]:

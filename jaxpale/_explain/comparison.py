@@ -76,7 +76,7 @@ class Comparison(Tabular):
             "result": [*self.results] * len(self.features),
         }
         for name in "value", "stderr", "difference", "curve_gap":
-            columns |= {} if (own := getattr(self, name)) is None else {name: own.ravel()}
+            columns |= {} if (values := getattr(self, name)) is None else {name: values.ravel()}
         return make_frame(columns, library, self._ranked[0]._library)
 
     def plot(self, feature: Any = None, **options: Any) -> Any:
@@ -99,7 +99,9 @@ class Comparison(Tabular):
 
     def _curves_of(self, feature: Any) -> dict[Hashable, Curve]:
         both = zip(self.results, self._curves, strict=True)
-        return {name: own for name, curves in both for own in curves if own.feature == feature}
+        return {
+            name: curve for name, curves in both for curve in curves if curve.feature == feature
+        }
 
     @property
     def _order(self) -> list[int]:
@@ -124,17 +126,17 @@ class Comparison(Tabular):
             error = "" if np.isnan(stderr) else f" ± {stderr:{style}}"
             return "" if np.isnan(value) else f"{value:{style}}{error}"
 
-        for own in self._order:
-            cells = [*map(cell, self.value[own].tolist(), self.stderr[own].tolist())]
+        for feature in self._order:
+            cells = [*map(cell, self.value[feature].tolist(), self.stderr[feature].tolist())]
             if self.curve_gap is not None:
-                cells.append(cell(float(np.fmax.reduce(self.curve_gap[own, 1:]))))
-            remark = "reversed" if self._is_reversed[own].any() else ""
-            rows.append([name_of(self.features[own]), *cells, remark])
+                cells.append(cell(float(np.fmax.reduce(self.curve_gap[feature, 1:]))))
+            remark = "reversed" if self._is_reversed[feature].any() else ""
+            rows.append([name_of(self.features[feature]), *cells, remark])
         of_curves = [] if self.curve_gap is None else ["curve gap"]
         header = ["feature", *map(str, self.results), *of_curves, ""]
         notes = [
-            f"{listing(own)} determine each other, so only their joint total means something."
-            for own in self._redundant
+            f"{listing(names)} determine each other, so only their joint total means something."
+            for names in self._redundant
         ]
         return Table(f"Comparison of {self._measure}", header, rows, 1, notes, remarks=1)
 
@@ -160,30 +162,30 @@ def compare(results: Mapping[Any, Any]) -> Comparison:
         raise TypeError(
             "compare needs a dict of two or more results, such as {'old': a, 'new': b}."
         )
-    if len(kinds := {type(own).__name__ for own in results.values()}) > 1:
+    if len(kinds := {type(found).__name__ for found in results.values()}) > 1:
         raise TypeError(
             f"results has the types {listing(sorted(kinds))}. Pass results of one type."
         )
     parts: list[Any] = [
-        own.effects if isinstance(own, Explanation) else own for own in results.values()
+        found.effects if isinstance(found, Explanation) else found for found in results.values()
     ]
     ranked = tuple(map(_ranking, parts))
     ranked = _with_pairs_alike(parts, ranked) if isinstance(parts[0], Interactions) else ranked
     _refuse_unlike(ranked)
-    curves = tuple(_curves(own) if isinstance(own, Effects) else () for own in parts)
-    features = tuple(dict.fromkeys(name for own in ranked for name in own.features))
+    curves = tuple(_curves(part) if isinstance(part, Effects) else () for part in parts)
+    features = tuple(dict.fromkeys(name for ranking in ranked for name in ranking.features))
     row = {name: index for index, name in enumerate(features)}
     value, stderr, gap, alike = np.full((4, len(features), len(ranked)), np.nan)
     firsts = {curve.feature: curve for curve in curves[0]}
-    for column, (ranking, own) in enumerate(zip(ranked, curves, strict=True)):
+    for column, (ranking, of_result) in enumerate(zip(ranked, curves, strict=True)):
         rows = [row[name] for name in ranking.features]
         value[rows, column], stderr[rows, column] = _values_and_errors(ranking)
-        for curve in (curve for curve in own if curve.feature in firsts):
+        for curve in (curve for curve in of_result if curve.feature in firsts):
             place = row[curve.feature], column
             gap[place], alike[place] = _gap_and_correlation(firsts[curve.feature], curve)
-    sets = (getattr(own, "_loose_sets", ()) for own in results.values())
-    redundant = tuple(dict.fromkeys(names for own in sets for names in own))
-    is_alone = np.array([all(name not in own for own in redundant) for name in features])
+    sets = (getattr(found, "_loose_sets", ()) for found in results.values())
+    redundant = tuple(dict.fromkeys(names for of_result in sets for names in of_result))
+    is_alone = np.array([all(name not in names for names in redundant) for name in features])
     is_reversed = (alike < REVERSED) & (gap > 0.05 * np.nanmax(value)) & is_alone[:, None]
     gaps = gap if curves[0] else None
     return Comparison(
@@ -217,25 +219,27 @@ def _with_pairs_alike(parts: list[Interactions], ranked: tuple[Any, ...]) -> tup
 
 
 def _refuse_unlike(ranked: tuple[Any, ...]) -> None:
-    if len({(own._link, getattr(own, "_name", None)) for own in ranked}) > 1:
+    if len({(ranking._link, getattr(ranking, "_name", None)) for ranking in ranked}) > 1:
         raise ValueError(
             "The results are in different units. Compute all with one link and one loss."
         )
-    measures = {getattr(own, "rule", getattr(own, "method", "")) or "main" for own in ranked}
+    measures = {
+        getattr(ranking, "rule", getattr(ranking, "method", "")) or "main" for ranking in ranked
+    }
     if len(measures) > 1:
         raise ValueError(
             f"The results hold different measures: {listing(sorted(measures))}. Compute all with "
             "the same call and the same paths."
         )
     # A file from before 0.5.0 does not say, and then totals were pinned by default.
-    centres = {own.center or "optimal" for own in ranked if getattr(own, "rule", None)}
+    centres = {ranking.center or "optimal" for ranking in ranked if getattr(ranking, "rule", None)}
     if len(centres) > 1:
         raise ValueError(
             f"The totals have different centres: {listing(sorted(centres))}. Compute all with one "
             "center. Results from before 0.5.0 count as having center='optimal'."
         )
     first = ranked[0].outputs
-    for outputs in (own.outputs for own in ranked):
+    for outputs in (ranking.outputs for ranking in ranked):
         is_plain = len(first) == len(outputs) == 1 and "y0" in (*first, *outputs)
         if set(outputs) != set(first) and not is_plain:
             raise ValueError(
@@ -246,7 +250,9 @@ def _refuse_unlike(ranked: tuple[Any, ...]) -> None:
 
 
 def _curves(effects: Effects) -> tuple[Curve, ...]:
-    return tuple(dataclasses.replace(effects._curve(own), _paths={}) for own in range(len(effects)))
+    return tuple(
+        dataclasses.replace(effects._curve(feature), _paths={}) for feature in range(len(effects))
+    )
 
 
 def _values_and_errors(ranking: Any) -> tuple[Any, Any]:
@@ -263,11 +269,12 @@ def _gap_and_correlation(first: Curve, other: Curve) -> tuple[float, float]:
     if first.categorical != other.categorical:
         return np.nan, np.nan
     points, shares = (_common_levels if first.categorical else _common_range)(first, other)
-    both = [by_output(own(points), own.outputs) for own in (first, other)]
+    both = [by_output(curve(points), curve.outputs) for curve in (first, other)]
     if first.missing_effect is not None and other.missing_effect is not None:
-        shares = np.c_[shares, [float(own._missing_count) / _rows(own) for own in (first, other)]]  # type: ignore[arg-type]
+        lacking = [np.asarray(curve._missing_count) / _rows(curve) for curve in (first, other)]
+        shares = np.c_[shares, lacking]
         gaps = np.asarray(first.missing_effect), np.asarray(other.missing_effect)
-        both = [np.vstack(own) for own in zip(both, gaps, strict=True)]
+        both = [np.vstack(parts) for parts in zip(both, gaps, strict=True)]
     if (weight := shares.min(0)).sum() < LEAST_OVERLAP:
         return np.nan, np.nan
     if len(first.outputs) > 1:
@@ -286,21 +293,24 @@ def _rows(curve: Curve) -> float:
 
 def _common_levels(*curves: Curve) -> tuple[np.ndarray, np.ndarray]:
     """Those levels, and each table's share of rows at them."""
-    counts = [dict(zip(own._labels or (), np.asarray(own.counts), strict=True)) for own in curves]
+    counts = [
+        dict(zip(curve._labels or (), np.asarray(curve.counts), strict=True)) for curve in curves
+    ]
     levels = [label for label in counts[0] if label in counts[1]]
     shares = [
-        [at[label] / _rows(own) for label in levels] for at, own in zip(counts, curves, strict=True)
+        [at[label] / _rows(curve) for label in levels]
+        for at, curve in zip(counts, curves, strict=True)
     ]
     return np.fromiter(levels, object, len(levels)), np.array(shares)
 
 
 def _common_range(*curves: Curve) -> tuple[np.ndarray, np.ndarray]:
     """The edges of both that lie in both ranges, and each table's share of rows near them."""
-    grids = [np.asarray(own.grid) for own in curves]
-    if len({own.dtype.kind if own.dtype.kind in "mM" else "" for own in grids}) > 1:
+    grids = [np.asarray(curve.grid) for curve in curves]
+    if len({grid.dtype.kind if grid.dtype.kind in "mM" else "" for grid in grids}) > 1:
         return grids[0][:0], np.zeros((2, 0))
     points = np.unique(np.concatenate(grids))
-    points = points[np.all([(own.min() <= points) & (points <= own.max()) for own in grids], 0)]
+    points = points[np.all([(grid.min() <= points) & (points <= grid.max()) for grid in grids], 0)]
 
     def shares(curve: Curve) -> np.ndarray:
         lower, part, _ = Axis(curve.grid, None).places_of(curve.feature, points)
@@ -309,4 +319,4 @@ def _common_range(*curves: Curve) -> tuple[np.ndarray, np.ndarray]:
         between = abs(np.diff(below)) / _rows(curve)  # which count half at each end
         return np.convolve(between, [0.5, 0.5]) if len(between) else np.zeros(len(points))
 
-    return points, np.array([shares(own) for own in curves])
+    return points, np.array([shares(curve) for curve in curves])

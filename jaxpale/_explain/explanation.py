@@ -225,9 +225,12 @@ class Explanation(Saved):
             lacks_effect = ~places.known & (curve.missing_effect is None)
             is_new.append(lacks_effect | (abs(places.part - 0.5) > 0.501))
         for pair in self._findings(None).pairs:
-            both = (self._pair_axes[own].places(features[own], columns[own]) for own in pair)
+            both = (
+                self._pair_axes[feature].places(features[feature], columns[feature])
+                for feature in pair
+            )
             values.append(self.pairs._of(*pair)._at(*both))
-        return tuple(np.stack(own, axis=1) for own in (values, inputs, is_new))
+        return tuple(np.stack(parts, axis=1) for parts in (values, inputs, is_new))
 
     def _predict(
         self, source: Source, model: Any, memory: Memory | None, given: dict[str, Any]

@@ -24,7 +24,7 @@ def commonest(curve: Curve, most: int = LEVELS_IN_A_CURVE) -> Curve:
     if len(curve._labels or ()) <= most:
         return curve
     kept = np.argsort(-np.asarray(curve.counts), stable=True)[:most]
-    return with_levels(curve, [curve._labels[own] for own in kept])  # type: ignore[index]
+    return with_levels(curve, [curve._labels[level] for level in kept])  # type: ignore[index]
 
 
 def with_levels(curve: Curve, labels: Any) -> Curve:
@@ -32,9 +32,9 @@ def with_levels(curve: Curve, labels: Any) -> Curve:
     if not kept:
         return curve
     arrays: dict[str, Any] = {
-        name: np.asarray(own)[list(kept)]
+        name: np.asarray(values)[list(kept)]
         for name in ("values", "counts", "stderr")
-        if (own := getattr(curve, name)) is not None
+        if (values := getattr(curve, name)) is not None
     }
     return dataclasses.replace(curve, **arrays, _paths={}, _labels=tuple(kept.values()))
 
@@ -49,14 +49,14 @@ def _of_commonest_levels(surface: Surface, curves: list[Curve]) -> Surface:
     if surface._occurrences is None or tuple(shown) == surface._labels:
         return surface
     points = [
-        np.flatnonzero([not labels or own in labels for own in grid])
+        np.flatnonzero([not labels or label in labels for label in grid])
         for grid, labels in zip(surface.grids, shown, strict=True)
     ]
     arrays = {
         name: np.asarray(getattr(surface, name))[np.ix_(*points)]
         for name in ("values", "joint", "_occurrences")
     }
-    counts = np.asarray(surface.counts)[np.ix_(*(own[:-1] for own in points))]
+    counts = np.asarray(surface.counts)[np.ix_(*(along[:-1] for along in points))]
     return dataclasses.replace(surface, **arrays, counts=counts, _labels=(shown[0], shown[1]))  # type: ignore[arg-type]
 
 
@@ -69,18 +69,18 @@ def draw_curve(findings: Findings, feature: int, ax: Any) -> None:
 
 
 def draw_pair(findings: Findings, pair: tuple[int, int], ax: Any) -> None:
-    curves = [findings.found.effects._curve(own) for own in pair]
+    curves = [findings.found.effects._curve(feature) for feature in pair]
     surface = _of_commonest_levels(findings.found.pairs._of(*pair), curves)
     plot.surface(surface, ax=ax, output=[findings.output_name])
-    colours = [own.colorbar for own in ax.collections if own.colorbar]
+    colours = [drawn.colorbar for drawn in ax.collections if drawn.colorbar]
     (colours[0].ax if colours else ax).set_ylabel("added effect")
     ax.set_title("")
 
 
 def room_for_labels(findings: Findings, features: Iterable[int]) -> float:
     """The inches that the levels of any of these features take under an axis."""
-    curves = (findings.found.effects._curves[own] for own in features)
-    return max((room_below(own.grid) for own in curves if own.categorical), default=0)
+    curves = (findings.found.effects._curves[feature] for feature in features)
+    return max((room_below(curve.grid) for curve in curves if curve.categorical), default=0)
 
 
 def overview(ranking: Findings, findings: Findings) -> Any:
@@ -89,7 +89,7 @@ def overview(ranking: Findings, findings: Findings) -> Any:
 
     curves, pairs = ranking.order[:CURVES], ranking.leading_pairs[:PAIRS]
     lines = filter(None, [curves[:2], curves[2:], sum(pairs, ())])
-    heights = [2.7 + room_for_labels(findings, own) for own in lines]
+    heights = [2.7 + room_for_labels(findings, line) for line in lines]
     figure = pyplot.figure(
         figsize=(15 if curves else 7, max(sum(heights), 4) + 0.8), layout="constrained"
     )
@@ -127,19 +127,19 @@ def _draw_panels(
 
 
 def draw_entries(entries: list[Entry], ax: Any, note: str | None) -> None:
-    totals = {own.name: own.total for own in entries}
+    totals = {entry.name: entry.total for entry in entries}
     margins = {
-        own.name: (max(own.total - own.margin, 0), own.total + own.margin)
-        for own in entries
-        if own.margin is not None
+        entry.name: (max(entry.total - entry.margin, 0), entry.total + entry.margin)
+        for entry in entries
+        if entry.margin is not None
     }
-    mains = {own.name: own.main for own in entries if own.main is not None}
+    mains = {entry.name: entry.main for entry in entries if entry.main is not None}
     series = [
         Series("total", _style.COLOURS[0], 1, totals, margins or None),
         Series("main effect alone", _style.COLOURS[0], 0.45, mains, None),
     ]
     draw_bars(ax, series, list(totals), "importance")
-    _style.legend(ax, ax.containers, [own.name for own in series], note, above=True)
+    _style.legend(ax, ax.containers, [bars.name for bars in series], note, above=True)
 
 
 def _draw_shares(findings: Findings, ax: Any) -> None:

@@ -64,10 +64,10 @@ class Entry(NamedTuple):
 
 def entries_of_groups(groups: GroupImportance, output: int | None) -> list[Entry]:
     """The largest first. An `output` of None stands for all together."""
-    own = groups.overall if output is None else groups
-    total = by_output(own.total, own.outputs)[:, output or 0].tolist()
-    stderr = by_output(own.stderr, own.outputs)[:, output or 0].tolist()
-    return sorted(map(Entry, own.groups, total, stderr), key=lambda entry: -entry.total)
+    chosen = groups.overall if output is None else groups
+    total = by_output(chosen.total, chosen.outputs)[:, output or 0].tolist()
+    stderr = by_output(chosen.stderr, chosen.outputs)[:, output or 0].tolist()
+    return sorted(map(Entry, chosen.groups, total, stderr), key=lambda entry: -entry.total)
 
 
 class Findings:
@@ -78,11 +78,13 @@ class Findings:
         self.features: tuple[Hashable, ...] = found.effects.features
         self.total, self.main = map(self.chosen, (found.importance.total, found.importance.main))
         sets = entries_of_groups(found.redundant, self.output) if found.redundant else []
-        self.sets = [own for own in sets if own.name in found._loose_sets]
+        self.sets = [entry for entry in sets if entry.name in found._loose_sets]
         self._set_of = {name: names for names in found._loose_sets for name in names}
         by_total = np.argsort(-self.total, stable=True).tolist()
-        self.order: list[int] = [own for own in by_total if self.stands_alone(self.features[own])]
-        self.largest = max([0, *self.total[self.order[:1]], *(own.total for own in self.sets)])
+        self.order: list[int] = [
+            feature for feature in by_total if self.stands_alone(self.features[feature])
+        ]
+        self.largest = max([0, *self.total[self.order[:1]], *(entry.total for entry in self.sets)])
         self.spread = float(self.chosen(found._spread))
         self.style = number_format(self.total, digits=3)
 
@@ -122,17 +124,17 @@ class Findings:
             )
 
         sets = [
-            own._replace(
-                members=[of_feature(self.features.index(name)) for name in own.name],  # type: ignore[attr-defined]
-                partners=self._chief_partners(own),
+            entry._replace(
+                members=[of_feature(self.features.index(name)) for name in entry.name],  # type: ignore[attr-defined]
+                partners=self._chief_partners(entry),
             )
-            for own in self.sets
+            for entry in self.sets
         ]
         return sorted([*map(of_feature, self.order), *sets], key=lambda entry: -entry.total)
 
     @property
     def leading_entries(self) -> list[Entry]:
-        return [own for own in self.entries if own.total > SLIGHT * self.largest]
+        return [entry for entry in self.entries if entry.total > SLIGHT * self.largest]
 
     @functools.cached_property
     def loss_line_of(self) -> dict[Hashable, LossLine]:
@@ -167,8 +169,8 @@ class Findings:
         values = self.chosen(np.asarray(self.found.pairs.pairs)[first, second])
         is_one_of_several = len(self.outputs) > 1 and self.output is not None
         least = LEAST_SHARE * self.chosen(self.found._spread) if is_one_of_several else 0
-        order = [own for own in np.argsort(-values, stable=True) if values[own] > least]
-        return {(int(first[own]), int(second[own])): float(values[own]) for own in order}
+        order = [pair for pair in np.argsort(-values, stable=True) if values[pair] > least]
+        return {(int(first[pair]), int(second[pair])): float(values[pair]) for pair in order}
 
     def partners(self, feature: int) -> dict[Hashable, float]:
         return {
@@ -179,19 +181,25 @@ class Findings:
 
     @property
     def leading(self) -> list[int]:
-        return [own for own in self.order if self.total[own] > SLIGHT * self.largest]
+        return [feature for feature in self.order if self.total[feature] > SLIGHT * self.largest]
 
     @property
     def strongest_pair(self) -> tuple[Hashable, Hashable] | None:
         """The names of the entries of the strongest that the ranking shows."""
-        shown = [(own.name, *partner) for own in self.entries for partner in own.partners.items()]
-        return max(shown, key=lambda own: own[2])[:2] if shown else None
+        shown = [
+            (entry.name, *partner) for entry in self.entries for partner in entry.partners.items()
+        ]
+        return max(shown, key=lambda pair: pair[2])[:2] if shown else None
 
     @property
     def leading_pairs(self) -> list[tuple[int, int]]:
         """Those that the ranking shows, of features that stand alone."""
-        shown = {frozenset([own.name, other]) for own in self.entries for other in own.partners}
-        return [pair for pair in self.pairs if {self.features[own] for own in pair} in shown]
+        shown = {
+            frozenset([entry.name, other]) for entry in self.entries for other in entry.partners
+        }
+        return [
+            pair for pair in self.pairs if {self.features[feature] for feature in pair} in shown
+        ]
 
     def _chief_partners(self, entry: Entry) -> dict[Hashable, float]:
         """Other entries, by their strongest pair with this one."""
@@ -218,7 +226,7 @@ class Findings:
     def _followers(self, name: Hashable) -> list[Hashable]:
         for names, leader in self.found._led:
             if leader == name:
-                return [own for own in names if own != name]
+                return [member for member in names if member != name]
         variables = self.found.effects._variables
         return variables.followers(variables.names.index(name)) if variables.encodings else []
 
@@ -226,10 +234,10 @@ class Findings:
     def shares(self) -> Shares:
         """Over all outputs, each counts by its variance."""
         if self.output is not None:
-            return Shares(*(float(np.ravel(own)[self.output]) for own in self.found.shares))
+            return Shares(*(float(np.ravel(share)[self.output]) for share in self.found.shares))
         spread = np.asarray(self.found._spread, float)
         weights = (spread / spread.max()) ** 2 if spread.any() else None
-        return Shares(*(float(np.average(own, weights=weights)) for own in self.found.shares))
+        return Shares(*(float(np.average(share, weights=weights)) for share in self.found.shares))
 
     @property
     def rounded_shares(self) -> Shares:
@@ -262,7 +270,9 @@ class Findings:
             remedy = 'Passing link="logit"' if found.pairs._link is None else "Leaving link out"
             advice = f" {remedy} removes those." * (for_coders and not found._is_saturated)
             notes.append(f"{scale} itself makes interactions.{advice}")
-            if steep := [self.features[own] for own in self.order if self._span(own) > 1.05]:
+            if steep := [
+                self.features[feature] for feature in self.order if self._span(feature) > 1.05
+            ]:
                 notes.append(
                     f"For {listing(steep, 3)}, the curve spans more than a probability can, as it "
                     "adds up steps from unlike rows. Trust its direction more than its size."
@@ -294,27 +304,27 @@ class Findings:
     def table(self) -> Table:
         rows, style, notes = [], number_format(np.array(self.largest)), []
         losses, has_directions = self.loss_line_of, self.output is not None
-        increases = np.array([own.increase for own in losses.values()])
+        increases = np.array([judged.increase for judged in losses.values()])
         loss_style = "+z" + number_format(increases)
 
         def line(entry: Entry, indent: str = "") -> list[str]:
             error = "" if entry.stderr is None else f" ± {entry.stderr:{style}}"
             main = "" if entry.main is None else format(entry.main, style)
             remark = ", ".join(
-                f"{name_of(name)} {own:{style}}" for name, own in entry.partners.items()
+                f"{name_of(name)} {size:{style}}" for name, size in entry.partners.items()
             )
             remark += " (mostly unexplained)" * entry.is_unexplained
             remark += " (redundant set)" * bool(entry.members)
             loss = ["", ""] * bool(losses)
             if losses and not indent:
-                own = losses[(entry.members or [entry])[0].name]
-                loss = [f"{own.increase:{loss_style}}", own.verdict]
+                judged = losses[(entry.members or [entry])[0].name]
+                loss = [f"{judged.increase:{loss_style}}", judged.verdict]
             total = f"{entry.total:{style}}{error}"
             effect = [entry.direction] * has_directions
             return [indent + entry.label, total, main, *loss, *effect, remark.strip()]
 
         for entry in self.entries[:FEATURES_SHOWN]:
-            rows += [line(entry), *(line(own, "  ") for own in entry.members[:MEMBERS_SHOWN])]
+            rows += [line(entry), *(line(member, "  ") for member in entry.members[:MEMBERS_SHOWN])]
         if len(self.entries) > FEATURES_SHOWN:
             notes.append(f"The top {FEATURES_SHOWN} of {len(self.entries):,}; to_frame() has all.")
         if self.sets:
@@ -323,7 +333,7 @@ class Findings:
             )
         if (groups := self.found.groups) is not None:
             entries = entries_of_groups(groups, self.output)
-            listed = [f"{own.name} {own.total:{style}}" for own in entries]
+            listed = [f"{group.name} {group.total:{style}}" for group in entries]
             notes.append(f"Totals of groups: {', '.join(listed[:5])}{', ...' * (len(listed) > 5)}")
         if (self.sets or groups is not None) and self.is_pinned:
             notes.append("Totals of sets and groups are centred, and those of features are pinned.")
@@ -349,20 +359,20 @@ class Findings:
             f"drawn afresh.{best}"
         ]
         entries = {entry.name for entry in self.entries}
-        if together := [name_of(own.name) for own in lines if own.name not in entries]:
+        if together := [name_of(line.name) for line in lines if line.name not in entries]:
             notes.append(f"These share one loss: {'; '.join(together)}.")
-        if harmful := [name_of(own.name) for own in lines if own.verdict == HARMS]:
+        if harmful := [name_of(line.name) for line in lines if line.verdict == HARMS]:
             notes.append(f"Does harm: {', '.join(harmful[:FEATURES_SHOWN])}.")
         return notes
 
     def columns(self) -> dict[str, Any]:
         """What the table has, for every feature."""
-        rows = [(own, entry) for entry in self.entries for own in entry.members or [entry]]
-        columns: dict[str, Any] = {"feature": [own.name for own, _ in rows]}
+        rows = [(member, entry) for entry in self.entries for member in entry.members or [entry]]
+        columns: dict[str, Any] = {"feature": [member.name for member, _ in rows]}
         for name in "total", "stderr", "main":
-            columns[name] = np.array([getattr(own, name) for own, _ in rows], float)
-        columns["partners"] = [", ".join(map(name_of, own.partners)) for own, _ in rows]
-        columns["effect"] = [own.direction for own, _ in rows]
+            columns[name] = np.array([getattr(member, name) for member, _ in rows], float)
+        columns["partners"] = [", ".join(map(name_of, member.partners)) for member, _ in rows]
+        columns["effect"] = [member.direction for member, _ in rows]
         if self.found.redundant is not None:
             every = entries_of_groups(self.found.redundant, self.output)
             set_of = {name: entry for entry in every for name in entry.name}  # type: ignore[attr-defined]
@@ -370,7 +380,7 @@ class Findings:
             columns["redundant_set"] = [entry and name_of(entry.name) for entry in sets]
             columns["set_total"] = np.array([entry.total if entry else np.nan for entry in sets])
         if self.found.loss is not None:
-            lines = [self.loss_line_of[own.name] for own, _ in rows]
+            lines = [self.loss_line_of[member.name] for member, _ in rows]
             columns["loss"] = [line.increase for line in lines]
             columns["loss_stderr"] = [line.stderr for line in lines]
             columns["verdict"] = [line.verdict for line in lines]

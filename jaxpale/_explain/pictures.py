@@ -47,16 +47,19 @@ def drawing() -> Iterator[None]:
 
 
 def curves(findings: Findings, features: list[int]) -> list[Picture]:
-    whole = [findings.found.effects._curve(own) for own in features]
+    whole = [findings.found.effects._curve(feature) for feature in features]
     axes = [_axes_for(figures.commonest(curve), 3.6, 2.6) for curve in whole]
     for feature, ax in zip(features, axes, strict=True):
         figures.draw_curve(findings, feature, ax)
     _style.share_scale(axes, "y")
     return [
         Picture(
-            str(own.feature), _described(findings, own), _source(ax), note=figures.about_levels(own)
+            str(curve.feature),
+            _described(findings, curve),
+            _source(ax),
+            note=figures.about_levels(curve),
         )
-        for own, ax in zip(whole, axes, strict=True)
+        for curve, ax in zip(whole, axes, strict=True)
     ]
 
 
@@ -66,22 +69,22 @@ def _described(findings: Findings, curve: Curve) -> str:
         values, points = np.vstack([values, curve.missing_effect]), [*points, None]
     values = values[:, findings.output]
     low, high = (
-        f"{values[own]:z{findings.style}} at {_style.shown(points[own])}"
-        for own in (values.argmin(), values.argmax())
+        f"{values[point]:z{findings.style}} at {_style.shown(points[point])}"
+        for point in (values.argmin(), values.argmax())
     )
     return f"The effect of {curve.feature}. It is lowest, {low}, and highest, {high}."
 
 
 def surface(findings: Findings, pair: tuple[int, int]) -> Picture:
-    both = [findings.found.effects._curve(own) for own in pair]
-    longer = max(both, key=lambda own: len(own._labels or ()))
+    both = [findings.found.effects._curve(feature) for feature in pair]
+    longer = max(both, key=lambda curve: len(curve._labels or ()))
     ax = _axes_for(figures.commonest(longer, figures.LEVELS_IN_A_MAP), 4.4, 3)
     figures.draw_pair(findings, pair, ax)
     names = f"{both[0].feature} and {both[1].feature}"
     size = f"{findings.pairs[pair]:{findings.style}}"
     alt = f"What {names} do together, beyond their own curves. Its importance is {size}."
     key = _key(ax)
-    note = " ".join(figures.about_levels(own, figures.LEVELS_IN_A_MAP) for own in both)
+    note = " ".join(figures.about_levels(curve, figures.LEVELS_IN_A_MAP) for curve in both)
     return Picture(f"{names}: {size}", alt, _source(ax), key, note.strip())
 
 
@@ -106,7 +109,7 @@ def row(terms: Terms, name: Any, output: Any) -> Picture:
 def overlaid(by_result: dict[Any, Curve], caption: str, output: Any) -> Picture:
     first = figures.commonest(next(iter(by_result.values())))
     ax = _axes_for(first, 3.6, 2.6)
-    shown = {name: figures.with_levels(own, first._labels) for name, own in by_result.items()}
+    shown = {name: figures.with_levels(curve, first._labels) for name, curve in by_result.items()}
     plot.compare(shown, ax=ax, output=output)
     ax.set_ylabel("effect")
     key, note = _key(ax), figures.about_levels(next(iter(by_result.values())))
@@ -127,9 +130,11 @@ def _key(ax: Any, texts: Sequence[str] = ()) -> Key | None:
     legend.remove()
     for stand_in in ax.child_axes:
         stand_in.remove()
-    marks = [(to_hex(own.get_color()), own.get_marker() == "x") for own in legend.legend_handles]
+    marks = [
+        (to_hex(handle.get_color()), handle.get_marker() == "x") for handle in legend.legend_handles
+    ]
     title = "" if texts else legend.get_title().get_text()
-    texts = texts or [own.get_text() for own in legend.texts]
+    texts = texts or [text.get_text() for text in legend.texts]
     return Key(title, [(*mark, text) for mark, text in zip(marks, texts, strict=True)])
 
 

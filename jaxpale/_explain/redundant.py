@@ -48,13 +48,15 @@ def with_leaders(data: Prepared) -> tuple[Prepared, dict[tuple[Hashable, ...], H
     followers, leader_of = [], {}
     for members in joined_sets([*(link[:2] for link in links), *_by_all_numbers(tested)]):
         # A number has an order, so it leads rather than its label.
-        for leader in sorted(members.tolist(), key=lambda own: columns[own].categorical):
-            others = tuple(own for own in members.tolist() if own != leader)
+        for leader in sorted(members.tolist(), key=lambda member: columns[member].categorical):
+            others = tuple(member for member in members.tolist() if member != leader)
             is_column = leader not in (*variables.groups, *variables.derived)
-            are_free = all(apart.isdisjoint(variables.columns(own)) for own in others)
-            if is_column and are_free and all((own, leader) in wholly for own in others):
+            are_free = all(apart.isdisjoint(variables.columns(other)) for other in others)
+            if is_column and are_free and all((other, leader) in wholly for other in others):
                 followers.append((leader, others))
-                leader_of[tuple(variables.names[own] for own in members)] = variables.names[leader]
+                leader_of[tuple(variables.names[member] for member in members)] = variables.names[
+                    leader
+                ]
                 break
     return data.changed(followers=tuple(followers)) if followers else data, leader_of
 
@@ -70,10 +72,12 @@ def _sampled(data: Prepared, chosen: Sequence[int]) -> tuple[Columns, Columns]:
 
 def _by_one_column(tested: Columns, columns: Columns) -> Iterator[Link]:
     """With the rows sorted by another column, R² = 1 - mean(neighbours' difference²) / (2 var)."""
-    signals = [(variable, own) for variable, column in tested.items() for own in _signals(column)]
+    signals = [
+        (variable, signal) for variable, column in tested.items() for signal in _signals(column)
+    ]
     if not signals:
         return
-    values = np.stack([own for _, own in signals], axis=1, dtype=np.float32)
+    values = np.stack([signal for _, signal in signals], axis=1, dtype=np.float32)
     owner = np.array([variable for variable, _ in signals])
     is_levels = np.array([tested[variable].categorical for variable in owner])
     variance, is_ranks = values.var(0), ~is_levels & (values.max(0) > 2 * len(values) ** 0.5)
@@ -102,32 +106,41 @@ def _signals(column: Column) -> Iterator[np.ndarray]:
     else:
         values, code, count = np.unique(column.sortable, return_inverse=True, return_counts=True)
         common = values[count > COMMON * len(code)]
-        signals = [column.missing, *((column.sortable == own) & ~column.missing for own in common)]
+        signals = [
+            column.missing,
+            *((column.sortable == value) & ~column.missing for value in common),
+        ]
         rank = (np.cumsum(count) - count / 2)[code]
         signals.append(np.where(column.missing, -1, rank).astype(int) + 1)
-    return (own for own in signals if len(own) - np.bincount(own).max() >= FEWEST_ROWS)
+    return (signal for signal in signals if len(signal) - np.bincount(signal).max() >= FEWEST_ROWS)
 
 
 def _by_all_numbers(tested: Columns) -> Iterator[tuple[int, int]]:
     """R² is 1 - 1 / the diagonal of the inverse of the correlation matrix."""
     numbers = {
-        v: own for v, own in tested.items() if not own.categorical and own.missing.mean() < 0.5
+        v: column
+        for v, column in tested.items()
+        if not column.categorical and column.missing.mean() < 0.5
     }
-    is_whole = ~np.any([own.missing for own in numbers.values()], axis=0)
+    is_whole = ~np.any([column.missing for column in numbers.values()], axis=0)
     if np.sum(is_whole) < 2 * len(numbers) + FEWEST_ROWS:
-        numbers = {v: own for v, own in numbers.items() if not own.missing.any()}
+        numbers = {v: column for v, column in numbers.items() if not column.missing.any()}
         is_whole = slice(None)
-    values = {v: own.sortable[is_whole].astype(float) for v, own in numbers.items()}
-    values = {v: own for v, own in values.items() if (own != np.median(own)).sum() >= FEWEST_ROWS}
+    values = {v: column.sortable[is_whole].astype(float) for v, column in numbers.items()}
+    values = {
+        v: column
+        for v, column in values.items()
+        if (column != np.median(column)).sum() >= FEWEST_ROWS
+    }
     if len(values) < 2 or (rows := len(next(iter(values.values())))) < len(values) + FEWEST_ROWS:
         return
-    scaled = [(own - own.min()) / np.ptp(own) for own in values.values()]
+    scaled = [(column - column.min()) / np.ptp(column) for column in values.values()]
     covariance = np.corrcoef(scaled) + 1e-9 * np.eye(len(values))
     inverse, variables = np.linalg.inv(covariance), list(values)
     most_left = (1 - DETERMINED) * (rows - len(values)) / (rows - 1)
     for place in np.flatnonzero(1 / inverse.diagonal() < most_left).tolist():
         yield from (
-            (variables[place], variables[own]) for own in _needed(inverse, place, most_left)
+            (variables[place], variables[other]) for other in _needed(inverse, place, most_left)
         )
 
 

@@ -61,15 +61,18 @@ def _of_an_explanation(
 ) -> str:
     """The ranking is over all outputs unless one is asked for. The pictures are always of one."""
     ranking, findings = found._findings(output), found._findings(found._one_output(output))
-    top, pairs = _top(top), [own for own in ranking.leading_pairs if own in findings.pairs][:PAIRS]
+    top, pairs = (
+        _top(top),
+        [pair for pair in ranking.leading_pairs if pair in findings.pairs][:PAIRS],
+    )
     groups = entries_of_groups(found.groups, ranking.output) if found.groups else []
-    split = [own for own in found.regions._by_feature if len(own) > 1]
-    split = [own for own in split if findings.stands_alone(own.curve.feature)]
+    split = [of_feature for of_feature in found.regions._by_feature if len(of_feature) > 1]
+    split = [of_feature for of_feature in split if findings.stands_alone(of_feature.curve.feature)]
     with pictures.drawing():
         drawn = {
             "curves": pictures.curves(findings, ranking.leading[:CURVES]),
             "surfaces": [pictures.surface(findings, pair) for pair in pairs],
-            "regions": [pictures.regions(findings, own) for own in split[:REGIONS]],
+            "regions": [pictures.regions(findings, of_feature) for of_feature in split[:REGIONS]],
             "waterfalls": [] if rows is None else _rows(rows, output),
         }
     return _render(
@@ -105,7 +108,7 @@ def _rows(rows: Terms, output: Any) -> list[pictures.Picture]:
         raise ValueError(f"rows has {len(rows):,} rows, over the limit of {MOST_ROWS}. Pass fewer.")
     names = range(1, len(rows) + 1) if rows.index is None else rows.index
     output = output if len(rows.outputs) > 1 else None
-    return [pictures.row(own, name, output) for own, name in zip(rows, names, strict=True)]
+    return [pictures.row(terms, name, output) for terms, name in zip(rows, names, strict=True)]
 
 
 @page_of.register
@@ -164,18 +167,20 @@ def _slices(found: ByGroup, alt: str, output: Any = None) -> list[pictures.Pictu
 @page_of.register
 def _of_a_comparison(found: Comparison, title: str | None, top: int | None) -> str:
     gaps = np.nan_to_num(0 * found.value if found.curve_gap is None else found.curve_gap).max(1)
-    in_sets = {name for own in found._redundant for name in own}
-    alone = [own for own in found._order if found.features[own] not in in_sets]
-    changed = sorted((own for own in alone if gaps[own] > 0), key=lambda own: -gaps[own])[:CURVES]
-    outputs, names = found._ranked[0].outputs, [found.features[own] for own in changed]
+    in_sets = {name for members in found._redundant for name in members}
+    alone = [feature for feature in found._order if found.features[feature] not in in_sets]
+    changed = sorted(
+        (feature for feature in alone if gaps[feature] > 0), key=lambda feature: -gaps[feature]
+    )[:CURVES]
+    outputs, names = found._ranked[0].outputs, [found.features[feature] for feature in changed]
     output = outputs[-1] if len(outputs) > 1 else None
     with pictures.drawing():
         drawn = [pictures.overlaid(found._curves_of(name), str(name), output) for name in names]
     shifts = np.nan_to_num(found.difference[:, -1])
     errors = np.nan_to_num(np.hypot(found.stderr[:, 0], found.stderr[:, -1]))
     least = np.maximum(2 * errors, 0.02 * np.nanmax(abs(found.value)))
-    moved = [own for own in alone if abs(shifts[own]) > least[own]]
-    moved.sort(key=lambda own: -abs(shifts[own]))
+    moved = [feature for feature in alone if abs(shifts[feature]) > least[feature]]
+    moved.sort(key=lambda feature: -abs(shifts[feature]))
     return _render(
         "comparison",
         found.value,
@@ -184,11 +189,15 @@ def _of_a_comparison(found: Comparison, title: str | None, top: int | None) -> s
         order=found._order[: _top(top)],
         gaps=gaps,
         longest=float(np.nanmax(abs(found.value))) or 1,
-        reversed=[found.features[own] for own in alone if found._is_reversed[own].any()],
-        rose=[found.features[own] for own in moved if shifts[own] > 0][:3],
-        fell=[found.features[own] for own in moved if shifts[own] < 0][:3],
-        partial=[found.features[own] for own in np.flatnonzero(np.isnan(found.value).any(1))],
+        reversed=[
+            found.features[feature] for feature in alone if found._is_reversed[feature].any()
+        ],
+        rose=[found.features[feature] for feature in moved if shifts[feature] > 0][:3],
+        fell=[found.features[feature] for feature in moved if shifts[feature] < 0][:3],
+        partial=[
+            found.features[feature] for feature in np.flatnonzero(np.isnan(found.value).any(1))
+        ],
         colours=COLOURS,
         drawn=drawn,
-        is_clustered=all(getattr(own, "_is_clustered", False) for own in found._ranked),
+        is_clustered=all(getattr(ranking, "_is_clustered", False) for ranking in found._ranked),
     )

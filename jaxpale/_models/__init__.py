@@ -57,14 +57,14 @@ def _in_every_way(
 
 def _with_parts_as_passed(adapted: Adapted, source: ArraySource) -> Adapted:
     """Tensors, and frames in a dict or tuple, were made arrays. The model may need them back."""
-    if not any(own is not None for own in source.kinds):
+    if not any(kind is not None for kind in source.kinds):
         return adapted
 
     def as_passed(table: Any) -> Any:
         return adapted.function(source.as_passed(table))
 
     on_arrays = adapted._replace(kind="host")
-    if any(hasattr(own, "new_tensor") for own in source.kinds):  # NumPy functions take them badly
+    if any(hasattr(kind, "new_tensor") for kind in source.kinds):  # NumPy functions take them badly
         return adapted.or_else(on_arrays._replace(function=as_passed))
     return adapted._replace(on_host=as_passed).or_else(on_arrays)
 

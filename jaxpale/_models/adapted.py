@@ -27,8 +27,8 @@ class Given(NamedTuple):
     def calling(self, function: Callable[..., Any], *first: Any) -> Function:
         """`function(*first, table, **kwargs)`. A tuple, or a dict of its arguments, is unpacked."""
         parameters = parameters_of(function)[len(first) :]
-        names = [own.name for own in parameters]
-        takes_any = any(own.kind is own.VAR_KEYWORD for own in parameters)
+        names = [parameter.name for parameter in parameters]
+        takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters)
 
         def call(table: Any) -> Any:
             table = with_key_orders(table, self.key_orders)

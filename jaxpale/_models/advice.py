@@ -113,7 +113,9 @@ def text_error(data: Prepared) -> TypeError:
 
 
 def note_arrays_of_rows(error: Exception, kwargs: Mapping[str, Any], rows: int) -> None:
-    if names := [name for name, own in kwargs.items() if getattr(own, "shape", ())[:1] == (rows,)]:
+    if names := [
+        name for name, value in kwargs.items() if getattr(value, "shape", ())[:1] == (rows,)
+    ]:
         error.add_note(
             f"kwargs has an entry for each row in {_checks.listing(names)}, but the model gets "
             "other rows, in batches. Make those columns of X, pass a function that takes them from "

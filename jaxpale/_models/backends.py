@@ -123,7 +123,9 @@ def on_host(first: HostCall, adapted: Adapted, data: Prepared, setting: Setting)
     facts = Facts("host", outputs, readout.link, floats, coarsest)._replace(
         sample=first.sample[: first.probe.spread],
         coded=tuple(
-            v for v, own in enumerate(coded and layout.variables.first_columns) if own in coded
+            v
+            for v, column in enumerate(coded and layout.variables.first_columns)
+            if column in coded
         ),
         meaning=adapted.meaning.seen(first.matrix),
         width=first.matrix.shape[1],

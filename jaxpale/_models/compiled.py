@@ -130,7 +130,9 @@ class CompiledModel:
         buffers, predicted = self._buffers(), []
         for start in range(0, len(rows), self.capacity):
             part = slice(start, start + self.capacity)
-            self._fill(buffers, rows[part], {column: own[part] for column, own in moved.items()})
+            self._fill(
+                buffers, rows[part], {column: donors[part] for column, donors in moved.items()}
+            )
             predicted.append(self._predict(buffers, len(rows[part])))
         return np.concatenate(predicted)
 
@@ -146,11 +148,11 @@ class CompiledModel:
 
         columns: Sequence[Any] = self.model.packing.columns if len(self.x) > 1 else [slice(None)]
         both = zip(self.x, columns, strict=True)
-        return np.stack([*map(of_pass, *(gathered(x, donors[..., own]) for x, own in both))])
+        return np.stack([*map(of_pass, *(gathered(x, donors[..., places]) for x, places in both))])
 
     def on_rows(self, rows: np.ndarray, moved: Mapping[int, np.ndarray]) -> "CompiledModel":
         other = copy.copy(self)
-        other.x = tuple(np.empty((len(rows), own.shape[1]), own.dtype) for own in self.x)
+        other.x = tuple(np.empty((len(rows), matrix.shape[1]), matrix.dtype) for matrix in self.x)
         self._fill(other.x, rows, moved)
         return other
 

@@ -256,7 +256,7 @@ def _survives_32_bits(trial: Trial, compiled: CompiledModel, sample: np.ndarray)
         with contextlib.suppress(TypeError, AttributeError):  # a JAX model may not take NumPy's
             real = trial.adapting(takes_frames=False).call_for_real()
     host = real if real is not None and probes.agree(precise, real.sample) else None
-    names = [data.layout.variables.column_names[own] for own in probes.narrowed_columns(data)]
+    names = [data.layout.variables.column_names[column] for column in probes.narrowed_columns(data)]
     return Doubt(host, functools.partial(advice.refuse_32_bits, names))
 
 

@@ -180,11 +180,11 @@ def _coded_inputs(model: Any) -> list[int]:
             return _coded_in_steps([step for _, step in model.steps if hasattr(step, "fit")])
         if is_from(model, "sklearn.compose", "ColumnTransformer"):
             parts = [(part, columns) for _, part, columns in model.transformers_]
-            return [_places(model, *own)[i] for own in parts for i in _coded_inputs(own[0])]
+            return [_places(model, *both)[i] for both in parts for i in _coded_inputs(both[0])]
         if type(model).__name__ in ("OneHotEncoder", "TargetEncoder"):
             return list(range(model.n_features_in_))
         if type(model).__name__.startswith(("Voting", "Stacking")):
-            return [place for own in model.estimators_ for place in _coded_inputs(own)]
+            return [place for member in model.estimators_ for place in _coded_inputs(member)]
     return _declared_to_a_booster(model)
 
 
@@ -208,7 +208,11 @@ def _coded_in_steps(steps: list[Any]) -> list[int]:
             break
         kept = {name: name.rpartition("__")[2] for name in names}
         is_binned = "Discretizer" in repr(step)
-        place = {name: place[own] for name, own in kept.items() if own in place and not is_binned}
+        place = {
+            name: place[earlier]
+            for name, earlier in kept.items()
+            if earlier in place and not is_binned
+        }
     return coded
 
 
@@ -218,7 +222,7 @@ def _declared_to_a_booster(model: Any) -> list[int]:
     if is_from(model, "lightgbm", "Booster"):
         # The first is set by training, and the second by loading a file.
         listed = (model.params.get(key) for key in ("categorical_column", "categorical_feature"))
-        places = next((own for own in listed if isinstance(own, list)), [])
+        places = next((given for given in listed if isinstance(given, list)), [])
         return list(filter(_checks.is_integer, places))
     if is_from(model, "catboost", "CatBoost") and model.is_fitted():
         return model.get_cat_feature_indices()
@@ -241,7 +245,9 @@ def refuse_misplaced(known: Sequence[str], names: Sequence[Hashable]) -> None:
     """For an array, which the model reads by position whatever the user calls its columns."""
     if not known or sorted(map(_plain, names)) != sorted(known):
         return
-    if misplaced := [name for name, own in zip(names, known, strict=True) if _plain(name) != own]:
+    if misplaced := [
+        name for name, fitted in zip(names, known, strict=True) if _plain(name) != fitted
+    ]:
         raise ValueError(
             f"The model was fitted with {_checks.listing(misplaced)} in other places than X has "
             "them, and reads an array by position. Put the columns in its order, or pass a frame."

@@ -37,8 +37,8 @@ def keras(given: Given) -> Adapted | None:
             return by_name
         if len(expected := getattr(model, "inputs", None) or ()) > 1 and hasattr(table, "shape"):
             raise TypeError(
-                f"The model has the inputs {[own.name for own in expected]}, but X is one table. "
-                "Pass a dict or a list with an array for each, or a frame that has those columns."
+                f"The model has the inputs {[tensor.name for tensor in expected]}, but X is one "
+                "table. Pass a dict or a list with an array for each, or a frame of those columns."
             )
         return list(table) if isinstance(table, tuple) else table
 
@@ -55,7 +55,7 @@ def keras(given: Given) -> Adapted | None:
         options = {"training": False, **given.kwargs}
         return model.stateless_call(*weights, inputs(table), **options)[0]
 
-    declared = next((own.shape[0] for own in getattr(model, "inputs", None) or ()), None)
+    declared = next((tensor.shape[0] for tensor in getattr(model, "inputs", None) or ()), None)
     return Adapted(stateless, "jax", on_host=predict, batch_size=declared)
 
 
@@ -65,7 +65,7 @@ def _columns_by_input(model: Any, frame: Any) -> Any:
     if isinstance(inputs, dict):
         names: Any = dict(zip(inputs, inputs, strict=True))
     elif isinstance(inputs, list) and len(inputs) > 1:
-        names = [own.name for own in inputs]
+        names = [tensor.name for tensor in inputs]
     else:
         return None
     if not set(names) <= set(frame.columns):
@@ -80,8 +80,10 @@ def torch(given: Given) -> Adapted | None:
     given.refuse_params()
     library, call = sys.modules["torch"], given.calling(given.model)
     held = list(itertools.chain(module.parameters(), module.buffers()))
-    largest = sorted(_computing(module), key=lambda own: own.ndim == 0)  # scalars take any dtype
-    dtypes = [own.dtype for own in (*largest, *held) if own.is_floating_point()]
+    largest = sorted(
+        _computing(module), key=lambda weight: weight.ndim == 0
+    )  # scalars take any dtype
+    dtypes = [weight.dtype for weight in (*largest, *held) if weight.is_floating_point()]
     floats = next(iter(dtypes), library.get_default_dtype())
 
     def tensor(floats: Any, array: np.ndarray) -> Any:
@@ -124,12 +126,12 @@ def _in_numpy(dtype: Any) -> np.dtype:
 
 def dtypes_of_layers(reached: Sequence[Any]) -> tuple[np.dtype, ...]:
     """The dtypes that the networks among these objects compute in."""
-    dtypes = {own.dtype for module in filter(is_torch, reached) for own in _computing(module)}
+    dtypes = {weight.dtype for module in filter(is_torch, reached) for weight in _computing(module)}
     layers = list(filter(is_keras, reached))
     for layer in layers:
         layers += getattr(layer, "layers", [])
         dtypes |= {layer.compute_dtype} if layer.weights and not hasattr(layer, "layers") else set()
-    return tuple(own for own in map(_in_numpy, dtypes) if jnp.issubdtype(own, jnp.floating))
+    return tuple(dtype for dtype in map(_in_numpy, dtypes) if jnp.issubdtype(dtype, jnp.floating))
 
 
 class TorchGuard:
@@ -137,7 +139,7 @@ class TorchGuard:
 
     def __init__(self, modules: Sequence[Any], precision: str | None) -> None:
         self.modules, self.is_precise = modules, precision in ("highest", "float32")
-        parts = {id(part): part for own in modules for part in own.modules()}.values()
+        parts = {id(part): part for module in modules for part in module.modules()}.values()
         self.parts = [part for part in parts if hasattr(part, "training")]  # frozen ones have not
         is_lazy = sys.modules["torch.nn"].parameter.is_lazy
         self.buffers = [
@@ -203,7 +205,7 @@ class KerasGuard:
     def __init__(self, models: Sequence[Any]) -> None:
         on_jax = sys.modules["keras"].backend.backend() == "jax"
         built = [model for model in models if on_jax and model.built]
-        self.variables = [own for model in built for own in model.variables]
+        self.variables = [variable for model in built for variable in model.variables]
 
     @functools.cached_property
     def values(self) -> list[np.ndarray]:

@@ -145,8 +145,8 @@ def on_stand_ins(function: Function, reached: Sequence[Any]) -> Function:
 def in_eval_mode(copy: Any) -> Any:
     """Some layers follow `eval`, and others `nnx.view`."""
     library = sys.modules["flax.nnx"]
-    variables = (own for _, own in library.iter_graph(copy) if isinstance(own, library.Variable))
-    if any(getattr(own, "hijax", False) for own in variables):
+    variables = (node for _, node in library.iter_graph(copy) if isinstance(node, library.Variable))
+    if any(getattr(variable, "hijax", False) for variable in variables):
         raise TypeError("The module holds hijax variables. Pass nnx.vars_as(model, hijax=False).")
     copy.eval()
     return library.view(
@@ -158,17 +158,17 @@ def _are_in_eval_mode(graph: Any, state: Any) -> bool:
     library = sys.modules["flax.nnx"]
     modules = library.merge(graph, state, copy=True)
     return all(
-        library.graphdef(own) == library.graphdef(in_eval_mode(library.clone(own)))
-        for own in modules
+        library.graphdef(module) == library.graphdef(in_eval_mode(library.clone(module)))
+        for module in modules
     )
 
 
 @contextlib.contextmanager
 def _holding(modules: Sequence[Any], copies: Sequence[Any]) -> Iterator[None]:
     def refill(attributes: Iterable[dict[str, Any]]) -> None:
-        for module, own in zip(modules, attributes, strict=True):
+        for module, held in zip(modules, attributes, strict=True):
             vars(module).clear()
-            vars(module).update(own)
+            vars(module).update(held)
 
     with ONE_AT_A_TIME:
         originals = [vars(module).copy() for module in modules]
@@ -182,7 +182,11 @@ def _holding(modules: Sequence[Any], copies: Sequence[Any]) -> Iterator[None]:
 @contextlib.contextmanager
 def _keeping(variables: Sequence[Any]) -> Iterator[None]:
     """`nnx.cached_partial` remembers the variables themselves, and so gets past the copies."""
-    before = [(own, own.get_raw_value()) for own in variables if hasattr(own, "get_raw_value")]
+    before = [
+        (variable, variable.get_raw_value())
+        for variable in variables
+        if hasattr(variable, "get_raw_value")
+    ]
     try:
         yield
     finally:
@@ -232,8 +236,8 @@ def _referents(value: Any) -> Iterable[Any]:
 
 def _is_in_jax(definition: type | types.FunctionType) -> bool:
     """JAX's own records of a trace are not the user's."""
-    own = getattr(definition, "__globals__", {}).get("__name__", definition.__module__)
-    return str(own).partition(".")[0] in ("jax", "jaxlib")
+    home = getattr(definition, "__globals__", {}).get("__name__", definition.__module__)
+    return str(home).partition(".")[0] in ("jax", "jaxlib")
 
 
 def _used_by(function: types.FunctionType) -> Iterator[Any]:

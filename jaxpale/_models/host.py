@@ -58,13 +58,18 @@ class HostFunction:
 
     def _table(self, rows: np.ndarray, moved: Mapping[int, np.ndarray]) -> Any:
         if self.stand_in is not None:
-            rows, moved = self.stand_in[rows], {c: self.stand_in[own] for c, own in moved.items()}
+            rows, moved = (
+                self.stand_in[rows],
+                {c: self.stand_in[donors] for c, donors in moved.items()},
+            )
         return self.source.rebuild(rows, moved)
 
     def assembled(self, donors: np.ndarray) -> np.ndarray:
         donors = donors if self.stand_in is None else self.stand_in[donors]
         returned = map(self.function, self.source.assembled(donors))
-        return np.stack([read_on_host(self.readout, own, donors.shape[1]) for own in returned])
+        return np.stack(
+            [read_on_host(self.readout, of_pass, donors.shape[1]) for of_pass in returned]
+        )
 
     def on_rows(self, rows: np.ndarray, moved: Mapping[int, np.ndarray]) -> "HostFunction":
         source = type(self.source)(self._table(rows, moved))  # type: ignore[call-arg]
@@ -205,7 +210,7 @@ class HostPredictor:
         columns = self._by_column(moved)
 
         def predict(batch: slice) -> np.ndarray:
-            return self.callee(rows[batch], {c: own[batch] for c, own in columns.items()})
+            return self.callee(rows[batch], {c: donors[batch] for c, donors in columns.items()})
 
         predicted = self._in_batches_that_fit(predict, len(rows), len(rows))
         progress.advance(len(rows))

@@ -41,10 +41,12 @@ class Probe(NamedTuple):
         rows = np.linspace(0, data.layout.rows - 1, count).astype(int)
         if original is None:
             return cls(rows, count)
-        gaps = [np.flatnonzero(own.absent) for own in original.columns if own.absent.any()]
-        ends = sorted((_extremes(own) for own in original.floats if own is not None), reverse=True)
-        unusual = [own[0] for own in gaps] + [row for _, both in ends for row in both]
-        unusual += [row for own in gaps for row in own[:: -(-len(own) // PROBE_ROWS)]]
+        gaps = [np.flatnonzero(column.absent) for column in original.columns if column.absent.any()]
+        ends = sorted(
+            (_extremes(floats) for floats in original.floats if floats is not None), reverse=True
+        )
+        unusual = [lacking[0] for lacking in gaps] + [row for _, both in ends for row in both]
+        unusual += [row for lacking in gaps for row in lacking[:: -(-len(lacking) // PROBE_ROWS)]]
         unusual = list(dict.fromkeys(unusual))
         most = min(count + len(unusual), batch_size or MOST_ROWS, MOST_ROWS)
         most = unlike_the_columns(most, data)
@@ -204,8 +206,8 @@ def _rounded_the_other_way(exact: np.ndarray, held: np.ndarray) -> np.ndarray:
 
 
 def coarsest(dtypes: Iterable[Any]) -> np.dtype:
-    floats = (np.dtype(own) for own in dtypes if jnp.issubdtype(own, jnp.floating))
-    return max(floats, key=lambda own: float(jnp.finfo(own).eps))
+    floats = (np.dtype(dtype) for dtype in dtypes if jnp.issubdtype(dtype, jnp.floating))
+    return max(floats, key=lambda dtype: float(jnp.finfo(dtype).eps))
 
 
 def grid_of(sample: np.ndarray) -> list[Any]:
@@ -261,7 +263,9 @@ def merged_columns(data: Prepared, held_as: np.dtype | None = None) -> tuple[Has
         # The whole numbers of arrays are not cast.
         kinds = "biuf" if data.layout.library else "f"
         floats = enumerate(data.original.floats)
-        held = {c: held_as for c, own in floats if own is not None and own.dtype.kind in kinds}
+        held = {
+            c: held_as for c, values in floats if values is not None and values.dtype.kind in kinds
+        }
     for column, dtype in held.items():
         assert data.original is not None
         values = np.asarray(data.original.floats[column])

@@ -105,7 +105,8 @@ class Program:
     def places_arrays(self) -> bool:
         """Whether it says on which devices its arrays are."""
         return self.has(("sharding_constraint", "shard_map")) or any(
-            own.primitive.name == "jit" and not _is_plain_jit(own) for own in self._of_rows()
+            equation.primitive.name == "jit" and not _is_plain_jit(equation)
+            for equation in self._of_rows()
         )
 
     def _of_rows(self) -> Iterator[Any]:

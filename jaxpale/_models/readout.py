@@ -35,9 +35,15 @@ class Readout:
         part, picks_columns = self._part(returned, rows)
         matrix = _as_matrix(part, rows, None)
         width, frame = matrix.shape[1], nw.from_native(part, pass_through=True)
-        own = None if callable(self.output) else self.known_names
-        own = own or (tuple(frame.columns) if isinstance(frame, nw.DataFrame) else None)
-        own = own if own and len(own) == width else tuple(f"y{i}" for i in range(width))
+        of_columns = None if callable(self.output) else self.known_names
+        of_columns = of_columns or (
+            tuple(frame.columns) if isinstance(frame, nw.DataFrame) else None
+        )
+        of_columns = (
+            of_columns
+            if of_columns and len(of_columns) == width
+            else tuple(f"y{i}" for i in range(width))
+        )
         if self.link in ("softmax", "centered") and width == 1:
             raise PredictionError(
                 f"link={self.link!r} needs several outputs, but the model gives one. For a single "
@@ -45,13 +51,13 @@ class Readout:
             )
         columns = None
         if picks_columns:
-            columns = tuple(_column(key, own) for key in as_list(self.output))
+            columns = tuple(_column(key, of_columns) for key in as_list(self.output))
             if not columns:
                 raise PredictionError("output is empty. List at least one column, or leave it out.")
-            check_distinct("output", [own[column] for column in columns])
+            check_distinct("output", [of_columns[column] for column in columns])
         elif self.second_of_two and not callable(self.output) and width == 2:
             columns = (1,) if np.allclose(matrix.sum(1), 1, atol=1e-4) else None
-        names = own if columns is None else tuple(own[column] for column in columns)
+        names = of_columns if columns is None else tuple(of_columns[column] for column in columns)
         if self.names is not None and len(self.names) != len(names):
             raise PredictionError(
                 f"output_names has {len(self.names)} names, but {len(names)} output(s) remain. "

@@ -57,7 +57,9 @@ class TracedPredictor:
 
         def at(index: Array) -> Array:
             passes = self._gathered(self.x, donors_at(index))
-            return jnp.stack([program(weights, own) for own in zip(*passes, strict=True)], axis=-1)
+            return jnp.stack(
+                [program(weights, of_pass) for of_pass in zip(*passes, strict=True)], axis=-1
+            )
 
         predicted = self.batches.predict(at, len(needed), needed)
         return predicted.T.reshape(self.outputs, -1, len(needed))
@@ -104,8 +106,8 @@ class TracedPredictor:
 
     def _overwritten(self, batch: Matrices, variable: Array, donor: Array) -> Matrices:
         return tuple(
-            jnp.where(np.array(owners) == variable[:, None], lax.stop_gradient(matrix)[donor], own)
-            for own, matrix, owners in zip(batch, self.x, self.owners, strict=True)
+            jnp.where(np.array(owners) == variable[:, None], lax.stop_gradient(matrix)[donor], rows)
+            for rows, matrix, owners in zip(batch, self.x, self.owners, strict=True)
         )
 
     def _program_for(self, rows: int) -> tuple[Program, list[Array]]:
@@ -144,7 +146,7 @@ def _derivative(program: Program, primals: Any, tangents: Any) -> tuple[Array, A
     weights, batch, real = primals
     predicted = program(weights, batch)
     is_finite = jnp.isfinite(predicted).all(1, keepdims=True)
-    safe = tuple(jnp.where(is_finite, own, row) for own, row in zip(batch, real, strict=True))
+    safe = tuple(jnp.where(is_finite, rows, row) for rows, row in zip(batch, real, strict=True))
     change = jax.jvp(lambda weights: program(weights, safe), (weights,), (tangents[0],))[1]
     return predicted, jnp.where(is_finite, change, 0)
 

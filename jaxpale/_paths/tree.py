@@ -105,9 +105,9 @@ def _cuts(
     target = rest - jnp.minimum(1e-4, 0.25 / n_paths)
     if width is None:
         return (whole + (target > 0.5))[None]
-    own = width[depth.lists]
-    drift = running_sum(own - 1)
-    middle = drift[:, :-1] - drift[:, first[bin]] + own / 2  # from the member's slot
+    of_lists = width[depth.lists]
+    drift = running_sum(of_lists - 1)
+    middle = drift[:, :-1] - drift[:, first[bin]] + of_lists / 2  # from the member's slot
     is_left = jnp.arange(len(bin)) - whole[bin, depth.node] + middle < target[bin, depth.node]
     lefts = running_sum(is_left.astype(int))
     return depth.start + lefts[:, depth.end] - lefts[:, depth.start]

@@ -171,7 +171,10 @@ def _cut_by_width(
     depth: Depth, target: np.ndarray, lists: Lists, width_and_area: np.ndarray
 ) -> Cut:
     """The same with weights, where the cut depends on the candidate."""
-    each = [_scores_by_width(width_and_area.take(own, mode="clip"), depth, target) for own in lists]
+    each = [
+        _scores_by_width(width_and_area.take(ranked, mode="clip"), depth, target)
+        for ranked in lists
+    ]
     scores, lefts, left_widths = map(np.stack, zip(*each, strict=True))
     best = _best(depth, scores, noise=1e-12)  # running sums carry the rounding of all before them
     node = np.arange(len(best))
@@ -183,8 +186,8 @@ def _scores_by_width(
 ) -> tuple[Array, Array, Array]:
     """For one list, each node's score, and the count and width of each left side."""
     start, end, running = depth.start, depth.start + depth.size, running_sum(width_and_area)
-    own, reach, area = width_and_area.real, running.real, running.imag
-    cut = np.clip(np.searchsorted(reach[1:] - own / 2, reach[start] + target), start, end)
+    of_member, reach, area = width_and_area.real, running.real, running.imag
+    cut = np.clip(np.searchsorted(reach[1:] - of_member / 2, reach[start] + target), start, end)
     cut[~depth.is_cut] = end[~depth.is_cut]
     counts, left_width = (cut > start) & (cut < end), reach[cut] - reach[start]
     left_mean = (area[cut] - area[start]) / np.where(counts, left_width, np.inf)
@@ -195,7 +198,7 @@ def _scores_by_width(
 def _partition(lists: Lists, goes_right: Bool[np.ndarray, " members"], number_mask: int) -> None:
     """Put each list's left members first, keeping their order otherwise."""
     for part in _parts(lists):
-        own = lists[part]
-        right = goes_right.take(own & number_mask, mode="clip").ravel()
-        sides = [own.take(side.nonzero()[0], mode="clip") for side in (~right, right)]
-        np.concatenate([side.reshape(len(own), -1) for side in sides], axis=1, out=own)
+        some = lists[part]
+        right = goes_right.take(some & number_mask, mode="clip").ravel()
+        sides = [some.take(side.nonzero()[0], mode="clip") for side in (~right, right)]
+        np.concatenate([side.reshape(len(some), -1) for side in sides], axis=1, out=some)

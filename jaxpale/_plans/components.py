@@ -65,9 +65,9 @@ def _commonest_levels(score: Float[Array, "levelled sample"], weight: Array, mos
         return xp.zeros((0, 0), F32)
     most = min(most, max(MOST_INDICATORS // columns, 2), rows)
 
-    def of_column(own: Array) -> Array:
-        rising = xp.sort(own)  # a level is known by its first place here
-        size = sum_by(xp.searchsorted(rising, own), rows, weight=weight)
+    def of_column(of_rows: Array) -> Array:
+        rising = xp.sort(of_rows)  # a level is known by its first place here
+        size = sum_by(xp.searchsorted(rising, of_rows), rows, weight=weight)
         first = xp.argsort(-size, stable=True)[:most]
         return xp.where(size[first] > 0, rising[first], np.nan)
 

@@ -72,9 +72,11 @@ class Greedy:
     def _grow(self, subset: Subset, depth: int, least_fall: float, least_gap: float) -> Node | None:
         if depth == 0 or subset.spread <= least_fall or not _could_matter(subset, least_gap):
             return None
-        sweep, own = self._sweep(subset), int(subset.feature.bins.variable)
+        sweep, explained = self._sweep(subset), int(subset.feature.bins.variable)
         swept = [
-            sweep.best(v, self.columns[v], order) for v, order in self.orders.items() if v != own
+            sweep.best(v, self.columns[v], order)
+            for v, order in self.orders.items()
+            if v != explained
         ]
         best = None
         for _, split in sorted(swept, key=lambda scored: -scored[0])[:FINALISTS]:
@@ -103,7 +105,9 @@ class Greedy:
         variable, column = node.split.variable, self.columns[node.split.variable]
         if not column.categorical and (node.left or node.right):
             sides = self._sides(subset, node.split)
-            left, right = (self._misfit(*own, subset) for own in zip(node[1:], sides, strict=True))
+            left, right = (
+                self._misfit(*side, subset) for side in zip(node[1:], sides, strict=True)
+            )
             order, sweep = self.orders[variable], self._sweep(subset)
             best = float((left - right)[sides[0].rows].sum()), node
             for lineup in lineups(column, order[subset.rows[order]]):

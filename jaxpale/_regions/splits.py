@@ -19,11 +19,16 @@ class Subset:
         self, feature: Feature, effects: np.ndarray, rows: np.ndarray, overall: Array | None = None
     ) -> None:
         """`effects` are by output and member, `rows` is a mask, and `overall` the table's steps."""
-        self.feature, self.effects, self.rows, self.own = feature, effects, rows, feature.only(rows)
+        self.feature, self.effects, self.rows, self.within = (
+            feature,
+            effects,
+            rows,
+            feature.only(rows),
+        )
         self.row_weight = (
             np.ones(len(rows)) if feature.weight is None else np.asarray(feature.weight)
         )
-        self.members = self.own.members()
+        self.members = self.within.members()
         self.weight = np.asarray(self.members.counted_weight)
         self.means = np.asarray(self.members.exact_means(effects))
         self.overall = self.means if overall is None else overall
@@ -69,7 +74,7 @@ class Subset:
 
     @functools.cached_property
     def _occupancy(self) -> Occupancy:
-        return Occupancy.of(self.own, self.members, self.feature.weight)
+        return Occupancy.of(self.within, self.members, self.feature.weight)
 
 
 def pooled_spread(subsets: list[Subset]) -> float:

@@ -59,8 +59,8 @@ def _of_levels(
         text = f"{name} is {'' if named else 'not '}{labels[0]}"
     else:
         text = f"{name} {'' if named else 'not '}in {{{', '.join(labels)}}}"
-    own = tuple(column.labels[level] for level in levels)
-    return Worded((name, "in" if named else "not in", own), False, text)
+    listed = tuple(column.labels[level] for level in levels)
+    return Worded((name, "in" if named else "not in", listed), False, text)
 
 
 def _label(label: object) -> str:

@@ -58,7 +58,9 @@ class Axis:
         place = {_key(label): index for index, label in enumerate(self.labels)}
         if len(place) < len(self.labels):
             raise ValueError(f"display gave levels of {name!r} the same label. Tell them apart.")
-        known = [place.get(_key(own), place.get(_in_32_bits(own), -1)) for own in column.labels]
+        known = [
+            place.get(_key(label), place.get(_in_32_bits(label), -1)) for label in column.labels
+        ]
         level = np.array(known)[column.values]
         return Places(np.maximum(level, 0), np.zeros(len(level)), level >= 0)
 
@@ -127,15 +129,15 @@ def interpolated(table: np.ndarray, *places: Places) -> Float[np.ndarray, "rows 
     values = np.zeros((len(places[0].known), table.shape[-1]))
     for corner in itertools.product((0, 1), repeat=len(places)):
         index, weight = [], np.ones(len(values))
-        for own, is_upper, length in zip(places, corner, table.shape, strict=False):
-            index.append(np.minimum(own.lower + is_upper, length - 1))
-            weight *= own.known * np.clip(own.part if is_upper else 1 - own.part, 0, 1)
+        for place, is_upper, length in zip(places, corner, table.shape, strict=False):
+            index.append(np.minimum(place.lower + is_upper, length - 1))
+            weight *= place.known * np.clip(place.part if is_upper else 1 - place.part, 0, 1)
         values += weight[:, None] * table[tuple(index)]
     return values
 
 
 def check_same_kind(name: Hashable, labels: Sequence[Any], listed: Sequence[Any]) -> None:
-    now, before = ({isinstance(v, str) for v in own if v is not None} for own in (labels, listed))
+    now, before = ({isinstance(v, str) for v in side if v is not None} for side in (labels, listed))
     if now and before and not now & before:
         raise TypeError(
             f"Column {name!r} holds {labels[0]!r}, but had levels such as {listed[0]!r}. "

@@ -217,8 +217,10 @@ def _curve_columns(curve: Curve) -> dict[str, Any]:
     values = {"grid": grid[..., None], **values, "count": counts[..., None]}
     parts = [values]
     if curve.missing_effect is not None:
-        own = {"effect": curve._missing_effect, "stderr": curve._missing_stderr}
-        point = {k: by_output(own[k], curve.outputs)[..., None, :] for k in own if k in values}
+        of_gaps = {"effect": curve._missing_effect, "stderr": curve._missing_stderr}
+        point = {
+            k: by_output(of_gaps[k], curve.outputs)[..., None, :] for k in of_gaps if k in values
+        }
         count = np.asarray(curve._missing_count)[..., None, None]
         parts.append({"grid": np.array(None), **point, "count": count})
     return _joined([_point_columns(curve, part) for part in parts])

@@ -79,7 +79,7 @@ class ByGroup(Tabular):
         """Each value less and plus a normal quantile times its standard error."""
         z = normal_quantile(level, self.stderr)
         both = self._values, self.stderr
-        return derived(lambda own: Interval(own[0] - z * own[1], own[0] + z * own[1]), both)
+        return derived(lambda both: Interval(both[0] - z * both[1], both[0] + z * both[1]), both)
 
     def to_frame(self, library: str | None = None, *, steps: Any = None) -> Any:
         """A row for each group, output and stacked step.
@@ -119,7 +119,7 @@ class ByGroup(Tabular):
     def _of_groups(self, index: int | np.ndarray) -> Any:
         place = (..., index, *every_output(self.outputs))
         both = self._values, self.stderr
-        return derived(lambda own: self._entry(own[0][place], own[1][place]), both)
+        return derived(lambda both: self._entry(both[0][place], both[1][place]), both)
 
     def _only(self, order: np.ndarray) -> Self:
         names = tuple(self.groups[index] for index in order)
@@ -195,7 +195,7 @@ class GroupImportance(ByGroup):
         return write_page(self, path, output=output, title=title)
 
     def _only(self, order: np.ndarray) -> "GroupImportance":
-        errors = derived(lambda own: own[..., order], self._overall_stderr)
+        errors = derived(lambda values: values[..., order], self._overall_stderr)
         return dataclasses.replace(super()._only(order), _overall_stderr=errors)
 
     def _shapes(self) -> Shapes:
@@ -211,14 +211,14 @@ class GroupImportance(ByGroup):
                 title, "group", self.groups, self.overall._computed(), self.outputs, self._mark
             )
         parts = [self.overall, *[self] * (1 < len(self.outputs) <= OUTPUTS_SHOWN)]
-        total = np.concatenate([by_output(own.total, own.outputs) for own in parts], axis=1)
-        stderr = np.concatenate([by_output(own.stderr, own.outputs) for own in parts], axis=1)
+        total = np.concatenate([by_output(part.total, part.outputs) for part in parts], axis=1)
+        stderr = np.concatenate([by_output(part.stderr, part.outputs) for part in parts], axis=1)
         notes = [f"Over all {len(self.outputs):,} outputs; to_frame() has each one."]
         return ranked_table(
             f"{title}, ± standard error",
             "group",
             self.groups,
-            [name for own in parts for name in own.outputs],
+            [name for part in parts for name in part.outputs],
             {"total": total},
             np.broadcast_to(total[:, :1], total.shape),
             {"total": stderr},

@@ -218,7 +218,7 @@ class Importance(Tabular, Measures):
         heat map.
         """
         variables = self._variables
-        arrays = {own.name: own for own in variables.arrays}
+        arrays = {named.name: named for named in variables.arrays}
         if array not in arrays:
             advice = suggestion(array, list(arrays)) if arrays else "It was a plain table."
             raise KeyError(f"X has no array {array!r}. {advice}")
@@ -290,8 +290,8 @@ class Importance(Tabular, Measures):
         features = len(self.features)
         groups = len(self._group_names)
         tail = output_axis(self.outputs)
-        for own in filter(None, (self.variance, self.stderr, self._overall_stderr)):
-            require(own._computed().keys() == self._computed().keys(), "measures")
+        for measures in filter(None, (self.variance, self.stderr, self._overall_stderr)):
+            require(measures._computed().keys() == self._computed().keys(), "measures")
         require(
             self.main.size and self.variance and (self._groups is None) == (not groups), "parts"
         )
@@ -310,7 +310,7 @@ class Importance(Tabular, Measures):
 
     def _of_features(self, tree: Any, index: int | np.ndarray) -> Any:
         place = (..., index, *every_output(self.outputs))
-        return derived(lambda own: jax.tree.map(lambda values: values[place], own), tree)
+        return derived(lambda parts: jax.tree.map(lambda values: values[place], parts), tree)
 
     def _by_group(self, values: Array | None) -> dict[Hashable, Array]:
         names = () if values is None else self._group_names
@@ -332,7 +332,7 @@ class Importance(Tabular, Measures):
         arrays = [part._arrays(part.stderr or part if of_errors else part) for part in parts]
         names = dict.fromkeys(("main", "total", "interaction", *arrays[0]))
         return {
-            name: np.concatenate([own[name] for own in arrays], axis=1)
+            name: np.concatenate([of_part[name] for of_part in arrays], axis=1)
             for name in names
             if name in arrays[0] and name != self.rule
         }

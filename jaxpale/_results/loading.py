@@ -53,8 +53,10 @@ def _check(stored: Saved) -> None:
             require(is_concrete(array) and array.ndim >= len(shape), "arrays")
             stacks.add(stack := array.shape[: array.ndim - len(shape)])
             lengths = zip(array.shape[len(stack) :], shape, strict=True)
-            require(0 not in stack and all(want in (None, own) for own, want in lengths), "arrays")
+            require(
+                0 not in stack and all(want in (None, length) for length, want in lengths), "arrays"
+            )
     require(len(stacks) <= 1, "arrays")
-    for part in jax.tree.leaves(vars(stored), is_leaf=lambda own: isinstance(own, Saved)):
+    for part in jax.tree.leaves(vars(stored), is_leaf=lambda node: isinstance(node, Saved)):
         if isinstance(part, Saved):
             _check(part)

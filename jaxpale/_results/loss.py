@@ -102,7 +102,9 @@ class LossImportance(ByGroup):
         if (sets := self.with_partners) is None:
             return self
         names: tuple[Any, ...] = sets.groups
-        sets = sets._only(np.flatnonzero([bool(set(own) & set(self.groups)) for own in names]))
+        sets = sets._only(
+            np.flatnonzero([bool(set(members) & set(self.groups)) for members in names])
+        )
         in_sets = set().union(*names)
         alone = self._only(np.flatnonzero([name not in in_sets for name in self.groups]))
         both: dict[str, Any] = {"groups": alone.groups + sets.groups, "with_partners": None}

@@ -118,7 +118,7 @@ class Regions(Tabular):
     @property
     def features(self) -> tuple[Hashable, ...]:  # type: ignore[override]
         """The features' names."""
-        return tuple(own.curve.feature for own in self._by_feature)
+        return tuple(found.curve.feature for found in self._by_feature)
 
     def __getitem__(self, feature: Any) -> FeatureRegions:
         return self._by_feature[find_feature(feature, self._variables, self.features)]
@@ -139,27 +139,30 @@ class Regions(Tabular):
 
 
 def _frame(features: Sequence[FeatureRegions], library: str | None) -> Any:
-    rows, outputs = [(own, region) for own in features for region in own], features[0].curve.outputs
+    rows, outputs = (
+        [(found, region) for found in features for region in found],
+        features[0].curve.outputs,
+    )
     labels: dict[str, list[Any]] = {
-        "feature": [own.curve.feature for own, _ in rows],
+        "feature": [found.curve.feature for found, _ in rows],
         "rule": [r.rule for _, r in rows],
     }
     values = {
         "main": np.stack([by_output(region.main, outputs) for _, region in rows]),
         "share": np.array([[region.share] for _, region in rows]),
-        "explained": np.array([[own.explained] for own, _ in rows]),
+        "explained": np.array([[found.explained] for found, _ in rows]),
     }
     return make_frame(long_columns(labels, outputs, values), library, features[0]._library)
 
 
 def _table(features: Sequence[FeatureRegions]) -> Table:
     outputs, lines = features[0].curve.outputs, []
-    mains = [np.array([norm(by_output(r.main, outputs)) for r in own]) for own in features]
+    mains = [np.array([norm(by_output(r.main, outputs)) for r in found]) for found in features]
     style = number_format(*mains)
-    for own, main in zip(features, mains, strict=True):
-        for index, region in enumerate(own):
+    for found, main in zip(features, mains, strict=True):
+        for index, region in enumerate(found):
             first, size = index == 0, format(main[index], style)
-            name, explained = str(own.curve.feature) * first, f"{own.explained:.0%}" * first
+            name, explained = str(found.curve.feature) * first, f"{found.explained:.0%}" * first
             lines.append([name, region.rule, f"{region.share:.0%}", size, explained])
     unit = units(features[0].curve._link, outputs)
     title = f"ALE regions, with main importance in units of {unit}"

@@ -40,15 +40,17 @@ def stacked_table(
     marks: Array | None,
 ) -> Table:
     """A history's last step, or an ensemble's mean and standard deviation."""
-    given = {name: np.asarray(own, float) for name, own in columns.items() if own is not None}
-    stacks = {name: own.reshape(-1, len(names), 1) for name, own in given.items()}
+    given = {
+        name: np.asarray(values, float) for name, values in columns.items() if values is not None
+    }
+    stacks = {name: values.reshape(-1, len(names), 1) for name, values in given.items()}
     count, spreads = len(next(iter(stacks.values()))), None
     title += f", over all {len(outputs):,} outputs" * (len(outputs) > 1)
     if marks is not None and np.signbit(np.asarray(marks)).all():
-        shown = {name: own.mean(0) for name, own in stacks.items()}
-        spreads = {name: own.std(0, ddof=int(count > 1)) for name, own in stacks.items()}
+        shown = {name: stack.mean(0) for name, stack in stacks.items()}
+        spreads = {name: stack.std(0, ddof=int(count > 1)) for name, stack in stacks.items()}
         title += f": mean ± spread of {count:,} stacked results"
     else:
-        shown = {name: own[-1] for name, own in stacks.items()}
+        shown = {name: stack[-1] for name, stack in stacks.items()}
         title += f": the last of {count:,} stacked results"
     return ranked_table(title, item, names, [None], shown, next(iter(shown.values())), spreads)

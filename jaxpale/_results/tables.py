@@ -115,10 +115,10 @@ def long_columns(
                 f"{shape[:-2]}. Give one step for each entry of a result that is stacked once."
             )
         columns["step"] = steps[columns["step"]]
-    columns.update({name: [own[i] for i in item] for name, own in labels.items()})
+    columns.update({name: [of_items[i] for i in item] for name, of_items in labels.items()})
     if len(outputs) > 1:
         columns["output"] = [outputs[i] for i in output]
-    return columns | {name: np.broadcast_to(own, shape).ravel() for name, own in values.items()}
+    return columns | {name: np.broadcast_to(array, shape).ravel() for name, array in values.items()}
 
 
 def make_frame(columns: Mapping[str, Any], library: str | None, default: str | None) -> Any:

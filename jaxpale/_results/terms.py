@@ -102,14 +102,14 @@ class Terms:
         columns: list[tuple[Hashable, Any]] = [("base", np.tile(self.base, len(table)))]
         columns += [(name, values[:, term].ravel()) for term, name in enumerate(self.names)]
         for name in "remainder", "prediction":
-            own = getattr(table, name)
-            flat = np.full(len(table) * outputs, np.nan) if own is None else own.ravel()
+            figures = getattr(table, name)
+            flat = np.full(len(table) * outputs, np.nan) if figures is None else figures.ravel()
             columns.append((name, flat))
         if outputs > 1:
             rows = np.arange(len(table)).repeat(outputs)
             columns[:0] = ("row", rows), ("output", [*self.outputs] * len(table))
         names = _distinct([str(name) for name, _ in columns])
-        by_name = {name: own for name, (_, own) in zip(names, columns, strict=True)}
+        by_name = {name: values for name, (_, values) in zip(names, columns, strict=True)}
         frame = make_frame(by_name, library, self._library)
         if not index:
             return frame
@@ -154,29 +154,31 @@ class Terms:
     def __repr__(self) -> str:
         if self._inputs.ndim > 1 and len(self) != 1:
             return f"Terms({len(self):,} rows, {len(self.names):,} terms)"
-        own = self._one(None)
-        lines = [("base", float(own.base)), *own._steps(TERMS_SHOWN)]
-        lines += [] if own.prediction is None else [("prediction", float(own.prediction))]
-        style = number_format(np.array([value for _, value in own._steps(TERMS_SHOWN)]))
+        row = self._one(None)
+        lines = [("base", float(row.base)), *row._steps(TERMS_SHOWN)]
+        lines += [] if row.prediction is None else [("prediction", float(row.prediction))]
+        style = number_format(np.array([value for _, value in row._steps(TERMS_SHOWN)]))
         kind = "Attributions" if self._is_exact else "ALE terms"
         title = f"{kind}, in units of {units(self._link, self.outputs)}"
-        title += f", for output {own.outputs[0]!r}" * (len(self.outputs) > 1)
+        title += f", for output {row.outputs[0]!r}" * (len(self.outputs) > 1)
         notes = []
-        if own.remainder is None:
+        if row.remainder is None:
             notes.append(f"The remainder is unknown without the model. {NO_MODEL}")
-        elif abs(own.remainder) > abs(own.values).max():
-            notes.append(own._about_the_remainder())
+        elif abs(row.remainder) > abs(row.values).max():
+            notes.append(row._about_the_remainder())
         rows = [[name, format(value, "z" + style)] for name, value in lines]
         return Table(title, ["term", "value"], rows, 1, notes).text()
 
     def _about_the_remainder(self) -> str:
-        new = [self._features[own] for own in np.flatnonzero(self._is_new)]  # type: ignore[arg-type]
+        new = [self._features[feature] for feature in np.flatnonzero(self._is_new)]  # type: ignore[arg-type]
         cause = f" The table has no such value of {listing(new, 3)}." * bool(new)
         return f"The remainder is the largest term.{cause} jaxpale.attribute leaves none."
 
     def _of_rows(self, rows: Any) -> "Terms":
         by_row = "values", "prediction", "stderr", "_inputs", "_is_new"
-        picked = {name: own[rows] for name in by_row if (own := getattr(self, name)) is not None}
+        picked = {
+            name: values[rows] for name in by_row if (values := getattr(self, name)) is not None
+        }
         if self.index is not None and rows is not np.newaxis:
             picked["index"] = self.index[np.ravel(rows)]
         return dataclasses.replace(self, **picked)

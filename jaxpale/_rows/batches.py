@@ -93,6 +93,8 @@ class FrameReservoir:
     def put(self, part: Any, rows: np.ndarray, slots: np.ndarray) -> None:
         frame = nw.from_native(as_table(part), allow_series=True)
         frame = frame.alias("only").to_frame() if isinstance(frame, nw.Series) else frame
+        if self.pieces and frame.implementation != self.pieces[0].implementation:
+            raise ValueError("The batches are frames of different libraries. Convert all to one.")
         if self.pieces and set(frame.columns) != set(columns := self.pieces[0].columns):
             raise ValueError(
                 f"A batch has the columns {frame.columns}, but an earlier one had {columns}. Give "

@@ -28,6 +28,8 @@ def open_rows(rows: Any, variables: Variables) -> Source:
             "rows is one row, and not a table. Pass a table of one row, as in X[:1] or "
             "X.iloc[[7]], or put each value of a dict in a list."
         )
+    if isinstance(rows, list) and rows and isinstance(rows[0], Mapping) and not variables.arrays:
+        raise TypeError("rows is a list of dicts. Pass a table, as in pandas.DataFrame(rows).")
     is_flat = isinstance(rows, tuple) and all(getattr(part, "ndim", 0) == 1 for part in rows)
     # So short a tuple of columns would pass for a tuple of rows.
     is_columns = is_flat and variables.arrays
@@ -63,7 +65,7 @@ def in_form(rows: Source, variables: Variables, form: Source | None) -> Source:
     if isinstance(rows, ArraySource) and rows.arrays == form.arrays:
         parts = jax.tree.leaves(rows.native)
     else:
-        spans = [own.columns for own in form.arrays] or [range(len(places))]
+        spans = [array.columns for array in form.arrays] or [range(len(places))]
         parts = [_side_by_side([rows.values(places[c]) for c in span]) for span in spans]
     parts = [
         _cast(part.reshape(len(part), *leaf.shape[1:]), leaf.dtype)
@@ -84,7 +86,7 @@ def _places(rows: Source, variables: Variables) -> Sequence[int]:
             )
     if rows.named and not (rows.arrays and rows.arrays == variables.arrays):
         return [variables.find_column(rows, column) for column in range(width)]
-    shapes = [[own.shape for own in side.arrays] for side in (rows, variables)]
+    shapes = [[array.shape for array in side.arrays] for side in (rows, variables)]
     is_flat = all(shape == () for side in shapes for shape in side)
     if rows.shape[1] != width or (shapes[0] != shapes[1] and not is_flat):
         found, expected = shapes[0] or [rows.shape[1:]], shapes[1] or [(width,)]
@@ -149,7 +151,8 @@ def from_description(dtypes: Dtypes, variables: Variables, library: str | None) 
         return ArraySource(np.zeros((0, len(variables.of_column)), dtypes[0]))
     pandas = sys.modules["pandas"]
     dtypes = tuple(
-        own if isinstance(own, str) else pandas.CategoricalDtype(*own or ((),)) for own in dtypes
+        dtype if isinstance(dtype, str) else pandas.CategoricalDtype(*dtype or ((),))
+        for dtype in dtypes
     )
-    frame = pandas.concat([pandas.Series([], dtype=own) for own in dtypes], axis=1)
+    frame = pandas.concat([pandas.Series([], dtype=dtype) for dtype in dtypes], axis=1)
     return FrameSource(frame.set_axis(list(variables.labels or variables.column_names), axis=1))

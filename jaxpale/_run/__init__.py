@@ -38,7 +38,9 @@ class Run(Connection):
         run = cls(**vars(found), table=found.data if found.facts.backend == "host" else data)
         diagnose.refuse_saturation(run)
         features = zip(data.layout.explained, data.layout.labels, strict=True)
-        coded = frozenset(run.facts.coded) & {own for own, labels in features if not labels}
+        coded = frozenset(run.facts.coded) & {
+            variable for variable, labels in features if not labels
+        }
         return run.changed(categorical=coded) if coded and data.reread else run
 
     def changed(self, **changes: frozenset[int]) -> "Run":

@@ -57,8 +57,10 @@ def importance(mains: MainEffects, groups: Groups) -> Importance:
     def measures(by_name: dict[str, Array] | None) -> Measures | None:
         return Measures._named(reported(run, by_name, axis=1)) if by_name else None
 
-    roots = summaries.stacked(lambda own: own.estimate.roots)
-    errors = summaries.stacked(lambda own: own.stderr and own.stderr._replace(curve=None))
+    roots = summaries.stacked(lambda summary: summary.estimate.roots)
+    errors = summaries.stacked(
+        lambda summary: summary.stderr and summary.stderr._replace(curve=None)
+    )
     of_groups = _groups(run, how, summaries, groups) if groups else (None, None, None)
     centers = {rule.name: rule.center(how.center) for rule in how.rules}
     result = Importance(
@@ -91,14 +93,16 @@ def _groups(
     """Their main importances, with standard errors by output and for all outputs together."""
     engine, features, count = run.engine, features_of(run.data), len(groups)
     feature_of = {variable: feature for feature, variable in enumerate(run.data.layout.explained)}
-    entries = np.array([(g, feature_of[v]) for g, own in enumerate(groups.values()) for v in own])
-    curves = summaries.stacked(lambda own: own.estimate.curve)
+    entries = np.array(
+        [(g, feature_of[v]) for g, members in enumerate(groups.values()) for v in members]
+    )
+    curves = summaries.stacked(lambda summary: summary.estimate.curve)
     roots = engine.compute(
         sums.group_main_importance, features, curves, entries, features.weight, groups=count
     )
     if how.draws is None:
         return reported(run, engine.fetch(roots), axis=1), None, None
-    drawn = summaries.stacked(lambda own: own.curve_replicates)
+    drawn = summaries.stacked(lambda summary: summary.curve_replicates)
     both = engine.compute(sums.group_errors, features, drawn, entries, how.draws, groups=count)
     by_output = reported(run, engine.fetch((roots, both[0])), axis=1)
     return *by_output, _rounded(run, engine.fetch(both[1])) if len(run.facts.outputs) > 1 else None
@@ -116,15 +120,25 @@ def curves(mains: MainEffects) -> tuple[Curve, ...]:
     layout, facts, made = run.data.layout, run.facts, []
     n_bins = run.engine.fetch(run.data.bins.n_bins)
     for feature, edges in enumerate(_edges(run, run.data.bins)):
-        labels, shape, own = layout.labels[feature], layout.shapes[feature], summaries.of(feature)
+        labels, shape, summary = (
+            layout.labels[feature],
+            layout.shapes[feature],
+            summaries.of(feature),
+        )
         paths = {
-            rule.name: own.estimate.curve[:, None] + rule.drawn(own.gaps[rule.name], layout, shape)
+            rule.name: summary.estimate.curve[:, None]
+            + rule.drawn(summary.gaps[rule.name], layout, shape)
             for rule in how.rules
             if how.keeps_paths
         }
         # A curve has as many points as it could have, so that results for different tables stack.
         point = np.arange(layout.edge_rules[feature].bins + 1 if labels is None else len(labels))
-        arrays = own.estimate.curve, own.counts, own.stderr and own.stderr.curve, paths
+        arrays = (
+            summary.estimate.curve,
+            summary.counts,
+            summary.stderr and summary.stderr.curve,
+            paths,
+        )
         fields = curve_fields(run, labels is None, n_bins[feature], point, *arrays)
         if edges is not None:
             edges = edges[namespace(edges, n_bins).minimum(point, n_bins[feature])]
@@ -146,7 +160,7 @@ def curve_fields(
     """A `Curve`'s arrays at so many points. The spur is taken out, and kept apart."""
     xp = namespace(values, n_bins)
     edge, spur = xp.minimum(point, n_bins), xp.maximum(n_bins, 1)
-    at_edges = jax.tree.map(lambda own: own[..., edge], (values, stderr, paths or {}))
+    at_edges = jax.tree.map(lambda part: part[..., edge], (values, stderr, paths or {}))
     fields: dict[str, Any] = {}
     fields["values"], fields["stderr"], fields["_paths"] = reported(run, at_edges)
     is_used = point < spur + int(not numeric)
@@ -154,7 +168,7 @@ def curve_fields(
     fields["counts"] = in_user_weights(run, own_counts[: len(point) - numeric])
     if numeric and run.data.layout.with_spurs:
         end, is_met = xp.minimum(spur + 1, len(counts) - 1), counts[spur] > 0
-        at_end = jax.tree.map(lambda own: xp.where(is_met, own[..., end], 0), (values, stderr))
+        at_end = jax.tree.map(lambda part: xp.where(is_met, part[..., end], 0), (values, stderr))
         fields["_missing_effect"], fields["_missing_stderr"] = reported(run, at_end)
         fields["_missing_count"] = in_user_weights(run, xp.asarray(counts[spur]))
     return fields
@@ -174,10 +188,10 @@ def interactions(run: Run, results: PairResults) -> Interactions:
         by_shape.setdefault(shape, []).append(job)
     surfaces, counts, occurrences = [], [], []
     for (first, second), jobs in by_shape.items():
-        own, edges = results.summaries.of(jobs), (first.bins + 1, second.bins + 1)
-        surfaces.append(reported(run, _resized(own.surface, *edges), axis=1))
-        counts.append(in_user_weights(run, _resized(own.counts, first.bins, second.bins)))
-        occurrences.append(in_user_weights(run, _resized(own.occurrences, *edges)))
+        summary, edges = results.summaries.of(jobs), (first.bins + 1, second.bins + 1)
+        surfaces.append(reported(run, _resized(summary.surface, *edges), axis=1))
+        counts.append(in_user_weights(run, _resized(summary.counts, first.bins, second.bins)))
+        occurrences.append(in_user_weights(run, _resized(summary.occurrences, *edges)))
     pairs, stderr, second_order, r2, _, main = results.together
     measures = pairs, second_order, r2, PairVariances(*_squared((pairs, second_order)))
     return Interactions(

@@ -34,8 +34,8 @@ def refuse_job(run: Connection, jobs: Jobs, index: int) -> NoReturn:
     """Predict a feature or a pair again, and raise for what went wrong."""
     job = jax.tree.map(to_host, jobs).job(index, jobs.shapes[index])
     features = [job] if isinstance(job, Feature) else job
-    names = " and ".join(repr(run.data.features[own.index]) for own in features)
-    counted = np.all([own.bins.bin >= 0 for own in features], axis=0)
+    names = " and ".join(repr(run.data.features[feature.index]) for feature in features)
+    counted = np.all([feature.bins.bin >= 0 for feature in features], axis=0)
     refuse_passes(run, *moves_to_corners(*features), counted, f"with {names} moved")
     raise ValueError(
         f"The predictions are finite, but the importances of {names} are not. Pass "
@@ -70,7 +70,10 @@ def _remedy(data: Prepared, broken: np.ndarray) -> str:
     elif data.x is not None and data.layout.packing is not None:
         for matrix, columns in zip(data.x, data.layout.packing.columns, strict=True):
             absent = np.isnan(to_host(matrix).astype(float)).T
-            gaps |= {variables.column_names[c]: own for c, own in zip(columns, absent, strict=True)}
+            gaps |= {
+                variables.column_names[c]: is_absent
+                for c, is_absent in zip(columns, absent, strict=True)
+            }
     # A column is to blame if most of the rows in which it is missing are broken.
     if blamed := [name for name, gap in gaps.items() if 2 * (gap & broken).sum() > gap.sum()]:
         return (

@@ -44,12 +44,14 @@ class Groups:
 
     @classmethod
     def of(cls, members: Sequence[np.ndarray], unordered: tuple[int, ...]) -> "Groups":
-        levelled = [np.flatnonzero(np.isin(own, unordered)) for own in members]
+        levelled = [np.flatnonzero(np.isin(group, unordered)) for group in members]
         shapes = padded([*map(GroupShape, map(len, members), map(len, levelled))])
 
         def side_by_side(lists: Sequence[np.ndarray]) -> np.ndarray:
             place = np.arange(max(*map(len, lists), 1))
-            rows = [own.take(place, mode="clip") if len(own) else 0 * place for own in lists]
+            rows = [
+                listed.take(place, mode="clip") if len(listed) else 0 * place for listed in lists
+            ]
             return np.array(rows, np.int32)
 
         return cls(side_by_side(members), side_by_side(levelled), tuple(shapes))
@@ -129,7 +131,7 @@ def run_groups(run: Run, plan: GroupPlan) -> GroupImportance:
     diagnose.review(run, roots, by_differences=True)
     each = slice(None) if len(run.facts.outputs) > 1 else 0
     found = summary.value[:, each], summary.stderr[:, each], summary.overall_stderr
-    total, stderr, overall = run.engine.deliver([own.astype(run.facts.dtype) for own in found])
+    total, stderr, overall = run.engine.deliver([part.astype(run.facts.dtype) for part in found])
     return GroupImportance(
         total,
         stderr,

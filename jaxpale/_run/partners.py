@@ -34,7 +34,7 @@ def strongest_pairs(
     if len(pairs) <= wanted:
         return tried
     sample = _sample(run, max(TRIED_ROWS, layout.rows // 20))
-    roots = run_pairs(run, coarse, tried, trial=sample).stacked(lambda own: own.root)
+    roots = run_pairs(run, coarse, tried, trial=sample).stacked(lambda summary: summary.root)
     return tried.only(np.argsort(-norm(roots), stable=True)[:wanted].tolist())
 
 
@@ -46,11 +46,13 @@ def _sample(run: Run, size: int) -> np.ndarray:
 def _screened(run: Run, mains: Summaries) -> np.ndarray:
     progress.say("screening pairs")
     features, rows = run.features_on_host, _sample(run, SCREENED_ROWS)
-    unevenness = norm(mains.stacked(lambda own: own.unevenness))
+    unevenness = norm(mains.stacked(lambda summary: summary.unevenness))
     chosen = np.sort(np.argsort(-unevenness, stable=True)[:SCREENED_FEATURES])
     unit = float(unit_of(unevenness))
     sampled = [features.job(index, features.shapes[index]).at(rows) for index in chosen]
-    classes = np.stack([screen.classes_of(own) for own in sampled], 1).astype(np.float32, order="C")
+    classes = np.stack([screen.classes_of(feature) for feature in sampled], 1).astype(
+        np.float32, order="C"
+    )
 
     def side(index: int, feature: Feature) -> np.ndarray:
         kept = members_at(mains.of(index).local_effects, rows, run.data.layout.rows)
@@ -72,11 +74,14 @@ def confirmed(
     eps = float(np.finfo(np.result_type(run.facts.coarsest, "f4")).eps)
     least = np.maximum(LEAST_SHARE * spread, ABOVE_ROUNDING * eps * np.hypot(mean, spread))
     found = [surfaces.of(job) for job in range(len(plan.shapes))]
-    bounds = [np.maximum(ABOVE_NOISE * own.noise, least) for own in found]
-    large = [job for job, own in enumerate(found) if (own.root > bounds[job]).any()]
+    bounds = [np.maximum(ABOVE_NOISE * summary.noise, least) for summary in found]
+    large = [job for job, summary in enumerate(found) if (summary.root > bounds[job]).any()]
     if not large:
         return []
-    curves, remainder = mains.stacked(lambda own: own.estimate.curve), predicted - mean[:, None]
+    curves, remainder = (
+        mains.stacked(lambda summary: summary.estimate.curve),
+        predicted - mean[:, None],
+    )
     for feature in range(len(curves)):
         remainder -= main_effect_at_rows(features, curves, feature)
     pairs, kept = Pairs(run.engine.fetch(coarse), plan.pairs, plan.shapes), list[int]()

@@ -92,7 +92,7 @@ def _region(
     words = described(sides, variables.names, original.columns, original.shown)
     values, variance = subset.curve()
     points = not overall.categorical, subset.feature.bins.n_bins, np.arange(len(overall.values))
-    fields = assemble.curve_fields(run, *points, values * unit, subset.own.counts())
+    fields = assemble.curve_fields(run, *points, values * unit, subset.within.counts())
     curve = dataclasses.replace(overall, **fields)
     return Region(
         curve=curve,

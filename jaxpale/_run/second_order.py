@@ -69,7 +69,7 @@ def summarise(effects: PairEffects, pair: Pair, options: PairOptions) -> PairSum
     drawn = functools.partial(reweighted_roots, held, pair, options.counts_gaps)
     cells = found.surface.size
     stderr = bootstrap.standard_errors(
-        lambda own: in_batches(drawn, own, cells).T, root, options.draws
+        lambda weight: in_batches(drawn, weight, cells).T, root, options.draws
     )
     return found._replace(stderr=stderr)
 
@@ -101,7 +101,7 @@ def add_up(
     together = engine.compute(
         sums.second_order,
         features_of(run.data),
-        mains.stacked(lambda own: own.estimate.curve),
+        mains.stacked(lambda summary: summary.estimate.curve),
         Pairs(features, engine.place(plan.pairs), plan.shapes),
         [(block.jobs, block.summaries) for block in summaries.blocks],
         predicted,

@@ -101,8 +101,8 @@ def _level_ticks(ax: "Axes", side: str, levels: np.ndarray) -> np.ndarray:
     known = [tick.get_text() for tick in axis.get_ticklabels() if tick.get_gid() == "level"]
     places = np.arange(len(names))
     if known and len(set(names)) == len(names) <= MOST_LEVEL_TICKS:
-        own, names = names, list(dict.fromkeys([*known, *names]))
-        places = np.array([names.index(name) for name in own])
+        of_curve, names = names, list(dict.fromkeys([*known, *names]))
+        places = np.array([names.index(name) for name in of_curve])
     every = -(-len(names) // MOST_LEVEL_TICKS)
     box = ax.get_window_extent()
     points = 72 * (box.width if side == "x" else box.height) / ax.figure.dpi / len(names[::every])

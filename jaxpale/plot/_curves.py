@@ -251,36 +251,37 @@ def regions(
     elif features is not None:
         chosen = [result[feature] for feature in as_list(features)]
     else:
-        ranked = sorted(result._by_feature, key=lambda own: (len(own) == 1, -_size(own)))
+        ranked = sorted(result._by_feature, key=lambda found: (len(found) == 1, -_size(found)))
         chosen = ranked[: len(_style.largest(np.zeros(len(ranked)), top))]
         note = _style.left_out(len(chosen), len(ranked), "features")
-    width, lines = max(_width_for(own.curve, 5.5) for own in chosen), max(map(len, chosen))
-    height = max(_height_for(own.curve, 3.2) for own in chosen)
+    width = max(_width_for(of_feature.curve, 5.5) for of_feature in chosen)
+    lines = max(map(len, chosen))
+    height = max(_height_for(of_feature.curve, 3.2) for of_feature in chosen)
     beside, above = (2.5 * -(-lines // 15), 0.4) if lines > 6 else (0, 0.2 * lines)  # the legend
     size = width + beside, height + above
     panels = _style.axes_for(ax, len(chosen), size, columns=2)
-    for panel, own in zip(panels, chosen, strict=True):
-        _draw_regions(panel, own, output, scale)
+    for panel, of_feature in zip(panels, chosen, strict=True):
+        _draw_regions(panel, of_feature, output, scale)
     _style.share_scale(panels, "y")
     if note and ax is None:
         panels[0].figure.suptitle(note, fontsize="medium")
     return _style.one_or_all(panels)
 
 
-def _size(own: FeatureRegions) -> float:
-    return sum(r.share * float(norm(by_output(r.main, own.curve.outputs))) for r in own)
+def _size(found: FeatureRegions) -> float:
+    return sum(r.share * float(norm(by_output(r.main, found.curve.outputs))) for r in found)
 
 
-def _draw_regions(ax: "Axes", own: FeatureRegions, output: Any, scale: str) -> None:
-    whole, outputs = own.curve, own.curve.outputs
-    values = np.stack([by_output(part.curve.values, outputs) for part in (own, *own)])
+def _draw_regions(ax: "Axes", found: FeatureRegions, output: Any, scale: str) -> None:
+    whole, outputs = found.curve, found.curve.outputs
+    values = np.stack([by_output(part.curve.values, outputs) for part in (found, *found)])
     (strongest,) = _style.strongest_outputs(values, 1)
     index = strongest if output is None else find_output(output, outputs)
     x = feature_axis(ax, "x", whole.feature, whole.grid, whole.categorical, scale)
     overall = {"color": "0.55", "linestyle": "--", "linewidth": 1.5, "gid": "overall"}
     lines, names = [_draw_line(ax, x, values[0, :, index], whole, overall)], ["overall"]
     _draw_missing(ax, x, whole, index, overall["color"])
-    for place, region in enumerate(own):
+    for place, region in enumerate(found):
         style = _style.line_style(place)
         _draw_missing(ax, x, region.curve, index, style["color"])
         lines.append(_draw_line(ax, x, values[1 + place, :, index], region.curve, style))
@@ -288,4 +289,4 @@ def _draw_regions(ax: "Axes", own: FeatureRegions, output: Any, scale: str) -> N
     _draw_counts(ax, x, whole)
     _label_effect(ax, whole)
     title = f"output {_style.shown(outputs[index])}" if len(outputs) > 1 else None
-    _style.legend(ax, lines, names, title, above=len(own) <= 6, longest=LONGEST_RULE)
+    _style.legend(ax, lines, names, title, above=len(found) <= 6, longest=LONGEST_RULE)

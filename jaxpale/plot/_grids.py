@@ -65,7 +65,7 @@ def groups(
         is_signed = isinstance(result, LossImportance)
         _draw_map(ax, total, grid, result.groups, title, color, is_signed)
     else:
-        ends = [by_output(own, result.outputs)[:, index] for own in result.interval(level)]
+        ends = [by_output(end, result.outputs)[:, index] for end in result.interval(level)]
         line = _draw_line(ax, total, ends, grid, result.groups, title, color)
         if label is not None:
             _style.legend(ax, [line], [label])
@@ -189,7 +189,7 @@ def _heat_map(
     ax: "Axes", values: np.ndarray, edges: Any, axes: tuple[int, ...], highest: float, colours: Any
 ) -> Any:
     """In the coordinates of `imshow`, so that it can lie on a picture."""
-    down, across = (np.array(own) - 0.5 for own in edges)
+    down, across = (np.array(cuts) - 0.5 for cuts in edges)
     mesh = ax.pcolormesh(across, down, values, cmap=colours or "viridis", vmin=0, vmax=highest or 1)
     ax.set(xlabel=f"position on axis {axes[1]}", ylabel=f"position on axis {axes[0]}")
     ax.set_ylim(down[-1], down[0])

@@ -15,7 +15,6 @@ from jaxpale._results.loss import LossImportance
 from jaxpale._results.outputs import find_output, units
 from jaxpale._results.tables import number_format
 from jaxpale.plot import _style
-from jaxpale.plot._curves import curve
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -78,7 +77,7 @@ def importance(
     size = _size(features, len(measures), len(indices))
     axes = _style.axes_for(ax, len(indices), size, columns=3)
     for panel, index in zip(axes, indices, strict=True):
-        taken = {str(own.colour) for own in _earlier(panel).series}
+        taken = {str(bars.colour) for bars in _earlier(panel).series}
         colour = _style.as_colour(color) or _style.line_style(len(taken))["color"]
         series = [
             _series(f"{label}: {name}" if label else name, colour, result, measure, index, level)
@@ -118,10 +117,10 @@ def compare(
     if not isinstance(results, Mapping) or not results:
         raise TypeError("compare needs a dict of results, such as {'before': a, 'after': b}.")
     colours = _style.COLOURS if color is None else [color] if colors.is_color_like(color) else color
-    if all(isinstance(own, Curve) for own in results.values()):
-        for (name, own), colour in zip(results.items(), itertools.cycle(colours)):
+    if all(isinstance(found, Curve) for found in results.values()):
+        for (name, curve), colour in zip(results.items(), itertools.cycle(colours)):
             ax = curve(
-                own, ax=ax, output=output, level=level, color=colour, label=_style.shown(name)
+                curve, ax=ax, output=output, level=level, color=colour, label=_style.shown(name)
             )
         return ax
     series, links, scales = [], [], set()
@@ -132,18 +131,20 @@ def compare(
                 f"{name!r} is a {type(result).__name__}. Pass importances or baselines."
             )
         computed = MEASURES if isinstance(result, Baseline) else list(result._computed())
-        own = measure or _default_measure(computed)
-        check_choice("measure", own, computed)
+        chosen = measure or _default_measure(computed)
+        check_choice("measure", chosen, computed)
         outputs = result.outputs
         index = None if output is None else find_output(output, outputs)
-        series.append(_series(_style.shown(name), colour, result, own, index, level))
+        series.append(_series(_style.shown(name), colour, result, chosen, index, level))
         links.append(result._link)
         scales.add(_style.units_of(result) if output is None else units(result._link))
     if len(set(links)) > 1:
         both = zip(series, links, strict=True)
-        series = [own._replace(name=f"{own.name}, in {units(link)}") for own, link in both]
-    features = list(dict.fromkeys(feature for own in series for feature in own.values))
-    highest = np.array([max(own.values.get(feature, 0) for own in series) for feature in features])
+        series = [bars._replace(name=f"{bars.name}, in {units(link)}") for bars, link in both]
+    features = list(dict.fromkeys(feature for bars in series for feature in bars.values))
+    highest = np.array(
+        [max(bars.values.get(feature, 0) for bars in series) for feature in features]
+    )
     order = _style.largest(highest, MOST_FEATURES if top is None else top)
     kept = [features[index] for index in order]
     (ax,) = _style.axes_for(ax, 1, _size(kept, len(series), 1))
@@ -206,19 +207,23 @@ def draw_bars(ax: "Axes", series: list[Series], features: list[Hashable], label:
         artist.remove()
     series = [*earlier.series, *series]
     features = list(dict.fromkeys([*earlier.features, *features]))
-    every_value = np.array([value for own in series for value in own.values.values()])
+    every_value = np.array([value for bars in series for value in bars.values.values()])
     style = number_format(every_value, digits=3)
     height, artists = 0.8 / len(series), list[Any]()
     text: dict[str, Any] = {"textcoords": "offset points", "va": "center", "color": "0.25"}
     text["fontsize"] = "x-small" if len(features) <= 30 else "xx-small"
-    for index, own in enumerate(series):
-        present = [feature for feature in features if feature in own.values]
+    for index, of_result in enumerate(series):
+        present = [feature for feature in features if feature in of_result.values]
         y = np.array([*map(features.index, present)]) - 0.4 + (index + 0.5) * height
-        ends = values = [own.values[feature] for feature in present]
-        bars = ax.barh(y, values, height, color=own.colour, alpha=own.alpha, label=own.name)
+        ends = values = [of_result.values[feature] for feature in present]
+        bars = ax.barh(
+            y, values, height, color=of_result.colour, alpha=of_result.alpha, label=of_result.name
+        )
         artists.append(bars)
-        if own.intervals is not None and present:
-            spans = [own.intervals.get(name, (own.values[name],) * 2) for name in present]
+        if of_result.intervals is not None and present:
+            spans = [
+                of_result.intervals.get(name, (of_result.values[name],) * 2) for name in present
+            ]
             low, ends = np.transpose(spans).tolist()
             artists.append(ax.hlines(y, low, ends, color="black", linewidth=1))
         for value, end, place in zip(values, ends, y, strict=True):
@@ -239,7 +244,7 @@ def _finish(axes: list["Axes"], note: str | None) -> None:
     if (old := last.get_legend()) is not None:
         old.remove()
     series = _earlier(last).series
-    _style.legend(last, last.containers[-len(series) :], [own.name for own in series], note)
+    _style.legend(last, last.containers[-len(series) :], [bars.name for bars in series], note)
 
 
 def history(
@@ -291,7 +296,7 @@ def history(
             panel.locator_params("x", integer=True)
         _style.title_output(panel, first.outputs, None if overall else index)
     _style.share_scale(axes, "y")
-    names = [f"{label}: " * bool(label) + _style.shown(first.features[own]) for own in order]
+    names = [f"{label}: " * bool(label) + _style.shown(first.features[index]) for index in order]
     note = _style.left_out(len(order), len(first.features), "features")
     _style.legend(axes[min(len(axes), 3) - 1], lines, names, note)
     return _style.one_or_all(axes)

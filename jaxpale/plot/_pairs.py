@@ -74,13 +74,13 @@ def _where_the_data_is(effect: Surface) -> Surface:
         for which, (grid, labels) in enumerate(whole)
     )
     edges = [
-        None if labels else grid[own] for (grid, labels), own in zip(whole, points, strict=True)
+        None if labels else grid[kept] for (grid, labels), kept in zip(whole, points, strict=True)
     ]
     return dataclasses.replace(
         effect,
         values=effect.values[points],
         joint=effect.joint[points],
-        counts=counts[tuple(slice(own.start, own.stop - 1) for own in points)],
+        counts=counts[tuple(slice(kept.start, kept.stop - 1) for kept in points)],
         _edges=(edges[0], edges[1]),
         _occurrences=None if effect._occurrences is None else effect._occurrences[points],
     )
@@ -147,8 +147,8 @@ def _map(
     empty = _without_rows(effect)
     if empty.any():  # faded, as the surface is largest where it is least known
         sides = [
-            np.r_[own, len(own)] - 0.5 if labels else own
-            for own, labels in zip((x, y), effect._labels, strict=True)
+            np.r_[along, len(along)] - 0.5 if labels else along
+            for along, labels in zip((x, y), effect._labels, strict=True)
         ]
         veil = np.ma.masked_array(np.zeros(empty.shape), ~empty).T
         ax.pcolormesh(*sides, veil, cmap="Greys", vmin=0, vmax=1, alpha=0.75, rasterized=True)
