@@ -153,7 +153,7 @@ def _may_be_circles(values: Points) -> Int[np.ndarray, "pairs 2"]:
     line, bend = line[:, usable].astype(np.float32), bend[:, usable].astype(np.float32)
     products = [u.T @ v for u in (line, bend) for v in (line, bend)]
     # The sum of their squares bounds the canonical correlation, and is quicker to find.
-    first, second = np.nonzero(sum(product**2 for product in products) > 0.98)
+    first, second = np.nonzero(np.square(products).sum(0) > 0.98)
     first, second = first[first < second], second[first < second]
     a, b, c, d = (product[first, second] for product in products)
     canonical = (np.hypot(a + d, b - c) + np.hypot(a - d, b + c)) / 2
