@@ -15,6 +15,7 @@ from jaxpale._results.loss import LossImportance
 from jaxpale._results.outputs import find_output, units
 from jaxpale._results.tables import number_format
 from jaxpale.plot import _style
+from jaxpale.plot._curves import curve
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -118,9 +119,9 @@ def compare(
         raise TypeError("compare needs a dict of results, such as {'before': a, 'after': b}.")
     colours = _style.COLOURS if color is None else [color] if colors.is_color_like(color) else color
     if all(isinstance(found, Curve) for found in results.values()):
-        for (name, curve), colour in zip(results.items(), itertools.cycle(colours)):
+        for (name, found), colour in zip(results.items(), itertools.cycle(colours)):
             ax = curve(
-                curve, ax=ax, output=output, level=level, color=colour, label=_style.shown(name)
+                found, ax=ax, output=output, level=level, color=colour, label=_style.shown(name)
             )
         return ax
     series, links, scales = [], [], set()
