@@ -70,8 +70,8 @@ class TracedPredictor:
         variables, donors = (a.reshape(jobs * passes, *a.shape[2:]) for a in (variables, donors))
 
         def at(index: Array) -> Matrices:
-            own_pass, row = jnp.divmod(index, rows)
-            variable, donor = variables[own_pass], donors[own_pass, :, row]
+            its_pass, row = _unravelled(index, rows)
+            variable, donor = variables[its_pass], donors[its_pass, :, row]
             if moved > 2:
                 every = jnp.tile(row[:, None], self.variables)
                 every = every.at[jnp.arange(len(row))[:, None], variable].set(donor)
@@ -88,7 +88,7 @@ class TracedPredictor:
         bases = self._gathered(lax.stop_gradient(self.x), donors)
 
         def at(index: Array) -> Matrices:
-            job, row = jnp.divmod(index, mixtures.base.shape[1])
+            job, row = _unravelled(index, mixtures.base.shape[1])
             batch = tuple(matrix[job, mixtures.base[job, row]] for matrix in bases)
             return self._overwritten(batch, mixtures.variable[job], mixtures.donor[job, row])
 
@@ -128,6 +128,12 @@ class TracedPredictor:
             lambda index: run(program, weights, at(index)), rows, needed
         )
         return jnp.moveaxis(predicted.reshape(*shape, -1), -1, 1)
+
+
+def _unravelled(index: Array, length: int) -> tuple[Array, Array]:
+    """`divmod` of indices. JAX's own spends kernels on negative numbers."""
+    divisor = jnp.asarray(length, index.dtype)
+    return lax.div(index, divisor), lax.rem(index, divisor)
 
 
 def _index_of(owners: tuple[int, ...]) -> np.ndarray | slice:
