@@ -217,8 +217,25 @@ def places(value):
 
 
 @pytest.mark.parametrize("name", NAMES)
-def test_a_damaged_file_is_refused_or_is_usable(name, tmp_path):
-    chance, text, refused = random.Random(name), (STORED / f"{name}.json").read_text(), 0
+def test_a_value_that_no_field_can_hold_is_refused_anywhere(name, tmp_path):
+    document, path = json.loads((STORED / f"{name}.json").read_text()), tmp_path / "bad.json"
+    for holder, key in list(places(document)):
+        sound, holder[key] = holder[key], {"date": 3}
+        path.write_text(json.dumps(document))
+        with pytest.raises(ValueError, match=r"bad\.json"):
+            jaxpale.load(path)
+        holder[key] = sound
+
+
+# Of 80 seeded changes, so many leave a file that opens, as one with another label does.
+STILL_OPEN = dict.fromkeys(["curve", "effects", "measures", "surface"], 9)
+STILL_OPEN |= dict.fromkeys(["feature_regions", "importance", "interactions"], 11)
+STILL_OPEN |= {"baseline": 14, "region": 13, "regions": 13, "stacked": 3}
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_random_damage_never_gives_a_raw_error(name, tmp_path):
+    chance, text, opened = random.Random(name), (STORED / f"{name}.json").read_text(), 0
     for _ in range(80):
         holder, key = chance.choice(list(places(document := json.loads(text))))
         holder[key] = chance.choice([None, -1, 10**30, 0.5, "x", [], {}, [[]], True, {"date": 3}])
@@ -226,11 +243,10 @@ def test_a_damaged_file_is_refused_or_is_usable(name, tmp_path):
             del holder[key]
         (path := tmp_path / "fuzzed.json").write_text(json.dumps(document))
         try:
-            assert repr(jaxpale.load(path))
+            opened += bool(repr(jaxpale.load(path)))
         except ValueError as error:
             assert "fuzzed.json" in str(error)
-            refused += 1
-    assert refused > 20
+    assert opened == STILL_OPEN[name]
 
 
 @pytest.mark.parametrize("entry", ["regions", "effects"])
