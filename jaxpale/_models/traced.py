@@ -131,7 +131,7 @@ class TracedPredictor:
 
 
 def _unravelled(index: Array, length: int) -> tuple[Array, Array]:
-    """`divmod` of indices. JAX's own spends kernels on negative numbers."""
+    """The quotient and the remainder. `jnp.divmod` would spend kernels on negative numbers."""
     divisor = jnp.asarray(length, index.dtype)
     return lax.div(index, divisor), lax.rem(index, divisor)
 
